@@ -1,0 +1,4 @@
+// What applications import from "redoubt".
+export * from "./reply.ts";
+export * from "./request.ts";
+export * from "./worker.ts";

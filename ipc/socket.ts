@@ -1,0 +1,134 @@
+import { closeSync } from "node:fs";
+import { constants } from "node:os";
+import { native, type Watcher } from "../native/index.ts";
+import { encodeFrame, FrameReader, Violation } from "./frames.ts";
+
+const MAX_UNCLAIMED_DESCRIPTORS = 32;
+const MAX_UNSENT_BYTES = 128 * 1024 * 1024;
+const WOULD_BLOCK = -constants.errno.EAGAIN;
+
+const scratch = Buffer.allocUnsafeSlow(64 * 1024);
+
+export interface FrameListener {
+  /** May throw a Violation. */
+  onFrame(frame: unknown): void;
+  /** Called once, unless `close` comes first. */
+  onEnd(violation?: string): void;
+}
+
+export function closeAll(descriptors: readonly number[]): void {
+  for (const fd of descriptors) closeSync(fd);
+}
+
+/** A Unix socket that carries frames and descriptors, in bounded memory and without ever blocking. */
+export class FrameSocket {
+  readonly #fd: number;
+  readonly #listener: FrameListener;
+  readonly #reader: FrameReader;
+  readonly #watcher: Watcher;
+  readonly #arrived: number[] = [];
+  readonly #unsent: { bytes: Buffer; descriptors: readonly number[] }[] = [];
+  #unsentBytes = 0;
+  #blocked = false;
+  #closed = false;
+
+  constructor(fd: number, frameLimit: number, listener: FrameListener) {
+    this.#fd = fd;
+    this.#listener = listener;
+    this.#reader = new FrameReader(frameLimit);
+    this.#watcher = new native.Watcher(fd, (status) => this.#onReady(status));
+    this.#watcher.watch(true, false);
+  }
+
+  get closed(): boolean {
+    return this.#closed;
+  }
+
+  /** Bytes that the peer has yet to take. */
+  get backlog(): number {
+    return this.#unsentBytes;
+  }
+
+  /** Takes over the descriptors. */
+  send(frame: unknown, descriptors: readonly number[] = []): void {
+    if (this.#closed) {
+      closeAll(descriptors);
+      return;
+    }
+    const bytes = encodeFrame(frame);
+    this.#unsent.push({ bytes, descriptors });
+    this.#unsentBytes += bytes.length;
+    if (!this.#blocked) this.#flush();
+    if (this.#unsentBytes > MAX_UNSENT_BYTES) this.#end("it does not read its messages");
+  }
+
+  claimDescriptors(count: number): number[] {
+    if (this.#arrived.length < count) throw new Violation("a message without its descriptors");
+    return this.#arrived.splice(0, count);
+  }
+
+  /** Handles what a peer that has exited left behind. */
+  readRemaining(): void {
+    // A socket holds less than this; the bound is for a peer whose own child still writes.
+    for (let reads = 0; reads < 16 && this.#receive(); reads++);
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#watcher.close();
+    closeAll([this.#fd, ...this.#arrived.splice(0), ...this.#unsent.splice(0).flatMap((item) => item.descriptors)]);
+  }
+
+  #onReady(status: number): void {
+    if (status < 0) {
+      this.readRemaining();
+      this.#end();
+      return;
+    }
+    if (this.#blocked) this.#flush();
+    this.#receive();
+  }
+
+  #receive(): boolean {
+    if (this.#closed) return false;
+    const received = native.receive(this.#fd, scratch, this.#arrived);
+    if (received <= 0) {
+      if (received !== WOULD_BLOCK) this.#end();
+      return false;
+    }
+    try {
+      for (const frame of this.#reader.read(scratch.subarray(0, received))) {
+        if (!this.#closed) this.#listener.onFrame(frame);
+      }
+      if (this.#arrived.length > MAX_UNCLAIMED_DESCRIPTORS) throw new Violation("descriptors that nobody asked for");
+    } catch (error) {
+      if (!(error instanceof Violation)) throw error;
+      this.#end(error.message);
+    }
+    return true;
+  }
+
+  #flush(): void {
+    for (let next = this.#unsent[0]; next; next = this.#unsent[0]) {
+      const sent = native.send(this.#fd, next.bytes, next.descriptors);
+      if (sent === WOULD_BLOCK) break;
+      // After any other failure the peer is gone, which the reading side will notice.
+      const done = sent < 0 ? next.bytes.length : sent;
+      closeAll(next.descriptors);
+      next.descriptors = [];
+      next.bytes = next.bytes.subarray(done);
+      this.#unsentBytes -= done;
+      if (next.bytes.length === 0) this.#unsent.shift();
+    }
+    const blocked = this.#unsent.length > 0;
+    if (blocked !== this.#blocked) this.#watcher.watch(true, blocked);
+    this.#blocked = blocked;
+  }
+
+  #end(violation?: string): void {
+    if (this.#closed) return;
+    this.close();
+    this.#listener.onEnd(violation);
+  }
+}

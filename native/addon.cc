@@ -1,0 +1,13 @@
+#include "binding.h"
+
+static Napi::Object initialize(Napi::Env, Napi::Object exports) {
+  redoubt::exportConfinement(exports);
+  redoubt::exportFiles(exports);
+  redoubt::exportPump(exports);
+  redoubt::exportSockets(exports);
+  redoubt::exportTls(exports);
+  redoubt::exportWatcher(exports);
+  return exports;
+}
+
+NODE_API_MODULE(redoubt, initialize)

@@ -1,0 +1,251 @@
+#include "connection.h"
+
+#include <openssl/err.h>
+#include <sys/epoll.h>
+#include <sys/sendfile.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cerrno>
+
+namespace redoubt {
+namespace {
+
+constexpr size_t kRecord = 16 * 1024;
+// One connection's share of a turn.
+constexpr size_t kReadBudget = 4 * kRecord;
+constexpr size_t kWriteBudget = 64 * kRecord;
+// Small writes are joined up to this size.
+constexpr size_t kPieceSize = 4 * kRecord;
+
+// Transfers return a byte count, 0 at the end of the stream, or one of these.
+constexpr long kWouldBlock = -1, kBroken = -2;
+
+long socketOutcome(long result) {
+  if (result >= 0) return result;
+  return errno == EAGAIN || errno == EINTR ? kWouldBlock : kBroken;
+}
+
+}  // namespace
+
+Connection::Connection(int fd, int epoll, SSL_CTX* context) : fd_(fd), epoll_(epoll) {
+  epoll_event event{interest_ = EPOLLIN, {.fd = fd}};
+  if (epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event) < 0) {
+    destroy();
+  } else if (context) {
+    phase_ = Phase::Handshaking;
+    ssl_ = SSL_new(context);
+    if (!ssl_ || !SSL_set_fd(ssl_, fd) || !SSL_set_app_data(ssl_, this)) destroy();
+  }
+}
+
+Connection::~Connection() {
+  if (ssl_ && SSL_waiting_for_async(ssl_)) {
+    // A paused job has a stack that points into the SSL: let it fail and unwind first.
+    signing.state = keyless::Signing::State::Answered;
+    signing.signature.clear();
+    stepHandshake();
+    ERR_clear_error();
+  }
+  SSL_free(ssl_);
+  for (const Piece& piece : output_) {
+    if (piece.file >= 0) close(piece.file);
+  }
+  // Closing alone would leave the socket in the set while a forked child still shares it.
+  epoll_ctl(epoll_, EPOLL_CTL_DEL, fd_, nullptr);
+  close(fd_);
+}
+
+void Connection::noteReadiness(uint32_t events) {
+  if (events & EPOLLIN) readable_ = true;
+  if (events & EPOLLOUT) writable_ = true;
+  // These two are reported whatever the interest, so they must end the connection or be read to their end.
+  if (events & (EPOLLERR | EPOLLHUP) && !(events & EPOLLIN)) destroy();
+}
+
+bool Connection::advance(Batch& batch) {
+  if (phase_ == Phase::Handshaking) handshake(batch);
+  if (phase_ == Phase::Open || phase_ == Phase::Ending) flush(batch);
+  if (phase_ == Phase::Open && readable_ && reading_ && !peerEnded_) receive(batch);
+  if (phase_ == Phase::Ending || phase_ == Phase::Lingering) linger();
+  if (phase_ == Phase::Failed) {
+    phase_ = Phase::Closed;
+    emit(batch, EventType::Close);
+  }
+  if (phase_ == Phase::Closed) return false;
+  updateInterest();
+  return phase_ == Phase::Open && readable_ && reading_ && !peerEnded_;
+}
+
+int Connection::stepHandshake() {
+  keyless::current = &signing;
+  const int result = SSL_accept(ssl_);
+  keyless::current = nullptr;
+  return result;
+}
+
+void Connection::handshake(Batch& batch) {
+  const bool unanswered = choice == Choice::Pending || signing.state == keyless::Signing::State::Asked;
+  if (awaitingJavaScript_ && unanswered) return;
+  awaitingJavaScript_ = readable_ = false;
+  // Only the flight that answers the hello is signed; the other steps need no job.
+  if (choice == Choice::Made && signing.state == keyless::Signing::State::Idle) SSL_set_mode(ssl_, SSL_MODE_ASYNC);
+  const int result = stepHandshake();
+  const int outcome = SSL_get_error(ssl_, result);
+  if (outcome != SSL_ERROR_WANT_ASYNC) SSL_clear_mode(ssl_, SSL_MODE_ASYNC);
+
+  if (outcome == SSL_ERROR_NONE) {
+    phase_ = Phase::Open;
+    signing = {};
+    readable_ = SSL_has_pending(ssl_);
+    emit(batch, EventType::Secure);
+  } else if (outcome == SSL_ERROR_WANT_CLIENT_HELLO_CB || outcome == SSL_ERROR_WANT_ASYNC) {
+    awaitingJavaScript_ = true;
+    emit(batch, outcome == SSL_ERROR_WANT_ASYNC ? EventType::Sign : EventType::Hello);
+  } else if (outcome == SSL_ERROR_WANT_WRITE) {
+    writable_ = false;
+  } else if (outcome != SSL_ERROR_WANT_READ) {
+    const long verdict = SSL_get_verify_result(ssl_);
+    failure = verdict != X509_V_OK ? X509_verify_cert_error_string(verdict) : ERR_reason_error_string(ERR_peek_error());
+    ERR_clear_error();
+    // Lingering lets the alert reach a client that is still sending.
+    shutdown(fd_, SHUT_WR);
+    phase_ = Phase::Lingering;
+  }
+}
+
+long Connection::tlsOutcome(int result) {
+  if (result > 0) return result;
+  switch (SSL_get_error(ssl_, result)) {
+    case SSL_ERROR_WANT_WRITE:
+      writable_ = false;
+      return kWouldBlock;
+    case SSL_ERROR_WANT_READ:
+      return kWouldBlock;
+    case SSL_ERROR_ZERO_RETURN:
+      return 0;
+    default:
+      ERR_clear_error();
+      return kBroken;
+  }
+}
+
+void Connection::receive(Batch& batch) {
+  const size_t start = batch.used;
+  const size_t limit = std::min(batch.input.size(), start + kReadBudget);
+  long received = kWouldBlock;
+  while (readable_ && batch.used + kRecord <= limit) {
+    uint8_t* into = batch.input.data() + batch.used;
+    const size_t room = limit - batch.used;
+    received = ssl_ ? tlsOutcome(SSL_read(ssl_, into, static_cast<int>(room))) : socketOutcome(recv(fd_, into, room, 0));
+    if (received > 0) batch.used += received;
+    // epoll will report what is left in the socket, but not what OpenSSL has already taken from it.
+    readable_ = received > 0 && ssl_ && SSL_has_pending(ssl_);
+  }
+  if (batch.used > start) emit(batch, EventType::Data, start, batch.used - start);
+  if (received == kBroken) destroy();
+  if (received == 0) {
+    peerEnded_ = true;
+    emit(batch, EventType::End);
+  }
+}
+
+long Connection::transmit(Piece& piece, size_t limit) {
+  const size_t length = std::min<size_t>(piece.end - piece.position, limit);
+  if (piece.file < 0) {
+    const char* data = piece.bytes.data() + piece.position;
+    if (ssl_) return tlsOutcome(SSL_write(ssl_, data, static_cast<int>(length)));
+    return socketOutcome(send(fd_, data, length, MSG_NOSIGNAL | (output_.size() > 1 ? MSG_MORE : 0)));
+  }
+  off_t position = piece.position;
+  if (!ssl_) return socketOutcome(sendfile(fd_, piece.file, &position, length));
+  // A write that blocked is retried with the same range, as OpenSSL requires.
+  char record[kRecord];
+  const long size = pread(piece.file, record, std::min(length, kRecord), position);
+  return size > 0 ? tlsOutcome(SSL_write(ssl_, record, static_cast<int>(size))) : kBroken;
+}
+
+void Connection::flush(Batch& batch) {
+  for (size_t spent = 0; writable_ && !output_.empty();) {
+    Piece& piece = output_.front();
+    const long sent = spent < kWriteBudget ? transmit(piece, kWriteBudget) : kWouldBlock;
+    if (sent == kWouldBlock) {
+      writable_ = false;
+      return;
+    }
+    if (sent <= 0) return destroy();  // Also a file that shrank: its promised length cannot be kept.
+    spent += sent;
+    backlog_ -= sent;
+    piece.position += sent;
+    if (piece.position < piece.end) continue;
+    if (piece.file >= 0) close(piece.file);
+    output_.pop_front();
+  }
+  if (drainWanted_ && output_.empty()) {
+    drainWanted_ = false;
+    emit(batch, EventType::Drain);
+  }
+}
+
+// Closing with input unread would reset the connection, and the client could lose the reply.
+void Connection::linger() {
+  if (phase_ == Phase::Ending && output_.empty()) {
+    if (ssl_ && SSL_shutdown(ssl_) < 0) ERR_clear_error();
+    shutdown(fd_, SHUT_WR);
+    phase_ = Phase::Lingering;
+  }
+  if (readable_ && !peerEnded_) {
+    char discarded[kReadBudget];
+    const long received = socketOutcome(recv(fd_, discarded, sizeof discarded, 0));
+    readable_ = false;
+    peerEnded_ = received == 0;
+    if (received == kBroken) destroy();
+  }
+  if (phase_ == Phase::Lingering && peerEnded_) destroy();
+}
+
+void Connection::updateInterest() {
+  const bool wantsInput = phase_ == Phase::Handshaking ? !(awaitingJavaScript_ && readable_) && writable_
+                                                       : !peerEnded_ && (reading_ || phase_ != Phase::Open);
+  const uint32_t interest = (wantsInput ? EPOLLIN : 0u) | (writable_ ? 0u : EPOLLOUT);
+  if (interest == interest_) return;
+  epoll_event event{interest_ = interest, {.fd = fd_}};
+  epoll_ctl(epoll_, EPOLL_CTL_MOD, fd_, &event);
+}
+
+char* Connection::extendOutput(size_t length) {
+  if (output_.empty() || output_.back().file >= 0 || output_.back().bytes.size() >= kPieceSize) output_.emplace_back();
+  Piece& piece = output_.back();
+  piece.bytes.resize(piece.end += length);
+  backlog_ += length;
+  return piece.bytes.data() + piece.end - length;
+}
+
+void Connection::sendFile(int file, off_t offset, size_t length) {
+  output_.push_back({{}, file, offset, offset + static_cast<off_t>(length)});
+  backlog_ += length;
+}
+
+void Connection::useContext(SSL_CTX* context) {
+  choice = context && SSL_set_SSL_CTX(ssl_, context) ? Choice::Made : Choice::Refused;
+  if (choice == Choice::Refused) return;
+  // Switching contexts brings the certificate and the trust store along, but not these.
+  SSL_set_verify(ssl_, SSL_CTX_get_verify_mode(context), nullptr);
+  SSL_set_verify_depth(ssl_, SSL_CTX_get_verify_depth(context));
+}
+
+void Connection::end() {
+  if (phase_ == Phase::Open) phase_ = Phase::Ending;
+  if (phase_ == Phase::Handshaking) destroy();
+}
+
+void Connection::destroy() {
+  if (phase_ != Phase::Closed) phase_ = Phase::Failed;
+}
+
+void Connection::emit(Batch& batch, EventType type, size_t offset, size_t length) const {
+  batch.events.push_back({type, fd_, static_cast<int32_t>(offset), static_cast<int32_t>(length)});
+}
+
+}  // namespace redoubt

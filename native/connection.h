@@ -1,0 +1,95 @@
+// One client socket, plain or TLS. It moves bytes and knows nothing of what they mean.
+#pragma once
+
+#include <openssl/ssl.h>
+#include <sys/types.h>
+
+#include <cstdint>
+#include <deque>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "keyless.h"
+
+namespace redoubt {
+
+// Mirrored by PumpEvent in index.ts.
+enum class EventType : int32_t { Hello, Sign, Secure, Data, End, Drain, Close };
+
+struct Event {
+  EventType type;
+  int32_t connection, offset, length;
+};
+
+// What one turn of the pump has gathered for JavaScript.
+struct Batch {
+  std::vector<Event> events;
+  std::span<uint8_t> input;
+  size_t used = 0;
+};
+
+class Connection {
+ public:
+  enum class Choice { Pending, Made, Refused };
+
+  // Takes over the descriptor, and uses it as the connection's id.
+  Connection(int fd, int epoll, SSL_CTX* context);
+  ~Connection();
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+
+  void noteReadiness(uint32_t events);
+  // Does all that can be done without waiting. Returns true if it must be called again unprompted.
+  bool advance(Batch& batch);
+
+  // Appends `length` bytes for the caller to fill in, with room for a terminator behind them.
+  char* extendOutput(size_t length);
+  void sendFile(int file, off_t offset, size_t length);
+  void setReading(bool reading) { reading_ = reading; }
+  void notifyWhenDrained() { drainWanted_ = true; }
+  void useContext(SSL_CTX* context);
+  void end();
+  void destroy();
+
+  bool isWritable() const { return phase_ == Phase::Open; }
+  SSL* ssl() const { return ssl_; }
+  size_t backlog() const { return backlog_; }
+
+  bool scheduled = false;
+  Choice choice = Choice::Pending;
+  std::string protocol;
+  keyless::Signing signing;
+  const char* failure = nullptr;  // OpenSSL's reason for a failed handshake.
+
+ private:
+  enum class Phase { Handshaking, Open, Ending, Lingering, Failed, Closed };
+
+  // Bytes, or a range of a file.
+  struct Piece {
+    std::string bytes;
+    int file = -1;
+    off_t position = 0, end = 0;
+  };
+
+  void handshake(Batch& batch);
+  int stepHandshake();
+  void receive(Batch& batch);
+  void flush(Batch& batch);
+  long transmit(Piece& piece, size_t limit);
+  void linger();
+  long tlsOutcome(int result);
+  void updateInterest();
+  void emit(Batch& batch, EventType type, size_t offset = 0, size_t length = 0) const;
+
+  const int fd_, epoll_;
+  SSL* ssl_ = nullptr;
+  Phase phase_ = Phase::Open;
+  std::deque<Piece> output_;
+  size_t backlog_ = 0;
+  uint32_t interest_ = 0;
+  bool readable_ = false, writable_ = true, reading_ = true;
+  bool peerEnded_ = false, drainWanted_ = false, awaitingJavaScript_ = false;
+};
+
+}  // namespace redoubt

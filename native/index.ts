@@ -1,0 +1,118 @@
+// The addon's face. Calls documented with "or minus errno" fail routinely; the others throw.
+import { createRequire } from "node:module";
+import type { SecureContext } from "node:tls";
+import { built } from "./installation.ts";
+
+export interface SocketAddress {
+  address: string;
+  port: number;
+}
+
+export interface Watcher {
+  watch(readable: boolean, writable: boolean): void;
+  /** Leaves the descriptor open. */
+  close(): void;
+}
+
+interface Sockets {
+  /** Makes the descriptor non-blocking. A negative status is an error, and ends the watch. */
+  Watcher: new (
+    fd: number,
+    onReady: (status: number) => void,
+  ) => Watcher;
+  socketPair(): [number, number];
+  /** Bytes sent, or minus errno. The descriptors travel with the first byte. */
+  send(fd: number, bytes: Uint8Array, descriptors: readonly number[]): number;
+  /** Bytes received, or minus errno. Descriptors that arrive are appended to the array. */
+  receive(fd: number, into: Uint8Array, descriptors: number[]): number;
+  bindTcp(address: string, port: number, sharePort: boolean): number;
+  /** A path that starts with a NUL is abstract. */
+  bindUnix(path: string): number;
+  listen(fd: number, backlog: number): void;
+  sharePort(fd: number, shared: boolean): void;
+  /** Undefined for a Unix socket. */
+  localAddress(fd: number): SocketAddress | undefined;
+  remoteAddress(fd: number): SocketAddress | undefined;
+}
+
+interface Files {
+  /** A memfd with its space reserved and its size sealed. */
+  createSharedMemory(name: string, size: number): number;
+  mapSharedMemory(fd: number): SharedArrayBuffer;
+  /** Takes a view of a whole mapping, and leaves it reading zeros. */
+  releaseSharedMemory(whole: Uint8Array): void;
+  duplicate(fd: number): number;
+  /** A read-only descriptor, or minus errno: EXDEV if the path or a link leads out of the directory. */
+  openBeneath(directory: number, path: string): number;
+}
+
+export interface FilteredCall {
+  number: number;
+  args: bigint[];
+}
+
+interface Confinement {
+  /** 0 where the kernel has no Landlock. */
+  landlockVersion(): number;
+  hasSeccomp(): boolean;
+  /** Tries again with the file permissions of `uid` if the process's own do not suffice. */
+  enterDirectory(path: string, chroot: boolean, uid: number): void;
+  /** On every thread. Takes over a descriptor of /proc/self/task. */
+  dropCapabilities(threadList: number): void;
+  dieWithParent(): void;
+  forbidDumps(): void;
+  unblockSignal(signal: number): void;
+  /** Installs a BPF program on every thread, and returns the descriptor that hears of unmatched calls. */
+  loadFilter(program: Uint8Array): number;
+  /** Fails or permits one waiting call. Undefined if none waits; null if none ever will. */
+  answerFilteredCall(listener: number, permit: boolean): FilteredCall | undefined | null;
+}
+
+interface Tls {
+  /** Readies a context for the pump, and gives its certificate, if any, a keyless stand-in key. */
+  prepareContext(context: SecureContext): void;
+  requireClientCertificate(context: SecureContext, depth: number): void;
+  /** 80 bytes to a key, newest first. */
+  setTicketKeys(keys: Uint8Array): void;
+}
+
+/** Each event is four integers: its type, the connection, and for Data an offset and a length. */
+export const PumpEvent = {
+  Hello: 0,
+  Sign: 1,
+  Secure: 2,
+  Data: 3,
+  End: 4,
+  Drain: 5,
+  Close: 6,
+} as const;
+
+/** A connection's id is its descriptor, and is valid until its Close event. */
+interface Pump {
+  start(input: Uint8Array, events: Int32Array, deliver: (count: number) => void): void;
+  /** The new connection's id, or minus errno. */
+  accept(listener: number, context: SecureContext | undefined): number;
+  /** Queues `head` as Latin-1, then `body`, which as UTF-8 has `length` bytes. Returns the backlog. */
+  write(id: number, head: string, body: string | Uint8Array, length: number): number;
+  /** Queues a range of a file, through a duplicate of the descriptor. */
+  sendFile(id: number, file: number, offset: number, length: number): void;
+  backlog(id: number): number;
+  notifyWhenDrained(id: number): void;
+  setReading(id: number, reading: boolean): void;
+  /** Flushes, half-closes, and discards input until the peer closes too. */
+  end(id: number): void;
+  destroy(id: number, reset: boolean): void;
+  helloExtension(id: number, type: number): Buffer | undefined;
+  /** No context refuses the handshake; an empty protocol leaves ALPN unanswered. */
+  answerHello(id: number, context: SecureContext | undefined, protocol: string): void;
+  signingRequest(id: number): { digest: string; pss: boolean; message: Buffer };
+  /** An empty signature fails the handshake. */
+  answerSigning(id: number, signature: Uint8Array): void;
+  /** As DER. */
+  clientCertificate(id: number): Buffer | undefined;
+  handshakeFailure(id: number): string | undefined;
+}
+
+type Addon = Sockets & Files & Confinement & Tls & { pump: Pump };
+
+export const native: Addon = createRequire(import.meta.url)(built("native", "addon.node"));

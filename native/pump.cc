@@ -1,0 +1,254 @@
+// The byte pump. Each turn reads every ready connection into one buffer, calls JavaScript once, and
+// flushes the replies. Calls from JavaScript only record what is wanted; the turn does the I/O.
+#include <fcntl.h>
+#include <openssl/err.h>
+#include <sys/epoll.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <cstring>
+#include <memory>
+#include <utility>
+
+#include "binding.h"
+#include "connection.h"
+#include "tls.h"
+
+namespace redoubt {
+namespace {
+
+class Pump {
+ public:
+  explicit Pump(Arguments args)
+      : epoll_(check(args, epoll_create1(EPOLL_CLOEXEC), "epoll_create1")),
+        input_(Napi::Persistent(bytesAt(args, 0))),
+        events_(Napi::Persistent(args[1].As<Napi::Int32Array>())),
+        deliver_(Napi::Persistent(args[2].As<Napi::Function>())) {
+    batch_.input = {input_.Value().Data(), input_.Value().ByteLength()};
+    mailbox_ = {reinterpret_cast<Event*>(events_.Value().Data()), events_.Value().ByteLength() / sizeof(Event)};
+    uv_poll_init(loopOf(args.Env()), &poll_, epoll_);
+    uv_idle_init(loopOf(args.Env()), &idle_);
+    poll_.data = idle_.data = this;
+    uv_poll_start(&poll_, UV_READABLE, [](uv_poll_t* poll, int, int) {
+      static_cast<Pump*>(poll->data)->collectReady();
+      static_cast<Pump*>(poll->data)->turn();
+    });
+  }
+
+  void adopt(int fd, SSL_CTX* context) {
+    if (connections_.size() <= static_cast<size_t>(fd)) connections_.resize(fd + 1);
+    connections_[fd] = std::make_unique<Connection>(fd, epoll_, context);
+    schedule(fd);
+  }
+
+  Connection& find(Arguments args) {
+    const size_t id = intAt(args, 0);
+    if (id >= connections_.size() || !connections_[id]) throw Napi::Error::New(args.Env(), "no such connection");
+    return *connections_[id];
+  }
+
+  // For a call that leaves work for the next turn.
+  Connection& change(Arguments args) {
+    Connection& connection = find(args);
+    if (!connection.scheduled) schedule(intAt(args, 0));
+    return connection;
+  }
+
+ private:
+  void schedule(int id) {
+    if (std::exchange(connections_[id]->scheduled, true)) return;
+    scheduled_.push_back(id);
+    requestTurn();
+  }
+
+  void requestTurn() {
+    uv_idle_start(&idle_, [](uv_idle_t* idle) { static_cast<Pump*>(idle->data)->turn(); });
+  }
+
+  void collectReady() {
+    epoll_event ready[256];
+    const int count = epoll_wait(epoll_, ready, std::size(ready), 0);
+    for (int i = 0; i < count; i++) {
+      connections_[ready[i].data.fd]->noteReadiness(ready[i].events);
+      schedule(ready[i].data.fd);
+    }
+  }
+
+  void turn() {
+    advanceScheduled();
+    deliver();
+    advanceScheduled();
+    if (scheduled_.empty() && batch_.events.empty()) uv_idle_stop(&idle_);
+  }
+
+  void advanceScheduled() {
+    ERR_clear_error();  // The queue is shared with node:crypto, and SSL_get_error trusts it.
+    advancing_.swap(scheduled_);
+    for (const int id : advancing_) {
+      Connection* connection = connections_[id].get();
+      if (!connection) continue;
+      connection->scheduled = false;
+      if (connection->advance(batch_)) schedule(id);
+    }
+    advancing_.clear();
+  }
+
+  void deliver() {
+    for (size_t done = 0; done < batch_.events.size(); done += mailbox_.size()) {
+      const size_t count = std::min(mailbox_.size(), batch_.events.size() - done);
+      std::copy_n(batch_.events.data() + done, count, mailbox_.data());
+      callFromLoop(deliver_, static_cast<double>(count));
+    }
+    // An id is free for reuse only once JavaScript has heard of its end.
+    for (const Event& event : batch_.events) {
+      if (event.type == EventType::Close) connections_[event.connection].reset();
+    }
+    batch_.events.clear();
+    batch_.used = 0;
+  }
+
+  const int epoll_;
+  uv_poll_t poll_{};
+  uv_idle_t idle_{};
+  Napi::Reference<Napi::Uint8Array> input_;
+  Napi::Reference<Napi::Int32Array> events_;
+  Napi::FunctionReference deliver_;
+  std::span<Event> mailbox_;
+  Batch batch_;
+  std::vector<std::unique_ptr<Connection>> connections_;  // By descriptor.
+  std::vector<int> scheduled_, advancing_;
+};
+
+Pump* instance = nullptr;  // One to a process, and never freed.
+
+Pump& pump(Arguments args) {
+  if (!instance) throw Napi::Error::New(args.Env(), "the pump has not been started");
+  return *instance;
+}
+
+Napi::Value copyOf(Arguments args, const void* data, size_t length) {
+  return Napi::Buffer<char>::Copy(args.Env(), static_cast<const char*>(data), length);
+}
+
+void start(Arguments args) {
+  if (instance) throw Napi::Error::New(args.Env(), "the pump is already running");
+  instance = new Pump(args);
+}
+
+Napi::Value acceptFrom(Arguments args) {
+  Pump& running = pump(args);
+  SSL_CTX* context = args[1].IsUndefined() ? nullptr : contextOf(args[1]);
+  const int fd = accept4(intAt(args, 0), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC);
+  if (fd >= 0) running.adopt(fd, context);
+  return resultOrErrno(args, fd);
+}
+
+Napi::Value writeTo(Arguments args) {
+  Connection& connection = pump(args).change(args);
+  size_t headLength = 0;
+  napi_get_value_string_latin1(args.Env(), args[1], nullptr, 0, &headLength);
+  const bool isText = args[2].IsString();
+  const size_t bodyLength = isText ? static_cast<uint32_t>(intAt(args, 3)) : bytesAt(args, 2).ByteLength();
+  if (connection.isWritable() && headLength + bodyLength > 0) {
+    char* output = connection.extendOutput(headLength + bodyLength);
+    napi_get_value_string_latin1(args.Env(), args[1], output, headLength + 1, nullptr);
+    if (isText) {
+      napi_get_value_string_utf8(args.Env(), args[2], output + headLength, bodyLength + 1, nullptr);
+    } else {
+      std::copy_n(bytesAt(args, 2).Data(), bodyLength, output + headLength);
+    }
+  }
+  return number(args, connection.backlog());
+}
+
+void sendFile(Arguments args) {
+  Connection& connection = pump(args).change(args);
+  if (!connection.isWritable() || sizeAt(args, 3) <= 0) return;
+  connection.sendFile(check(args, fcntl(intAt(args, 1), F_DUPFD_CLOEXEC, 0), "dup"), sizeAt(args, 2), sizeAt(args, 3));
+}
+
+Napi::Value backlog(Arguments args) { return number(args, pump(args).find(args).backlog()); }
+void notifyWhenDrained(Arguments args) { pump(args).change(args).notifyWhenDrained(); }
+void setReading(Arguments args) { pump(args).change(args).setReading(boolAt(args, 1)); }
+void end(Arguments args) { pump(args).change(args).end(); }
+
+void destroy(Arguments args) {
+  pump(args).change(args).destroy();
+  const linger reset{1, 0};
+  if (boolAt(args, 1)) setsockopt(intAt(args, 0), SOL_SOCKET, SO_LINGER, &reset, sizeof reset);
+}
+
+SSL* sslOf(Arguments args) {
+  SSL* ssl = pump(args).find(args).ssl();
+  if (!ssl) throw Napi::Error::New(args.Env(), "not a TLS connection");
+  return ssl;
+}
+
+Napi::Value helloExtension(Arguments args) {
+  const unsigned char* data = nullptr;
+  size_t length = 0;
+  if (!SSL_client_hello_get0_ext(sslOf(args), intAt(args, 1), &data, &length)) return args.Env().Undefined();
+  return copyOf(args, data, length);
+}
+
+void answerHello(Arguments args) {
+  sslOf(args);
+  Connection& connection = pump(args).change(args);
+  connection.protocol = stringAt(args, 2);
+  connection.useContext(args[1].IsUndefined() ? nullptr : contextOf(args[1]));
+}
+
+Napi::Value signingRequest(Arguments args) {
+  const keyless::Signing& signing = pump(args).find(args).signing;
+  Napi::Object request = Napi::Object::New(args.Env());
+  request["digest"] = signing.digest;
+  request["pss"] = signing.pss;
+  request["message"] = copyOf(args, signing.message.data(), signing.message.size());
+  return request;
+}
+
+void answerSigning(Arguments args) {
+  keyless::Signing& signing = pump(args).change(args).signing;
+  const Napi::Uint8Array signature = bytesAt(args, 1);
+  signing.signature.assign(signature.Data(), signature.Data() + signature.ByteLength());
+  signing.state = keyless::Signing::State::Answered;
+}
+
+Napi::Value clientCertificate(Arguments args) {
+  const X509* certificate = SSL_get0_peer_certificate(sslOf(args));
+  unsigned char* der = nullptr;
+  const int length = certificate ? i2d_X509(certificate, &der) : 0;
+  const Napi::Value result = length > 0 ? copyOf(args, der, length) : args.Env().Undefined();
+  OPENSSL_free(der);
+  return result;
+}
+
+Napi::Value handshakeFailure(Arguments args) {
+  const char* reason = pump(args).find(args).failure;
+  return reason ? Napi::String::New(args.Env(), reason) : args.Env().Undefined();
+}
+
+}  // namespace
+
+void exportPump(Napi::Object exports) {
+  Napi::Object functions = Napi::Object::New(exports.Env());
+  define<start>(functions, "start");
+  define<acceptFrom>(functions, "accept");
+  define<writeTo>(functions, "write");
+  define<sendFile>(functions, "sendFile");
+  define<backlog>(functions, "backlog");
+  define<notifyWhenDrained>(functions, "notifyWhenDrained");
+  define<setReading>(functions, "setReading");
+  define<end>(functions, "end");
+  define<destroy>(functions, "destroy");
+  define<helloExtension>(functions, "helloExtension");
+  define<answerHello>(functions, "answerHello");
+  define<signingRequest>(functions, "signingRequest");
+  define<answerSigning>(functions, "answerSigning");
+  define<clientCertificate>(functions, "clientCertificate");
+  define<handshakeFailure>(functions, "handshakeFailure");
+  exports["pump"] = functions;
+}
+
+}  // namespace redoubt

@@ -1,0 +1,67 @@
+import { constants, type KeyObject, type SignKeyObjectInput, sign } from "node:crypto";
+import { availableParallelism } from "node:os";
+import { promisify } from "node:util";
+import { ThrottledLog } from "../../ipc/log.ts";
+import type { Body } from "../../ipc/messages.ts";
+import { handshakeDigest, isCertificateVerify, isServerKeyExchange } from "./handshake-messages.ts";
+import type { Keyring } from "./keyring.ts";
+
+/** Per worker, so that one of them cannot bury the others' handshakes under its own. */
+const MAX_WAITING = 1024;
+/** Signing in line for longer than this in one turn of the loop means that requests are queueing. */
+const INLINE_BUDGET = 0.5;
+
+const signOnThread = promisify(sign);
+const hasSpareCpus = availableParallelism() > 1;
+const refusals = new ThrottledLog("refused signatures");
+
+let spentThisTurn = 0;
+
+/** In line while that is quick, which is the cheapest way; on the thread pool when there is a queue. */
+function signUnderLoad(digest: string, message: Buffer, key: SignKeyObjectInput): Buffer | Promise<Buffer> {
+  if (hasSpareCpus && spentThisTurn > INLINE_BUDGET) return signOnThread(digest, message, key);
+  if (spentThisTurn === 0) {
+    setImmediate(() => {
+      spentThisTurn = 0;
+    });
+  }
+  const start = performance.now();
+  const signature = sign(digest, message, key);
+  spentThisTurn += performance.now() - start;
+  return signature;
+}
+
+function refuse(reason: string): never {
+  refusals.write(`refused to sign ${reason}`);
+  throw new Error(`keymgr refused to sign ${reason}`);
+}
+
+function withPadding(key: KeyObject, pss: boolean): SignKeyObjectInput {
+  return pss
+    ? { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: constants.RSA_PSS_SALTLEN_DIGEST }
+    : { key };
+}
+
+/** Answers one worker's requests. */
+export class HandshakeSigner {
+  readonly #keyring: Keyring;
+  #waiting = 0;
+
+  constructor(keyring: Keyring) {
+    this.#keyring = keyring;
+  }
+
+  async sign(request: Body<"signHandshake">): Promise<string> {
+    const message = Buffer.from(request.message, "base64");
+    if (!isCertificateVerify(message) && !isServerKeyExchange(message)) refuse("a message that is not a TLS handshake");
+    const digest = handshakeDigest(request.digest) ?? refuse("with a digest other than SHA-2");
+    const key = this.#keyring.get(request.key) ?? refuse("with an unknown key");
+    if (this.#waiting >= MAX_WAITING) refuse(`more than ${MAX_WAITING} handshakes at once for one worker`);
+    this.#waiting++;
+    try {
+      return (await signUnderLoad(digest, message, withPadding(key, request.pss))).toString("base64");
+    } finally {
+      this.#waiting--;
+    }
+  }
+}

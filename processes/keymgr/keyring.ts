@@ -1,0 +1,28 @@
+import { createPublicKey, hash, type KeyObject } from "node:crypto";
+import type { Certificate } from "../../ipc/messages.ts";
+import type { Pair } from "./pairs.ts";
+
+/** A handshake that began with a certificate may need its key after it has been replaced. */
+const RETIREMENT_DELAY = 60_000;
+
+/** The keys that handshakes may be signed with, each under the hash of its public half. */
+export class Keyring {
+  readonly #entries = new Map<string, { key: KeyObject; retirement?: NodeJS.Timeout }>();
+
+  add({ chain, key }: Pair): Certificate {
+    const name = hash("sha256", createPublicKey(key).export({ type: "spki", format: "der" }), "base64url");
+    clearTimeout(this.#entries.get(name)?.retirement);
+    this.#entries.set(name, { key });
+    return { chain, key: name };
+  }
+
+  get(name: string): KeyObject | undefined {
+    return this.#entries.get(name)?.key;
+  }
+
+  retain(names: ReadonlySet<string>): void {
+    for (const [name, entry] of this.#entries) {
+      if (!names.has(name)) entry.retirement ??= setTimeout(() => this.#entries.delete(name), RETIREMENT_DELAY);
+    }
+  }
+}

@@ -1,0 +1,44 @@
+import { generateKeyPairSync, X509Certificate } from "node:crypto";
+import { causeOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import { type Pair, parsePair } from "./pairs.ts";
+import { readStored, writeStored } from "./store.ts";
+import { selfSignedCertificate } from "./x509.ts";
+
+const DAY = 86_400_000;
+/** The longest that Apple's systems trust, less the day of back-dating. */
+const LIFETIME = 824 * DAY;
+const RENEWAL_MARGIN = 30 * DAY;
+
+/** So that a reload changes nothing even where the store cannot be written. */
+const made = new Map<string, Pair>();
+
+/** The pair for these names that was made before, or else a new one. */
+export function selfSignedPair(names: string[], keep: boolean): Pair {
+  const directory = `self-signed/${names[0]?.replace(/[^\w.-]/g, "_")}`;
+  const known = made.get(directory) ?? (keep ? storedPair(directory) : undefined);
+  if (known && new X509Certificate(known.chain).validToDate.getTime() > Date.now() + RENEWAL_MARGIN) return known;
+
+  const key = known?.key ?? generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey;
+  const chain = selfSignedCertificate(key, names, new Date(Date.now() - DAY), new Date(Date.now() + LIFETIME));
+  made.set(directory, { chain, key });
+  log.info(`made a self-signed certificate for ${names.join(", ")}`);
+  try {
+    if (keep) {
+      writeStored(`${directory}/key.pem`, key.export({ type: "pkcs8", format: "pem" }));
+      writeStored(`${directory}/fullchain.pem`, chain);
+    }
+  } catch (error) {
+    log.warn(`cannot keep the certificate in ${process.cwd()}, so a restart will make another: ${causeOf(error)}`);
+  }
+  return { chain, key };
+}
+
+/** Nothing vouches for a self-signed pair, so one that cannot be used is simply made again. */
+function storedPair(directory: string): Pair | undefined {
+  try {
+    return parsePair(readStored(`${directory}/fullchain.pem`), readStored(`${directory}/key.pem`));
+  } catch {
+    return undefined;
+  }
+}

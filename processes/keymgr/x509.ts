@@ -1,0 +1,92 @@
+// node-forge's X.509 interface knows only RSA, so structures are built with its ASN.1 module and signed by Node.
+import { createPublicKey, type KeyObject, randomBytes, sign, X509Certificate } from "node:crypto";
+import { isIP } from "node:net";
+import type forge from "node-forge";
+import asn1 from "node-forge/lib/asn1.js";
+
+type Node = forge.asn1.Asn1;
+const { Class, Type } = asn1;
+
+const Oid = {
+  commonName: "2.5.4.3",
+  subjectAltName: "2.5.29.17",
+  basicConstraints: "2.5.29.19",
+  extendedKeyUsage: "2.5.29.37",
+  serverAuth: "1.3.6.1.5.5.7.3.1",
+  ecdsaWithSha256: "1.2.840.10045.4.3.2",
+  sha256WithRsa: "1.2.840.113549.1.1.11",
+};
+const NameTag = { dns: 2, ip: 7 };
+const MAX_COMMON_NAME = 64;
+
+const primitive = (type: forge.asn1.Type, bytes: string): Node => asn1.create(Class.UNIVERSAL, type, false, bytes);
+const sequence = (...items: Node[]): Node => asn1.create(Class.UNIVERSAL, Type.SEQUENCE, true, items);
+const set = (...items: Node[]): Node => asn1.create(Class.UNIVERSAL, Type.SET, true, items);
+const tagged = (tag: number, content: Node[] | string): Node =>
+  asn1.create(Class.CONTEXT_SPECIFIC, tag, Array.isArray(content), content);
+const oid = (dotted: string): Node => primitive(Type.OID, asn1.oidToDer(dotted).getBytes());
+const der = (node: Node): Buffer => Buffer.from(asn1.toDer(node).getBytes(), "latin1");
+
+function time(date: Date): Node {
+  return date.getUTCFullYear() < 2050
+    ? primitive(Type.UTCTIME, asn1.dateToUtcTime(date))
+    : primitive(Type.GENERALIZEDTIME, asn1.dateToGeneralizedTime(date));
+}
+
+function extension(id: string, value: Node): Node {
+  return sequence(oid(id), primitive(Type.OCTETSTRING, der(value).toString("latin1")));
+}
+
+function addressBytes(address: string): string {
+  if (isIP(address) === 4) return String.fromCharCode(...address.split(".").map(Number));
+  const canonical = new URL(`http://[${address}]`).hostname.slice(1, -1);
+  const [head = [], tail = []] = canonical.split("::").map((part) => part.match(/\w+/g) ?? []);
+  const groups: string[] = [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail];
+  return Buffer.from(groups.map((group) => group.padStart(4, "0")).join(""), "hex").toString("latin1");
+}
+
+function alternativeNames(names: readonly string[]): Node {
+  const entries = names.map((name) =>
+    isIP(name) ? tagged(NameTag.ip, addressBytes(name)) : tagged(NameTag.dns, name),
+  );
+  return extension(Oid.subjectAltName, sequence(...entries));
+}
+
+function publicKeyInfo(key: KeyObject): Node {
+  return asn1.fromDer(createPublicKey(key).export({ type: "spki", format: "der" }).toString("latin1"));
+}
+
+function signatureAlgorithm(key: KeyObject): Node {
+  return key.asymmetricKeyType === "rsa"
+    ? sequence(oid(Oid.sha256WithRsa), primitive(Type.NULL, ""))
+    : sequence(oid(Oid.ecdsaWithSha256));
+}
+
+function signed(content: Node, key: KeyObject): Buffer {
+  const signature = sign("sha256", der(content), key).toString("latin1");
+  return der(sequence(content, signatureAlgorithm(key), primitive(Type.BITSTRING, `\0${signature}`)));
+}
+
+/** Returns PEM. */
+export function selfSignedCertificate(key: KeyObject, names: readonly string[], from: Date, until: Date): string {
+  const subject = sequence(
+    set(sequence(oid(Oid.commonName), primitive(Type.UTF8, (names[0] ?? "").slice(0, MAX_COMMON_NAME)))),
+  );
+  const extensions = sequence(
+    alternativeNames(names),
+    extension(Oid.basicConstraints, sequence()),
+    extension(Oid.extendedKeyUsage, sequence(oid(Oid.serverAuth))),
+  );
+  const content = sequence(
+    tagged(0, [primitive(Type.INTEGER, "\x02")]),
+    // The first byte keeps the serial number positive and its encoding minimal.
+    primitive(Type.INTEGER, `\x01${randomBytes(15).toString("latin1")}`),
+    signatureAlgorithm(key),
+    subject,
+    sequence(time(from), time(until)),
+    subject,
+    publicKeyInfo(key),
+    tagged(3, [extensions]),
+  );
+  return new X509Certificate(signed(content, key)).toString();
+}

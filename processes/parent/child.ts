@@ -1,0 +1,151 @@
+import type { ChildProcess } from "node:child_process";
+import { closeSync } from "node:fs";
+import type { Readable } from "node:stream";
+import { Channel, ChannelClosed } from "../../ipc/channel.ts";
+import { failure } from "../../ipc/errors.ts";
+import { Violation } from "../../ipc/frames.ts";
+import { type LogFields, log, ThrottledLog } from "../../ipc/log.ts";
+import type { Dispatcher, LogLevel } from "../../ipc/messages.ts";
+import { native } from "../../native/index.ts";
+import { watchDenials } from "../../sandbox/denials.ts";
+import { FileGrants } from "../../sandbox/file-grants.ts";
+import { jailFor, launch, type Program } from "../../sandbox/launch.ts";
+import type { Plan } from "../../sandbox/plan.ts";
+import { within, withTimeout } from "./timing.ts";
+
+const FRAME_LIMIT = 4 * 1024 * 1024;
+const MAX_OUTPUT_LINE = 16 * 1024;
+/** How long a child may outlive its channel, and its output may trail its exit. */
+const GRACE = 500;
+
+/** One confined child process: its channel, its output and its denied calls. */
+export class Child {
+  readonly name: string;
+  readonly channel: Channel;
+  readonly grants: FileGrants;
+  /** Resolves, once all its output is logged, with how it ended: "exited with status 1". */
+  readonly ended: Promise<string>;
+  readonly #plan: Plan;
+  readonly #process: ChildProcess;
+  #stopWatchingDenials?: () => void;
+
+  constructor(name: string, program: Omit<Program, "title">, plan: Plan, dispatcher: Dispatcher) {
+    this.name = name;
+    this.#plan = plan;
+    this.grants = new FileGrants(plan.policy);
+    const [ours, theirs] = native.socketPair();
+    try {
+      this.#process = launch({ ...program, title: `redoubt: ${name}` }, plan, this.grants, theirs);
+    } catch (error) {
+      closeSync(ours);
+      throw failure(`start ${name}`, error);
+    } finally {
+      closeSync(theirs);
+    }
+    this.channel = new Channel(ours, {
+      frameLimit: FRAME_LIMIT,
+      dispatcher: {
+        ...dispatcher,
+        log: ({ level, message, fields }) => this.log(level, message, fields),
+        filterLoaded: (_nothing, listener) => this.#watchDenials(listener),
+      },
+      onEnd: (violation) => (violation ? this.expel(violation) : this.killAfter(GRACE)),
+    });
+    this.#relayOutput(this.#process.stdout, "info");
+    this.#relayOutput(this.#process.stderr, "warn");
+    this.ended = this.#awaitEnd();
+  }
+
+  get pid(): number | undefined {
+    return this.#process.pid;
+  }
+
+  /** Confines the child and then runs `begin`. If either fails or takes too long, the child is ended. */
+  async start<T>(timeout: number, begin: () => Promise<T>): Promise<T> {
+    const steps = async (): Promise<T> => {
+      await this.channel.ask("confine", jailFor(this.#plan, this.pid ?? 0));
+      return begin();
+    };
+    try {
+      return await withTimeout(steps(), timeout, `it was not ready within ${timeout / 1000} s`);
+    } catch (error) {
+      if (!(error instanceof ChannelClosed)) this.kill();
+      const ending = await this.ended;
+      throw failure(`${this.name} did not start`, error instanceof ChannelClosed ? `it ${ending}` : error);
+    }
+  }
+
+  /** A line is the child's because of the socket that it came on, whatever its fields claim. */
+  log(level: LogLevel, message: string, fields: LogFields = {}): void {
+    log[level](message, { ...fields, process: this.name, pid: this.pid });
+  }
+
+  expel(violation: string): void {
+    log.error(`${this.name} broke the protocol and is being ended: ${violation}`);
+    this.kill();
+  }
+
+  kill(): void {
+    this.#process.kill("SIGKILL");
+  }
+
+  killAfter(delay: number): void {
+    const timer = setTimeout(() => this.kill(), delay);
+    this.ended.then(() => clearTimeout(timer));
+  }
+
+  async #awaitEnd(): Promise<string> {
+    const child = this.#process;
+    const outputEnded = new Promise((resolve) => child.once("close", resolve));
+    const ending = await new Promise<string>((resolve) => {
+      child.on("error", (error) => child.pid === undefined && resolve(`could not be launched: ${error.message}`));
+      child.once("exit", (status, signal) =>
+        resolve(signal ? `was killed by ${signal}` : `exited with status ${status}`),
+      );
+    });
+    this.#killDescendants();
+    this.channel.readRemaining();
+    this.channel.close();
+    this.#stopWatchingDenials?.();
+    await within(outputEnded, GRACE);
+    child.stdout?.destroy();
+    child.stderr?.destroy();
+    return ending;
+  }
+
+  /** The child led a process group, which holds any programs that it was allowed to start. */
+  #killDescendants(): void {
+    try {
+      if (this.pid) process.kill(-this.pid, "SIGKILL");
+    } catch {
+      // There were none.
+    }
+  }
+
+  #watchDenials(listener: number): void {
+    if (this.#stopWatchingDenials) {
+      closeSync(listener);
+      throw new Violation("a second seccomp filter");
+    }
+    const denials = new ThrottledLog("system calls", (message, fields) => this.log("warn", message, fields));
+    this.#stopWatchingDenials = watchDenials(listener, this.#plan.policy.tracing, (message, fields) =>
+      denials.write(message, fields),
+    );
+  }
+
+  #relayOutput(stream: Readable | null, level: LogLevel): void {
+    let partial = "";
+    stream?.setEncoding("utf8");
+    stream?.on("data", (text: string) => {
+      const lines = (partial + text).split("\n");
+      partial = lines.pop() as string;
+      if (partial.length > MAX_OUTPUT_LINE) {
+        lines.push(partial);
+        partial = "";
+      }
+      for (const line of lines) if (line.trim()) this.log(level, line);
+    });
+    stream?.on("end", () => partial && this.log(level, partial));
+    stream?.on("error", (error) => this.log("warn", `its output was lost: ${error.message}`));
+  }
+}

@@ -1,0 +1,97 @@
+// Lends a worker the code that it cannot reach itself: code outside its root, or beneath a directory that
+// its user may not enter. Only regular files are handed over; a directory's descriptor would lead out of a jail.
+import { closeSync, fstatSync, openSync, readdirSync, readlinkSync, type Stats, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { validated } from "../../ipc/channel.ts";
+import { codeOf } from "../../ipc/errors.ts";
+import { Violation } from "../../ipc/frames.ts";
+import { ThrottledLog } from "../../ipc/log.ts";
+import { type Answer, messages } from "../../ipc/messages.ts";
+import { FrameSocket } from "../../ipc/socket.ts";
+import { Secrets } from "../../sandbox/secrets.ts";
+import type { User } from "../../sandbox/users.ts";
+import { isWithin } from "../../settings/queries.ts";
+
+export const O_PATH = 0o10000000;
+const FRAME_LIMIT = 16 * 1024;
+const READ = 4;
+const ENTER = 1;
+
+export interface Loan {
+  directories: string[];
+  secrets: string[];
+  /** Unset: the worker has the parent's user. */
+  user?: User;
+}
+
+const refusals = new ThrottledLog("unreadable code");
+
+export class FileLender {
+  readonly #socket: FrameSocket;
+  readonly #loan: Loan;
+  readonly #secrets: Secrets;
+
+  constructor(fd: number, loan: Loan, onViolation: (violation: string) => void) {
+    this.#loan = loan;
+    this.#secrets = new Secrets(loan.secrets);
+    this.#socket = new FrameSocket(fd, FRAME_LIMIT, {
+      onFrame: (frame) => this.#answer(validated(messages.borrow.body, frame, "request for a file").path),
+      onEnd: (violation) => violation && onViolation(violation),
+    });
+  }
+
+  close(): void {
+    this.#socket.close();
+  }
+
+  #answer(path: string): void {
+    if (this.#socket.backlog > 0) throw new Violation("requests for files without waiting for the answers");
+    try {
+      const [body, ...descriptors] = this.#lend(path);
+      this.#socket.send({ body }, descriptors);
+    } catch (error) {
+      this.#socket.send({ failure: codeOf(error) ?? "ENOENT" });
+    }
+  }
+
+  /** The file is pinned first and judged by where it really is, so no link or rename can swap it. */
+  #lend(path: string): [Answer<"borrow">, ...number[]] {
+    if (!this.#loan.directories.some((directory) => isWithin(path, directory))) throw new Error("not on loan");
+    const pin = openSync(path, O_PATH);
+    try {
+      const pinned = `/proc/self/fd/${pin}`;
+      const realPath = readlinkSync(pinned);
+      const stats = fstatSync(pin);
+      const granted = this.#loan.directories.filter(
+        (directory) => isWithin(realPath, directory) && !this.#secrets.hides(realPath, directory),
+      );
+      // A key that has just been replaced reads as "NAME (deleted)", which no rule would hide.
+      if (granted.length === 0 || stats.nlink === 0) throw new Error("not on loan");
+      if (!granted.some((directory) => this.#mayRead(realPath, stats, directory))) {
+        refusals.write(
+          `user ${this.#loan.user?.uid} may not read ${realPath}; if it is code, run: chmod -R o+rX on it`,
+        );
+        throw Object.assign(new Error("permission denied"), { code: "EACCES" });
+      }
+      if (stats.isDirectory()) return [{ realPath, entries: readdirSync(pinned) }];
+      if (stats.isFile()) return [{ realPath }, openSync(pinned, "r")];
+      throw new Error("not on loan");
+    } finally {
+      closeSync(pin);
+    }
+  }
+
+  /** Permissions count from the granted directory down, as they would for the worker itself. */
+  #mayRead(path: string, stats: Stats, granted: string): boolean {
+    if (path === granted) return true;
+    for (let step = dirname(path); step !== granted; step = dirname(step)) {
+      if (!this.#permits(statSync(step), ENTER)) return false;
+    }
+    return this.#permits(stats, READ);
+  }
+
+  #permits({ uid, gid, mode }: Stats, access: number): boolean {
+    const { user } = this.#loan;
+    return !user || ((mode >> (uid === user.uid ? 6 : gid === user.gid ? 3 : 0)) & access) !== 0;
+  }
+}

@@ -1,0 +1,190 @@
+import { closeSync } from "node:fs";
+import { isDeepStrictEqual } from "node:util";
+import { messageOf } from "../../ipc/errors.ts";
+import { createLoadBoard } from "../../ipc/load-board.ts";
+import { log } from "../../ipc/log.ts";
+import type { Body, Credentials } from "../../ipc/messages.ts";
+import { installationRoot } from "../../native/installation.ts";
+import { codeDirectoriesOf, libraryDirectoriesOf } from "../../sandbox/code-directories.ts";
+import type { Plan } from "../../sandbox/plan.ts";
+import type { Settings } from "../../settings/model.ts";
+import type { AccessLogs } from "./access-logs.ts";
+import { usableCpus } from "./cpus.ts";
+import type { Keymgr } from "./keymgr.ts";
+import type { Listener } from "./listeners.ts";
+import { BackOff, within } from "./timing.ts";
+import { Worker, type WorkerEnd } from "./worker.ts";
+
+/** How long a change waits for a busy worker to confirm it. The worker applies it later all the same. */
+const CONFIRMATION_TIMEOUT = 2000;
+/** How long past its own deadline a draining worker is left before it is killed. */
+const KILL_MARGIN = 1000;
+
+export interface GenerationSetup {
+  settings: Settings;
+  plan: Plan;
+  listeners: readonly Listener[];
+  credentials: Map<string, Credentials>;
+  keymgr: Keymgr;
+  accessLogs: AccessLogs;
+  relay(sender: Worker, message: Body<"broadcast">): void;
+  terminate(reason: string): void;
+}
+
+/** The workers that run one version of the settings and the code, and their supervision. */
+export class Generation {
+  readonly settings: Settings;
+  readonly listeners: readonly Listener[];
+  readonly credentials: Map<string, Credentials>;
+  readonly size: number;
+  readonly #setup: GenerationSetup;
+  readonly #loadBoard: number;
+  readonly #workers = new Set<Worker>();
+  readonly #crashes = new Map<string, number>();
+  readonly #ended = Promise.withResolvers<void>();
+  #state: "starting" | "serving" | "draining" | "ended" = "starting";
+
+  constructor(setup: GenerationSetup) {
+    this.#setup = setup;
+    this.settings = setup.settings;
+    this.listeners = setup.listeners;
+    this.credentials = setup.credentials;
+    this.size = workerCount(setup.settings);
+    this.#loadBoard = createLoadBoard(this.size);
+  }
+
+  /** Resolves once it has been drained and its last worker is gone. */
+  get ended(): Promise<void> {
+    return this.#ended.promise;
+  }
+
+  /** Resolves once every worker has loaded the application. */
+  async start(): Promise<void> {
+    const ids = Array.from({ length: this.size }, (_unused, index) => index + 1);
+    await Promise.all(ids.map((id) => this.#launch(id, new BackOff())));
+  }
+
+  async serve(): Promise<void> {
+    if (this.#state !== "starting") throw new Error("the server is stopping");
+    if (this.#workers.size < this.size) throw new Error("a worker ended right after it had loaded the application");
+    this.#state = "serving";
+    await this.#confirm((worker) => worker.child.channel.ask("serve", undefined));
+  }
+
+  /** Resolves once the workers accept no more. A second call can bring the deadline forward. */
+  async drain(timeout: number): Promise<void> {
+    if (this.#state === "ended") return;
+    this.#state = "draining";
+    this.#endIfEmpty();
+    await this.#confirm(async ({ child, isStarted }) => {
+      child.killAfter(isStarted ? timeout + KILL_MARGIN : 0);
+      if (isStarted) await child.channel.ask("drain", { timeout });
+    });
+  }
+
+  /** Swaps certificates in place. */
+  async install(credentials: ReadonlyMap<string, Credentials>): Promise<void> {
+    const changed = new Map(
+      [...credentials].filter(([domain, each]) => !isDeepStrictEqual(each, this.credentials.get(domain))),
+    );
+    for (const [domain, each] of changed) this.credentials.set(domain, each);
+    await this.#confirm((worker) => worker.install(changed));
+  }
+
+  linkToKeymgr(): void {
+    for (const { child, isStarted } of this.#workers) if (isStarted) this.#setup.keymgr.link(child);
+  }
+
+  broadcast(sender: Worker, message: Body<"broadcast">): void {
+    for (const worker of this.#workers)
+      if (worker !== sender && worker.isStarted) worker.child.channel.tell("broadcast", message);
+  }
+
+  /** Whether any worker can read what is at `path` now. */
+  exposes(path: string): boolean {
+    return [...this.#workers].some(({ child }) => child.grants.exposes(path));
+  }
+
+  #confirm(change: (worker: Worker) => Promise<unknown>): Promise<void> {
+    return within(Promise.allSettled([...this.#workers].map(change)), CONFIRMATION_TIMEOUT);
+  }
+
+  async #launch(id: number, backOff: BackOff): Promise<Worker> {
+    const { settings, plan, listeners, accessLogs, keymgr, relay } = this.#setup;
+    const codeDirectories = {
+      application: codeDirectoriesOf(settings.modules),
+      libraries: libraryDirectoriesOf(installationRoot),
+    };
+    const worker: Worker = new Worker({
+      assignment: { id, count: this.size, settings, codeDirectories },
+      plan,
+      listeners: settings.workers.noAccept.includes(id) ? [] : listeners,
+      accessLogs: accessLogs.of(settings),
+      loadBoard: this.#loadBoard,
+      onBroadcast: (message) => relay(worker, message),
+    });
+    this.#workers.add(worker);
+    worker.ended.then((end) => {
+      this.#workers.delete(worker);
+      if (worker.isStarted) this.#onDeath(id, backOff, this.#describe(worker, end), end);
+      this.#endIfEmpty();
+    });
+    await worker.start();
+    worker.install(this.credentials);
+    keymgr.link(worker.child);
+    return worker;
+  }
+
+  #describe({ child }: Worker, { ending, handler }: WorkerEnd): string {
+    const death = `${child.name} (pid ${child.pid}) ${ending}`;
+    if (handler === undefined) return death;
+    const crashes = (this.#crashes.get(handler) ?? 0) + 1;
+    this.#crashes.set(handler, crashes);
+    return `${death} in handler ${handler}, which has crashed ${crashes === 1 ? "1 time" : `${crashes} times`}`;
+  }
+
+  #onDeath(id: number, backOff: BackOff, death: string, end?: WorkerEnd): void {
+    const fields = end?.handler ? { handler: end.handler, crashes: this.#crashes.get(end.handler) } : {};
+    if (this.#state !== "serving") {
+      if (end && end.ending !== "exited with status 0") log.warn(death, fields);
+    } else if (this.settings.workers.deathPolicy === "terminate") {
+      log.error(death, fields);
+      this.#setup.terminate("worker_death_policy is terminate");
+    } else {
+      const delay = backOff.next();
+      log.error(`${death}; restarting it in ${delay} ms`, fields);
+      setTimeout(() => this.#restart(id, backOff), delay);
+    }
+  }
+
+  async #restart(id: number, backOff: BackOff): Promise<void> {
+    if (this.#state !== "serving") return;
+    try {
+      const { child } = await this.#launch(id, backOff);
+      // If it dies now, its end is handled like any other.
+      child.channel.ask("serve", undefined).then(
+        () => log.info(`${child.name} is serving again`),
+        () => {},
+      );
+    } catch (error) {
+      this.#onDeath(id, backOff, messageOf(error));
+    }
+  }
+
+  #endIfEmpty(): void {
+    if (this.#state !== "draining" || this.#workers.size > 0) return;
+    this.#state = "ended";
+    closeSync(this.#loadBoard);
+    this.#ended.resolve();
+  }
+}
+
+function workerCount({ workers }: Settings): number {
+  const count = workers.count ?? Math.min(usableCpus(), 255);
+  if (workers.count === undefined)
+    log.info(`starting ${count} worker${count === 1 ? "" : "s"}, one for each usable CPU`);
+  if (new Set(workers.noAccept.filter((id) => id <= count)).size === count) {
+    throw new Error(`worker_no_accept names all ${count} workers, so none would serve`);
+  }
+  return count;
+}

@@ -1,0 +1,118 @@
+import { isDeepStrictEqual } from "node:util";
+import { messageOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import type { Answer, Body, MessageType, Question } from "../../ipc/messages.ts";
+import { closeAll } from "../../ipc/socket.ts";
+import { native } from "../../native/index.ts";
+import type { Plan } from "../../sandbox/plan.ts";
+import { Child } from "./child.ts";
+import { BackOff, withTimeout } from "./timing.ts";
+
+const ANSWER_TIMEOUT = 30_000;
+const STOP_TIMEOUT = 1000;
+
+/** Keeps a keymgr running, and connects other children to it. */
+export class Keymgr {
+  readonly #onRestartDue: () => void;
+  readonly #backOff = new BackOff();
+  readonly #links = new Map<number, Child>();
+  readonly #linked = new WeakMap<Child, Child>();
+  #plan?: Plan;
+  #child?: Child;
+  #restart?: NodeJS.Timeout;
+  #lastLink = 0;
+  #stopped = false;
+
+  /** `onRestartDue` is to call `revive`, at a moment when no other change is under way. */
+  constructor(onRestartDue: () => void) {
+    this.#onRestartDue = onRestartDue;
+  }
+
+  /** Whether keymgr has a directory that it may write in. */
+  get hasStore(): boolean {
+    return (this.#plan?.policy.paths.length ?? 0) > 0;
+  }
+
+  /** Resolves with true if a new process had to be started, which holds no keys yet. */
+  async ensure(plan: Plan | undefined): Promise<boolean> {
+    if (!plan || this.#stopped || (this.#child && isDeepStrictEqual(plan, this.#plan))) return false;
+    // A sandbox cannot be changed, so other settings need another process.
+    const child = this.#spawn(plan);
+    await child.start(ANSWER_TIMEOUT, async () => {});
+    const previous = this.#child;
+    this.#adopt(child, plan);
+    await dismiss(this.#stopped ? child : previous);
+    return true;
+  }
+
+  /** Replaces a dead keymgr, and resolves with whether it did. */
+  async revive(): Promise<boolean> {
+    try {
+      return await this.ensure(this.#plan);
+    } catch (error) {
+      this.#restartLater(messageOf(error));
+      return false;
+    }
+  }
+
+  ask<T extends Question>(type: T, body: Body<T>, ...descriptors: number[]): Promise<Answer<T>> {
+    if (!this.#child) {
+      closeAll(descriptors);
+      return Promise.reject(new Error("keymgr is not running"));
+    }
+    return withTimeout(this.#child.channel.ask(type, body, ...descriptors), ANSWER_TIMEOUT, "keymgr does not answer");
+  }
+
+  tell<T extends Exclude<MessageType, Question>>(type: T, body: Body<T>): void {
+    this.#child?.channel.tell(type, body);
+  }
+
+  /** Gives a worker a socket to the present keymgr, unless it has one. */
+  link(worker: Child): void {
+    if (!this.#child || this.#linked.get(worker) === this.#child) return;
+    const link = ++this.#lastLink;
+    const [keymgrEnd, workerEnd] = native.socketPair();
+    this.#child.channel.tell("workerLink", { link }, keymgrEnd);
+    worker.channel.tell("keymgrLink", undefined, workerEnd);
+    this.#linked.set(worker, this.#child);
+    this.#links.set(link, worker);
+    worker.ended.then(() => this.#links.delete(link));
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    clearTimeout(this.#restart);
+    await dismiss(this.#child);
+  }
+
+  #spawn(plan: Plan): Child {
+    return new Child("keymgr", { entry: "processes/keymgr/main.js", environment: {} }, plan, {
+      misbehaved: ({ link, violation }) => this.#links.get(link)?.expel(`to keymgr, ${violation}`),
+    });
+  }
+
+  #adopt(child: Child, plan: Plan): void {
+    clearTimeout(this.#restart);
+    this.#child = child;
+    this.#plan = plan;
+    child.ended.then((ending) => {
+      if (this.#child !== child) return;
+      this.#child = undefined;
+      this.#restartLater(`keymgr ${ending}`);
+    });
+  }
+
+  #restartLater(reason: string): void {
+    if (this.#stopped || this.#child) return;
+    const delay = this.#backOff.next();
+    log.error(`${reason}; restarting it in ${delay} ms`);
+    this.#restart = setTimeout(this.#onRestartDue, delay);
+  }
+}
+
+/** A child exits when its channel closes. */
+async function dismiss(child: Child | undefined): Promise<void> {
+  child?.channel.close();
+  child?.killAfter(STOP_TIMEOUT);
+  await child?.ended;
+}

@@ -1,0 +1,126 @@
+import { lookup } from "node:dns/promises";
+import { once } from "node:events";
+import { closeSync, lstatSync, rmSync } from "node:fs";
+import { connect, isIPv6 } from "node:net";
+import { causeOf, codeOf } from "../../ipc/errors.ts";
+import { native } from "../../native/index.ts";
+import { SettingsError } from "../../settings/errors.ts";
+import type { Binding, Server, Settings } from "../../settings/model.ts";
+
+export interface Listener {
+  server: string;
+  url: string;
+  fd: number;
+}
+
+interface Socket {
+  fd: number;
+  /** The configured port of a TCP socket. */
+  port?: number;
+  /** The file of a Unix socket. */
+  file?: string;
+}
+
+const ADVICE: Record<string, string> = {
+  EADDRINUSE: "; stop the program that has it, or choose another",
+  EACCES: "; ports below 1024 need root or CAP_NET_BIND_SERVICE",
+  EADDRNOTAVAIL: "; no interface has this address",
+};
+
+/** The listening sockets. They outlive workers, so a reload never closes one under a client. */
+export class Listeners {
+  readonly #sockets = new Map<string, Socket>();
+
+  /** Reuses the sockets that are open and adds the rest. Follow it with `retain`, even if it fails. */
+  async open(settings: Settings): Promise<Listener[]> {
+    const listeners: Listener[] = [];
+    for (const server of settings.servers) {
+      for (const [index, binding] of server.bindings.entries()) {
+        const where = "path" in binding ? binding.path : `${binding.host} port ${binding.port}`;
+        try {
+          for (const fd of await this.#socketsFor(binding, `${server.name} ${index}`, listeners)) {
+            if (listeners.some((listener) => listener.fd === fd)) throw new Error("it is bound twice");
+            native.listen(fd, settings.workers.backlog);
+            listeners.push({ server: server.name, url: urlOf(server, binding, fd), fd });
+          }
+        } catch (error) {
+          const advice = ("port" in binding && ADVICE[codeOf(error) ?? ""]) || "";
+          throw new SettingsError(binding.at, `cannot listen on ${where}: ${causeOf(error)}${advice}`);
+        } finally {
+          for (const { fd } of this.#sockets.values()) native.sharePort(fd, false);
+        }
+      }
+    }
+    return listeners;
+  }
+
+  /** Closes every other socket. */
+  retain(listeners: readonly Listener[]): void {
+    for (const [key, { fd, file }] of this.#sockets) {
+      if (listeners.some((listener) => listener.fd === fd)) continue;
+      this.#sockets.delete(key);
+      closeSync(fd);
+      if (file) rmSync(file, { force: true });
+    }
+  }
+
+  async #socketsFor(binding: Binding, name: string, taken: readonly Listener[]): Promise<number[]> {
+    if ("path" in binding) return [await this.#unixSocket(binding.path)];
+    const addresses = new Set((await lookup(binding.host, { all: true })).map(({ address }) => address));
+    const sockets: number[] = [];
+    for (const address of [...addresses]) {
+      try {
+        sockets.push(this.#tcpSocket(address, binding.port, name, taken));
+      } catch (error) {
+        // A name such as localhost has an IPv6 address even where IPv6 is off.
+        addresses.delete(address);
+        if (addresses.size === 0 || !["EADDRNOTAVAIL", "EAFNOSUPPORT"].includes(codeOf(error) ?? "")) throw error;
+      }
+    }
+    return sockets;
+  }
+
+  #tcpSocket(address: string, port: number, name: string, taken: readonly Listener[]): number {
+    const key = `${address} ${port || name}`;
+    const existing = this.#sockets.get(key);
+    if (existing) return existing.fd;
+    // Moving a port from one address to all of them needs the old socket and the new to share it for a moment.
+    const outgoing = [...this.#sockets.values()].filter(
+      (socket) => port !== 0 && socket.port === port && !taken.some(({ fd }) => fd === socket.fd),
+    );
+    for (const socket of outgoing) native.sharePort(socket.fd, true);
+    const fd = native.bindTcp(address, port, outgoing.length > 0);
+    this.#sockets.set(key, { fd, port });
+    return fd;
+  }
+
+  async #unixSocket(path: string): Promise<number> {
+    const existing = this.#sockets.get(path);
+    if (existing) return existing.fd;
+    const file = path.startsWith("@") ? undefined : path;
+    if (file && (await isStaleSocket(file))) rmSync(file);
+    const fd = native.bindUnix(file ?? `\0${path.slice(1)}`);
+    this.#sockets.set(path, { fd, file });
+    return fd;
+  }
+}
+
+async function isStaleSocket(path: string): Promise<boolean> {
+  if (!lstatSync(path, { throwIfNoEntry: false })?.isSocket()) return false;
+  const probe = connect(path);
+  try {
+    await once(probe, "connect");
+    return false;
+  } catch (error) {
+    return codeOf(error) === "ECONNREFUSED";
+  } finally {
+    probe.destroy();
+  }
+}
+
+function urlOf(server: Server, binding: Binding, fd: number): string {
+  const scheme = server.tls ? "https" : "http";
+  if ("path" in binding) return `${scheme}+unix:${binding.path}`;
+  const host = isIPv6(binding.host) ? `[${binding.host}]` : binding.host;
+  return `${scheme}://${host}:${native.localAddress(fd)?.port}`;
+}

@@ -1,0 +1,70 @@
+// Opening files that the configuration names, as a parent that may be root.
+import { closeSync, constants, fstatSync, lstatSync, openSync, readFileSync, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { causeOf, codeOf } from "../../ipc/errors.ts";
+import { asUser } from "../../sandbox/users.ts";
+import { quoted, SettingsError } from "../../settings/errors.ts";
+import type { LocatedPath } from "../../settings/model.ts";
+
+/**
+ * A child that can write in a directory could plant a link there and have the parent open any file for it.
+ * So a link is followed only if it belongs to root, to this user, or to the owner of what it leads to.
+ */
+function refusePlantedLinks(path: string): void {
+  for (let step = path; step !== "/"; step = dirname(step)) {
+    const link = lstatSync(step, { throwIfNoEntry: false });
+    if (!link?.isSymbolicLink() || link.uid === 0 || link.uid === process.getuid?.()) continue;
+    if (link.uid !== statSync(step, { throwIfNoEntry: false })?.uid) {
+      throw new Error(`the link ${step} and its target belong to different users`);
+    }
+  }
+}
+
+/** In a container, root may have no power over other users' files except to become their owner. */
+function openAsOwnerIfNeeded(path: string, flags: number): number {
+  const open = (): number => {
+    refusePlantedLinks(path);
+    return openSync(path, flags, 0o644);
+  };
+  try {
+    return open();
+  } catch (error) {
+    if (codeOf(error) !== "EACCES" || process.geteuid?.() !== 0) throw error;
+    return asUser(nearestOwner(path), open);
+  }
+}
+
+function nearestOwner(path: string): { uid: number; gid: number } {
+  try {
+    return statSync(path);
+  } catch {
+    return nearestOwner(dirname(path));
+  }
+}
+
+export function openToAppend(path: string): number {
+  return openAsOwnerIfNeeded(path, constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT);
+}
+
+/** Opens a regular file without reading it. */
+export function openToRead({ path, at }: LocatedPath): number {
+  let fd: number;
+  try {
+    fd = openAsOwnerIfNeeded(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  } catch (error) {
+    throw new SettingsError(at, `cannot open ${quoted(path)}: ${causeOf(error)}`);
+  }
+  if (fstatSync(fd).isFile()) return fd;
+  closeSync(fd);
+  throw new SettingsError(at, `${quoted(path)} is not a regular file`);
+}
+
+/** Never for a file that holds a key. */
+export function readPublicFile(file: LocatedPath): string {
+  const fd = openToRead(file);
+  try {
+    return readFileSync(fd, "latin1");
+  } finally {
+    closeSync(fd);
+  }
+}

@@ -1,0 +1,79 @@
+import { chownSync, existsSync, mkdirSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { causeOf, codeOf, failure } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import { FileGrants } from "../../sandbox/file-grants.ts";
+import type { Host } from "../../sandbox/host.ts";
+import { type Plan, planSandbox } from "../../sandbox/plan.ts";
+import { policies } from "../../sandbox/policies.ts";
+import { asUser, type User } from "../../sandbox/users.ts";
+import type { Settings } from "../../settings/model.ts";
+import { keyStoreOf, tlsDomains } from "../../settings/queries.ts";
+
+export interface Plans {
+  worker: Plan;
+  /** Unset if no server has TLS. */
+  keymgr?: Plan;
+}
+
+/** Makes the directories that children write in, and reports every layer that they will go without. */
+export function planSandboxes(settings: Settings, host: Host): Plans {
+  const worker = planSandbox(settings, "worker", policies.worker(settings), host);
+  const keymgr = settings.servers.some((server) => server.tls) ? planKeymgr(settings, host) : undefined;
+
+  const plans = keymgr ? [worker, keymgr] : [worker];
+  const missing = [...new Set(plans.flatMap((plan) => plan.missing))];
+  if (missing.length > 0 && settings.deployment === "production") {
+    throw new Error(
+      `deployment production needs every sandbox layer, but this host gives no ${missing.join("; and no ")}`,
+    );
+  }
+  for (const layer of new Set([...missing, ...plans.flatMap((plan) => plan.waived)]))
+    log.warn(`running without ${layer}`);
+
+  const { bodyDiskOffload, bodyDiskPath } = settings.http;
+  try {
+    if (bodyDiskOffload > 0) makeDirectoryFor(worker.user, bodyDiskPath);
+  } catch (error) {
+    throw failure(`http_body_disk_path: cannot make ${bodyDiskPath}`, error);
+  }
+  for (const path of new FileGrants(worker.policy).splitWritable) {
+    log.warn(
+      `a key lies beneath ${path}, so workers cannot make files directly in it; unveil a directory without keys`,
+    );
+  }
+  return { worker, keymgr };
+}
+
+function planKeymgr(settings: Settings, host: Host): Plan {
+  const store = keyStoreOf(settings);
+  const plan = planSandbox(settings, "keymgr", policies.keymgr(settings), host);
+  const domains = tlsDomains(settings);
+  const folders = [
+    ...(domains.some((domain) => !domain.acme && !domain.certFile) ? ["self-signed"] : []),
+    ...(domains.some((domain) => domain.acme) ? ["certificates"] : []),
+  ];
+  try {
+    for (const folder of folders) {
+      makeDirectoryFor(plan.user, store);
+      // A store that keymgr does not own is the operator's, and keymgr gets only these folders in it.
+      if (plan.user && statSync(store).uid !== plan.user.uid) makeDirectoryFor(plan.user, join(store, folder));
+    }
+  } catch (error) {
+    log.warn(`keymgr cannot keep certificates in ${store}: ${causeOf(error)}; give it a root that it can write in`);
+  }
+  return existsSync(store) ? { ...plan, policy: policies.keymgr(settings), directory: store } : plan;
+}
+
+function makeDirectoryFor(user: User | undefined, path: string): void {
+  if (existsSync(path)) return;
+  const make = (): void => mkdirSync(path, { mode: 0o700 });
+  try {
+    make();
+  } catch (error) {
+    if (!user || codeOf(error) !== "EACCES" || statSync(dirname(path)).uid !== user.uid) throw error;
+    asUser(user, make);
+    return;
+  }
+  if (user) chownSync(path, user.uid, user.gid);
+}

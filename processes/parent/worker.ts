@@ -1,0 +1,147 @@
+import { closeSync, constants, openSync, readlinkSync } from "node:fs";
+import { failure, messageOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import type { Assignment, Body, Credentials } from "../../ipc/messages.ts";
+import { createRing, RingReader } from "../../ipc/ring.ts";
+import { native } from "../../native/index.ts";
+import type { Plan } from "../../sandbox/plan.ts";
+import { workerDirectories } from "../../settings/queries.ts";
+import type { AccessLog } from "./access-logs.ts";
+import { Child } from "./child.ts";
+import { FileLender, O_PATH } from "./file-lender.ts";
+import type { Listener } from "./listeners.ts";
+
+const RING_CAPACITY = 4 * 1024 * 1024;
+const RING_INTERVAL = 50;
+/** About what Node, the pump and the channels hold before the first connection. */
+const RUNTIME_DESCRIPTORS = 32;
+
+export interface WorkerSetup {
+  assignment: Assignment;
+  plan: Plan;
+  listeners: readonly Listener[];
+  accessLogs: readonly AccessLog[];
+  loadBoard: number;
+  onBroadcast(message: Body<"broadcast">): void;
+}
+
+export interface WorkerEnd {
+  /** As in "exited with status 1". */
+  ending: string;
+  /** The handler that was running. */
+  handler?: string;
+}
+
+/** The parent's side of one worker process. */
+export class Worker {
+  readonly child: Child;
+  /** Resolves once its last access-log lines have been taken. */
+  readonly ended: Promise<WorkerEnd>;
+  readonly #setup: WorkerSetup;
+  readonly #ringFd: number;
+  readonly #ring: RingReader;
+  #handlerNames?: string[];
+  #lender?: FileLender;
+  #ringIsSound = true;
+
+  constructor(setup: WorkerSetup) {
+    const { id, settings } = setup.assignment;
+    const { affinity, descriptorLimit } = settings.workers;
+    const given = RUNTIME_DESCRIPTORS + setup.listeners.length + workerDirectories(settings).length;
+    this.#setup = setup;
+    try {
+      this.#ringFd = createRing(setup.accessLogs.length > 0 ? RING_CAPACITY : 0);
+    } catch (error) {
+      throw failure("reserve memory for the access log", error);
+    }
+    this.#ring = new RingReader(native.mapSharedMemory(this.#ringFd));
+    const program = {
+      entry: "processes/worker/main.js",
+      nodeFlags: ["--experimental-vfs"],
+      environment: process.env,
+      cpu: affinity ? id - 1 : undefined,
+      descriptorLimit: descriptorLimit && descriptorLimit + given,
+    };
+    this.child = new Child(`worker ${id}`, program, setup.plan, { broadcast: setup.onBroadcast });
+    this.ended = this.#drainRingUntilEnd();
+  }
+
+  get isStarted(): boolean {
+    return this.#handlerNames !== undefined;
+  }
+
+  /** Resolves once the application has loaded. The worker accepts nothing until it is told to serve. */
+  async start(): Promise<void> {
+    const { assignment, listeners, loadBoard } = this.#setup;
+    const { channel } = this.child;
+    this.#handlerNames = await this.child.start(assignment.settings.workers.startTimeout, () => {
+      for (const { server, fd } of listeners) channel.tell("listener", { server }, native.duplicate(fd));
+      for (const path of workerDirectories(assignment.settings))
+        channel.tell("directory", { path }, openDirectory(path));
+      return channel.ask(
+        "start",
+        assignment,
+        native.duplicate(this.#ringFd),
+        native.duplicate(loadBoard),
+        this.#lendFiles(),
+      );
+    });
+  }
+
+  /** Settles once the worker has them, or has ended. */
+  install(credentials: ReadonlyMap<string, Credentials>): Promise<unknown> {
+    const { channel } = this.child;
+    return Promise.allSettled(
+      [...credentials].map(([domain, each]) => channel.ask("credentials", { domain, credentials: each })),
+    );
+  }
+
+  #lendFiles(): number {
+    const { assignment, plan } = this.#setup;
+    const { application, libraries } = assignment.codeDirectories;
+    const loan = { directories: [...application, ...libraries], secrets: plan.policy.secrets, user: plan.user };
+    const [ours, theirs] = native.socketPair();
+    this.#lender = new FileLender(ours, loan, (violation) => this.child.expel(violation));
+    return theirs;
+  }
+
+  async #drainRingUntilEnd(): Promise<WorkerEnd> {
+    const timer = this.#setup.accessLogs.length > 0 ? setInterval(() => this.#drainRing(), RING_INTERVAL) : undefined;
+    const ending = await this.child.ended;
+    clearInterval(timer);
+    this.#drainRing();
+    const handler = this.#handlerNames?.[this.#ring.handler - 1];
+    this.#ring.release();
+    closeSync(this.#ringFd);
+    this.#lender?.close();
+    return { ending, handler };
+  }
+
+  #drainRing(): void {
+    if (!this.#ringIsSound) return;
+    const { accessLogs } = this.#setup;
+    try {
+      this.#ring.drain(accessLogs.length, (index, line) => accessLogs[index]?.append(line));
+    } catch (error) {
+      this.#ringIsSound = false;
+      this.child.expel(messageOf(error));
+      return;
+    }
+    const dropped = this.#ring.takeDropped();
+    if (dropped > 0)
+      log.warn(`dropped ${dropped} access-log lines: the ring of ${this.child.name} was full`, { dropped });
+  }
+}
+
+/** A link in place of the path that the settings resolved could lead out of the jail. */
+function openDirectory(path: string): number {
+  let fd: number;
+  try {
+    fd = openSync(path, O_PATH | constants.O_DIRECTORY);
+  } catch (error) {
+    throw failure(`open ${path}`, error);
+  }
+  if (readlinkSync(`/proc/self/fd/${fd}`) === path) return fd;
+  closeSync(fd);
+  throw new Error(`${path} has been replaced by a link; reload the server to follow it`);
+}

@@ -1,0 +1,104 @@
+import { closeSync } from "node:fs";
+import { constants } from "node:os";
+import { getSystemErrorMessage } from "node:util";
+import type { LoadBoard } from "../../../ipc/load-board.ts";
+import { ThrottledLog } from "../../../ipc/log.ts";
+import { native, type Watcher } from "../../../native/index.ts";
+import type { WorkerSettings } from "../../../settings/model.ts";
+import type { Entrance } from "../connection/connection.ts";
+import type { Pump } from "../connection/pump.ts";
+
+const { EAGAIN, ECONNABORTED, EINTR } = constants.errno;
+/** How long a connection is left for a better placed worker, and how many times in a row. */
+const COURTESY = 1;
+const MAX_COURTESIES = 8;
+const PAUSE_AFTER_ERROR = 100;
+
+export interface Door {
+  fd: number;
+  entrance: Entrance;
+}
+
+const failures = new ThrottledLog("accepting");
+
+/** Takes this worker's share of the connections from the listeners that all workers watch. */
+export class Acceptor {
+  readonly #doors: (Door & { watcher: Watcher })[];
+  readonly #pump: Pump;
+  readonly #board: LoadBoard;
+  readonly #settings: WorkerSettings;
+  #isOpen = false;
+  #isWatching = false;
+  #pause?: NodeJS.Timeout;
+  #courtesies = 0;
+  #turnAtCourtesy = 0;
+
+  constructor(doors: Door[], pump: Pump, board: LoadBoard, settings: WorkerSettings) {
+    this.#doors = doors.map((door) => ({
+      ...door,
+      watcher: new native.Watcher(door.fd, () => this.#acceptFrom(door)),
+    }));
+    this.#pump = pump;
+    this.#board = board;
+    this.#settings = settings;
+    pump.onClose = () => this.#update();
+  }
+
+  open(): void {
+    this.#isOpen = this.#doors.length > 0;
+    this.#update();
+  }
+
+  close(): void {
+    this.#isOpen = false;
+    this.#update();
+    for (const { watcher, fd } of this.#doors.splice(0)) {
+      watcher.close();
+      closeSync(fd);
+    }
+  }
+
+  #acceptFrom({ fd, entrance }: Door): void {
+    for (let count = 0; count < this.#settings.acceptThreshold && this.#isWatching; count++) {
+      if (this.#leavesItToAnother()) break;
+      const result = this.#pump.accept(fd, entrance);
+      if (result === -EAGAIN) break;
+      if (result >= 0) {
+        this.#board.countAccept();
+      } else if (result !== -ECONNABORTED && result !== -EINTR) {
+        failures.write(`cannot accept: ${getSystemErrorMessage(result)}; see worker_rlimit_nofiles`);
+        this.#pauseFor(PAUSE_AFTER_ERROR);
+      }
+      this.#update();
+    }
+    this.#update();
+  }
+
+  #leavesItToAnother(): boolean {
+    const peer = this.#board.betterPlaced();
+    if (peer === undefined) return false;
+    const { turn } = this.#board;
+    this.#courtesies = turn === this.#turnAtCourtesy ? this.#courtesies + 1 : 1;
+    this.#turnAtCourtesy = turn;
+    // Nobody has accepted for several milliseconds, so that worker is busy or dead.
+    if (this.#courtesies >= MAX_COURTESIES) this.#board.passOver(peer);
+    this.#pauseFor(COURTESY);
+    return true;
+  }
+
+  #pauseFor(delay: number): void {
+    this.#pause = setTimeout(() => {
+      this.#pause = undefined;
+      this.#update();
+    }, delay);
+  }
+
+  #update(): void {
+    const hasRoom = this.#isOpen && this.#pump.size < this.#settings.maxConnections;
+    this.#board.publish(this.#pump.size, hasRoom);
+    const watching = hasRoom && !this.#pause;
+    if (watching === this.#isWatching) return;
+    this.#isWatching = watching;
+    for (const { watcher } of this.#doors) watcher.watch(watching, false);
+  }
+}

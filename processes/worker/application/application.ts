@@ -1,0 +1,112 @@
+import { createRequire, registerHooks } from "node:module";
+import { fileURLToPath, pathToFileURL } from "node:url";
+import { messageOf } from "../../../ipc/errors.ts";
+import type { RingWriter } from "../../../ipc/ring.ts";
+import { quoted, SettingsError, suggestion } from "../../../settings/errors.ts";
+import type { ExportName, Module } from "../../../settings/model.ts";
+import { loadablePath, withoutLoanPrefix } from "./borrowed-files.ts";
+
+type Exports = Record<string, unknown>;
+
+/** One of the application's functions. The parent can tell that it was running if the worker dies. */
+export interface Callable {
+  readonly name: string;
+  /** Any thenable that it returns becomes a Promise. */
+  call(...args: unknown[]): unknown;
+}
+
+const API = new URL("../../../api/index.js", import.meta.url);
+// Both loaders get the module into their caches now, while the installation can still be read.
+createRequire(import.meta.url)(fileURLToPath(API));
+
+/** The loaded modules. */
+export class Application {
+  /** A handler's number in the log ring is its place here, from 1. */
+  readonly handlerNames: string[] = [];
+  readonly #modules: Exports[];
+  readonly #ring: RingWriter;
+  /** The number of each call that is waiting, oldest first. */
+  readonly #waiting = new Set<{ number: number }>();
+  #lastWaiting = 0;
+
+  private constructor(modules: Exports[], ring: RingWriter) {
+    this.#modules = modules;
+    this.#ring = ring;
+  }
+
+  static async load(
+    modules: readonly Module[],
+    directories: readonly string[],
+    ring: RingWriter,
+  ): Promise<Application> {
+    // Whatever copy an application has installed, it must talk to this server.
+    registerHooks({
+      resolve: (specifier, context, next) =>
+        specifier === "redoubt" ? { url: API.href, format: "module", shortCircuit: true } : next(specifier, context),
+    });
+    const loaded: Exports[] = [];
+    for (const { path, at } of modules) {
+      try {
+        loaded.push(await import(pathToFileURL(loadablePath(path, directories)).href));
+      } catch (error) {
+        throw new SettingsError(at, `cannot load ${path}: ${withoutLoanPrefix(describe(error))}`);
+      }
+    }
+    return new Application(loaded, ring);
+  }
+
+  /** The first export of this name, in load order. */
+  exported({ name, at }: ExportName): unknown {
+    // A CommonJS module's exports may be visible only on its default.
+    const tables = this.#modules.flatMap((exports) => [exports, Object(exports["module.exports"]) as Exports]);
+    const table = tables.find((candidate) => Object.hasOwn(candidate, name));
+    if (table) return table[name];
+    const hint = tables.length === 0 ? `; add "load FILE"` : suggestion(name, tables.flatMap(Object.keys));
+    throw new SettingsError(at, `no loaded module exports ${quoted(name)}${hint}`);
+  }
+
+  callable(reference: ExportName): Callable {
+    const value = this.exported(reference);
+    if (typeof value !== "function")
+      throw new SettingsError(reference.at, `the export ${quoted(reference.name)} is not a function`);
+    return this.track(reference.name, value as (...args: unknown[]) => unknown);
+  }
+
+  track(name: string, action: (...args: never[]) => unknown): Callable {
+    const number = this.handlerNames.indexOf(name) + 1 || this.handlerNames.push(name);
+    const ring = this.#ring;
+    const call = (...args: unknown[]): unknown => {
+      ring.handler = number;
+      try {
+        const result = action(...(args as never[]));
+        return typeof (result as PromiseLike<unknown> | undefined)?.then === "function"
+          ? this.#await(number, result)
+          : result;
+      } finally {
+        ring.handler = this.#lastWaiting;
+      }
+    };
+    return { name, call };
+  }
+
+  /** Between awaits nothing says which handler runs, so the one that started waiting last takes the blame. */
+  #await(number: number, result: unknown): Promise<unknown> {
+    const call = { number };
+    const promise = Promise.resolve(result);
+    const settled = (): void => {
+      this.#waiting.delete(call);
+      if (this.#lastWaiting === number) this.#lastWaiting = this.#waiting.values().next().value?.number ?? 0;
+      this.#ring.handler = this.#lastWaiting;
+    };
+    this.#waiting.add(call);
+    this.#lastWaiting = number;
+    promise.then(settled, settled);
+    return promise;
+  }
+}
+
+/** A load error's stack has the offending line, and then frames of Node's loader that help nobody. */
+function describe(error: unknown): string {
+  const stack = error instanceof Error ? error.stack : undefined;
+  return stack?.replace(/\n\s+at .*(node:internal|\/dist\/processes\/).*/g, "") ?? messageOf(error);
+}

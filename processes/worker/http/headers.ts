@@ -1,0 +1,69 @@
+import { validateHeaderName, validateHeaderValue } from "node:http";
+import type { HttpSettings } from "../../../settings/model.ts";
+
+/** Lower-case names and their values, in turn. Every one has been checked, so none can split a header. */
+export type HeaderList = readonly string[];
+
+export const NO_HEADERS: HeaderList = [];
+
+/** How a message is framed is the server's business. */
+const FRAMING = new Set([
+  "connection",
+  "keep-alive",
+  "proxy-connection",
+  "transfer-encoding",
+  "content-length",
+  "upgrade",
+]);
+
+/** The way into a HeaderList for anything that an application or a client had a hand in. Throws on a bad one. */
+export function appendHeader(headers: string[], name: string, value: string): void {
+  validateHeaderName(name);
+  validateHeaderValue(name, value);
+  const key = name.toLowerCase();
+  if (!FRAMING.has(key)) headers.push(key, value);
+}
+
+export function findHeader(headers: HeaderList, name: string): string | undefined {
+  for (let index = 0; index < headers.length; index += 2) if (headers[index] === name) return headers[index + 1];
+  return undefined;
+}
+
+/** The headers of every response from one server. A response's own headers of the same names replace them. */
+export class StandardHeaders {
+  readonly #fixed: [string, string][];
+  #pairs: [string, string][] = [];
+  #text = "";
+
+  constructor(http: HttpSettings, isSecure: boolean) {
+    this.#fixed = [["server", http.serverVersion]];
+    if (isSecure && http.hstsMaxAge > 0) {
+      this.#fixed.push(["strict-transport-security", `max-age=${http.hstsMaxAge}; includeSubDomains`]);
+    }
+  }
+
+  pairsFor(own: HeaderList): [string, string][] {
+    if (this.#text === "") this.#refresh();
+    return this.#pairs.filter(([name]) => findHeader(own, name) === undefined);
+  }
+
+  /** As HTTP/1 writes them. */
+  textFor(own: HeaderList): string {
+    if (this.#text === "") this.#refresh();
+    for (const [name] of this.#pairs) if (findHeader(own, name) !== undefined) return asText(this.pairsFor(own));
+    return this.#text;
+  }
+
+  #refresh(): void {
+    const now = new Date();
+    this.#pairs = [...this.#fixed, ["date", now.toUTCString()]];
+    this.#text = asText(this.#pairs);
+    setTimeout(() => {
+      this.#text = "";
+    }, 1000 - now.getMilliseconds()).unref();
+  }
+}
+
+function asText(pairs: [string, string][]): string {
+  return pairs.map(([name, value]) => `${name}: ${value}\r\n`).join("");
+}

@@ -1,0 +1,104 @@
+import { STATUS_CODES } from "node:http";
+import type { ConnectionStream } from "../connection/stream.ts";
+import { Exchange } from "../http/exchange.ts";
+import type { HeaderList } from "../http/headers.ts";
+import type { Http1Connection } from "./connection.ts";
+import type { RequestHead } from "./parser.ts";
+
+const statusLines: string[] = [];
+
+function statusLine(status: number): string {
+  statusLines[status] ??= `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n`;
+  return statusLines[status];
+}
+
+/** A request and its response in HTTP/1's framing. */
+export class Http1Exchange extends Exchange {
+  /** Whether the client asked to switch protocols. */
+  readonly wantsUpgrade: boolean;
+  closesConnection: boolean;
+  wantsInput = true;
+  readonly #owner: Http1Connection;
+  #isChunked = false;
+
+  constructor(owner: Http1Connection, head: RequestHead) {
+    super(owner.connection, owner.service, head);
+    this.#owner = owner;
+    this.wantsUpgrade = head.upgrade;
+    this.closesConnection = !head.keepAlive || head.version !== "1.1";
+
+    const coding = this.header("transfer-encoding");
+    const length = this.header("content-length");
+    if (head.version !== "1.1" && head.version !== "1.0") this.fault = 505;
+    else if (coding !== undefined && head.version === "1.0") this.fault = 400;
+    else if (coding !== undefined && coding.toLowerCase() !== "chunked")
+      this.fault = /,\s*chunked$/i.test(coding) ? 501 : 400;
+    if (coding !== undefined) this.expectBody(undefined);
+    else if (Number(length) > 0) this.expectBody(Number(length));
+  }
+
+  /** Takes the connection for another protocol. The caller writes the response, and then calls `upgraded`. */
+  upgrade(): ConnectionStream {
+    return this.#owner.upgrade();
+  }
+
+  protected writeWhole(headers: HeaderList, length: number | undefined, body: string | Uint8Array, size: number): void {
+    this.connection.write(this.#head(headers, length), body, size);
+  }
+
+  protected writeHead(headers: HeaderList, length: number | undefined): void {
+    // HTTP/1.0 has no chunks; the end of the connection is the end of the body.
+    this.#isChunked = length === undefined && this.version === "1.1";
+    this.connection.write(this.#head(headers, length));
+  }
+
+  protected writeChunk(chunk: string | Uint8Array, size: number): boolean {
+    if (!this.#isChunked) return this.connection.write("", chunk, size);
+    this.connection.write(`${size.toString(16)}\r\n`, chunk, size);
+    return this.connection.write("\r\n");
+  }
+
+  protected async writeFile(fd: number, offset: number, length: number): Promise<void> {
+    if (this.#isChunked) this.connection.write(`${length.toString(16)}\r\n`);
+    this.connection.sendFile(fd, offset, length);
+    if (this.#isChunked) this.connection.write("\r\n");
+    if (this.connection.isCongested) await this.whenDrained();
+  }
+
+  protected writeEnd(): void {
+    if (this.#isChunked) this.connection.write("0\r\n\r\n");
+  }
+
+  protected writeContinue(): void {
+    if (this.version === "1.1") this.connection.write(`${statusLine(100)}\r\n`);
+  }
+
+  protected cutOff(): void {
+    // A body that ends with the connection would look whole after an orderly close.
+    if (this.version === "1.1") this.connection.end();
+    else this.connection.destroy(true);
+  }
+
+  protected setBodyFlowing(flowing: boolean): void {
+    this.wantsInput = flowing;
+    if (this.isStarted) this.#owner.advance();
+  }
+
+  protected release(): void {
+    this.wantsInput = true;
+    this.#owner.advance();
+  }
+
+  #head(headers: HeaderList, length: number | undefined): string {
+    // Where a body has not been read to its end, the next request cannot be found.
+    this.closesConnection ||= this.fault !== undefined || this.isBodyPending || this.#owner.isClosing;
+    const { standardHeaders, http } = this.service;
+    let head = statusLine(this.status) + standardHeaders.textFor(headers);
+    head += this.closesConnection
+      ? "connection: close\r\n"
+      : `connection: keep-alive\r\nkeep-alive: timeout=${Math.floor(http.keepAliveTime / 1000)}\r\n`;
+    for (let index = 0; index < headers.length; index += 2) head += `${headers[index]}: ${headers[index + 1]}\r\n`;
+    if (length !== undefined) return `${head}content-length: ${length}\r\n\r\n`;
+    return this.#isChunked ? `${head}transfer-encoding: chunked\r\n\r\n` : `${head}\r\n`;
+  }
+}

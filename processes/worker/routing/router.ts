@@ -1,0 +1,77 @@
+import type { Domain, Route } from "../../../settings/model.ts";
+import { compileRegex, type Regex } from "../../../settings/regex.ts";
+import type { Exchange } from "../http/exchange.ts";
+
+/** What a route leads to. It answers in its own time, and deals with its own failures after the first await. */
+export type Endpoint = (exchange: Exchange) => void;
+
+const HANDLER_METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+
+interface Entry {
+  route: Route;
+  regex?: Regex;
+  /** Unset: any. */
+  methods?: readonly string[];
+  endpoint: Endpoint;
+}
+
+function methodsOf({ methods, target }: Route): readonly string[] | undefined {
+  if (!methods) return target.kind === "handler" ? HANDLER_METHODS : undefined;
+  return HANDLER_METHODS.filter((method) => methods.includes(method) || (method === "HEAD" && methods.includes("GET")));
+}
+
+/** Declaration order, except that a longer prefix goes ahead of a shorter one that would hide it. */
+function inMatchingOrder(routes: readonly Route[]): Route[] {
+  const ordered: Route[] = [];
+  for (const route of routes) {
+    const hides = (other: Route): boolean =>
+      other.match === "prefix" && other.path !== route.path && route.path.startsWith(other.path);
+    const position = route.match === "prefix" ? ordered.findIndex(hides) : -1;
+    ordered.splice(position < 0 ? ordered.length : position, 0, route);
+  }
+  return ordered;
+}
+
+/** One domain's routes. The first that matches both the path and the method wins. */
+export class Router {
+  readonly #patterns: Entry[] = [];
+  /** For the path of each exact route, everything that matches it, so that no list is searched. */
+  readonly #byPath = new Map<string, Entry[]>();
+
+  constructor(domain: Domain, createEndpoint: (route: Route) => Endpoint) {
+    for (const route of inMatchingOrder(domain.routes)) {
+      const regex = route.match === "regex" ? compileRegex(route.path) : undefined;
+      const entry = { route, regex, methods: methodsOf(route), endpoint: createEndpoint(route) };
+      if (route.match === "exact") {
+        const earlier = this.#byPath.get(route.path) ?? this.#patterns.filter((other) => matches(other, route.path));
+        this.#byPath.set(route.path, [...earlier, entry]);
+      } else {
+        this.#patterns.push(entry);
+        for (const [path, entries] of this.#byPath) if (matches(entry, path)) entries.push(entry);
+      }
+    }
+  }
+
+  route(exchange: Exchange): void {
+    const { path, method } = exchange;
+    const known = this.#byPath.get(path);
+    let allowed: Set<string> | undefined;
+    for (const entry of known ?? this.#patterns) {
+      if (!known && !matches(entry, path)) continue;
+      if (entry.methods && !entry.methods.includes(method)) {
+        allowed = new Set([...(allowed ?? []), ...entry.methods]);
+        continue;
+      }
+      if (entry.regex) exchange.captures = entry.regex.captures(path) ?? [];
+      if ((exchange.body?.declaredLength ?? 0) > exchange.service.http.bodyMax) exchange.respond(413);
+      else entry.endpoint(exchange);
+      return;
+    }
+    if (allowed) exchange.respond(405, ["allow", [...allowed].join(", ")]);
+    else exchange.respond(404);
+  }
+}
+
+function matches({ route, regex }: Entry, path: string): boolean {
+  return regex ? regex.test(path) : path.startsWith(route.path);
+}

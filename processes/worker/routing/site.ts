@@ -1,0 +1,91 @@
+import type { Domain, HttpSettings, Server, Settings } from "../../../settings/model.ts";
+import { domainId } from "../../../settings/queries.ts";
+import type { Application } from "../application/application.ts";
+import type { Exchange, Service } from "../http/exchange.ts";
+import { StandardHeaders } from "../http/headers.ts";
+import type { AccessLogger } from "../log/access-logger.ts";
+import { failWith } from "../response/failure.ts";
+import { DomainTable } from "./domain-table.ts";
+import { createEndpoint } from "./endpoints.ts";
+import { Router } from "./router.ts";
+import { hostOf, normalisePath, splitAbsoluteForm } from "./target.ts";
+
+const MAX_TARGET = 8192;
+
+/** Over all of the worker's servers. */
+let liveRequests = 0;
+
+/** One server's requests, from either version of HTTP: finds their domain, and passes them to its router. */
+export class Site implements Service {
+  readonly http: HttpSettings;
+  readonly standardHeaders: StandardHeaders;
+  readonly domains: DomainTable;
+  readonly #routers = new Map<Domain, Router>();
+  readonly #accessLogger: AccessLogger;
+  /** Where requests that reach no domain are logged. */
+  readonly #loggingDomain: Domain | undefined;
+
+  constructor(server: Server, settings: Settings, application: Application, accessLogger: AccessLogger) {
+    const domains = settings.domains.filter((domain) => domain.server === server.name);
+    this.http = settings.http;
+    this.standardHeaders = new StandardHeaders(settings.http, server.tls);
+    this.domains = new DomainTable(domains);
+    this.#accessLogger = accessLogger;
+    this.#loggingDomain = domains.find((domain) => domain.accessLog);
+    for (const domain of domains) {
+      this.#routers.set(domain, new Router(domain, (route) => createEndpoint(route, settings, application)));
+    }
+  }
+
+  serve(exchange: Exchange): void {
+    liveRequests++;
+    try {
+      const refusal = this.#locate(exchange) ?? this.#admit(exchange);
+      if (exchange.fault ?? refusal) exchange.respond(exchange.fault ?? (refusal as number));
+      else this.#routers.get(exchange.domain as Domain)?.route(exchange);
+    } catch (error) {
+      failWith(exchange, error, "the server");
+    }
+  }
+
+  finished(exchange: Exchange): void {
+    liveRequests--;
+    const domain = exchange.domain ?? this.#loggingDomain;
+    if (domain?.accessLog && exchange.status !== 0) this.#accessLogger.write(domain.accessLog.path, exchange);
+  }
+
+  /** Fills in the host, the domain, the path and the query, or returns the status that says why not. */
+  #locate(exchange: Exchange): number | undefined {
+    const { connection } = exchange;
+    const absolute = exchange.target.startsWith("/") ? undefined : splitAbsoluteForm(exchange.target);
+    const header = exchange.header("host");
+    if (header === undefined && exchange.version === "1.0" && !absolute) {
+      exchange.host = connection.tls?.serverName ?? connection.local?.address ?? "";
+      exchange.domain = this.domains.find(exchange.host) ?? this.domains.fallback(connection);
+    } else {
+      const host = hostOf(absolute?.authority ?? header ?? "");
+      if (host === undefined || (header === undefined && exchange.version !== "1.0")) return 400;
+      exchange.host = host;
+      exchange.domain = this.domains.find(host);
+    }
+
+    const target = absolute?.rest ?? exchange.target;
+    if (target.length > MAX_TARGET) return 414;
+    if (target === "*" && exchange.method === "OPTIONS") return 204;
+    const mark = target.indexOf("?");
+    const path = normalisePath(mark < 0 ? target : target.slice(0, mark));
+    if (path === undefined) return 400;
+    exchange.path = path;
+    if (mark >= 0) exchange.query = target.slice(mark + 1);
+    return undefined;
+  }
+
+  #admit({ connection, host, domain }: Exchange): number | undefined {
+    const { tls } = connection;
+    if (tls?.serverName !== undefined && tls.serverName !== host) return 421;
+    if (!domain) return 404;
+    // Without SNI, the handshake was another domain's, and so was any CA that vouched for the client.
+    if (domain.clientVerify && (tls?.domainId !== domainId(domain) || !connection.clientCertificate)) return 403;
+    return liveRequests > this.http.requestLimit ? 503 : undefined;
+  }
+}

@@ -1,0 +1,33 @@
+// Assembles the path of a request for each `server` block: TLS, then HTTP, then routing.
+import type { Server, Settings } from "../../settings/model.ts";
+import type { Application } from "./application/application.ts";
+import type { Connection, Entrance } from "./connection/connection.ts";
+import { Http1Connection } from "./http1/connection.ts";
+import type { AccessLogger } from "./log/access-logger.ts";
+import { Site } from "./routing/site.ts";
+import type { DomainContexts } from "./tls/contexts.ts";
+import { TlsEntrance } from "./tls/entrance.ts";
+import type { KeymgrLink } from "./tls/keymgr-link.ts";
+
+export interface Parts {
+  settings: Settings;
+  application: Application;
+  accessLogger: AccessLogger;
+  contexts: DomainContexts;
+  keymgr: KeymgrLink;
+}
+
+/** Throws if any server's routes name something that the application does not have. */
+export function createEntrances(parts: Parts): (server: string) => Entrance {
+  const entrances = new Map(parts.settings.servers.map((server) => [server.name, createEntrance(server, parts)]));
+  return (server) => entrances.get(server) as Entrance;
+}
+
+function createEntrance(server: Server, { settings, application, accessLogger, contexts, keymgr }: Parts): Entrance {
+  const site = new Site(server, settings, application, accessLogger);
+  const protocols = {
+    "http/1.1": (connection: Connection): void => new Http1Connection(connection, site).start(),
+  };
+  if (!server.tls) return { admit: protocols["http/1.1"] };
+  return new TlsEntrance({ settings: settings.tls, domains: site.domains, contexts, keymgr, protocols });
+}

@@ -1,0 +1,65 @@
+// The child's half of its confinement, once the runtime has loaded and before it handles anything untrusted.
+// The launcher has already applied no_new_privs and Landlock.
+import { closeSync, openSync, readFileSync } from "node:fs";
+import { relative } from "node:path";
+import { failure } from "../ipc/errors.ts";
+import { native } from "../native/index.ts";
+import { isWithin } from "../settings/queries.ts";
+import { keepHostNames } from "./host-names.ts";
+import type { User } from "./users.ts";
+
+export interface Jail {
+  directory: string;
+  chroot: boolean;
+  user?: User;
+  /** A seccomp program, in base64. */
+  filter?: string;
+  dumpable: boolean;
+  parent: number;
+}
+
+let root: string | undefined;
+
+/** The name inside the jail of a path outside it, or undefined if it cannot be reached. */
+export function insideJail(path: string): string | undefined {
+  if (root === undefined) return path;
+  return isWithin(path, root) ? `/${relative(root, path)}` : undefined;
+}
+
+/** Returns the descriptor on which denied calls arrive. It is for the parent, and must not be kept. */
+export function enterJail(jail: Jail): number | undefined {
+  const hasCapabilities = !/^CapPrm:\s*0+$/m.test(readFileSync("/proc/self/status", "utf8"));
+  const threads = openSync("/proc/self/task", "r");
+  if (jail.chroot) keepHostNames();
+
+  try {
+    native.enterDirectory(jail.directory, jail.chroot, jail.user?.uid ?? process.getuid?.() ?? 0);
+  } catch (error) {
+    throw failure(`enter ${jail.directory}`, error);
+  }
+  if (jail.chroot) {
+    root = jail.directory;
+    process.chdir("/"); // Node caches the working directory.
+  }
+
+  if (jail.user) becomeUser(jail.user);
+  // Leaving root sheds them; whoever keeps their user must drop them.
+  if (hasCapabilities && !jail.user?.uid) native.dropCapabilities(threads);
+  else closeSync(threads);
+
+  if (!jail.dumpable) native.forbidDumps();
+  // A change of user cancels the launcher's request.
+  native.dieWithParent();
+  if (process.ppid !== jail.parent) process.exit(1);
+  return jail.filter === undefined ? undefined : native.loadFilter(Buffer.from(jail.filter, "base64"));
+}
+
+function becomeUser({ uid, gid }: User): void {
+  try {
+    process.setgroups?.([]);
+    process.setgid?.(gid);
+    process.setuid?.(uid);
+  } catch (error) {
+    throw failure(`become user ${uid}`, error);
+  }
+}

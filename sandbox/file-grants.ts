@@ -1,0 +1,95 @@
+// Works out the paths that Landlock is told about. It can only allow, so a directory with a secret
+// beneath it is granted entry by entry.
+import { lstatSync, readdirSync, readFileSync, type Stats, statSync } from "node:fs";
+import { join } from "node:path";
+import { built, installationRoot } from "../native/installation.ts";
+import { isWithin } from "../settings/queries.ts";
+import { libraryDirectoriesOf } from "./code-directories.ts";
+import type { PathGrant, Policy } from "./policy.ts";
+import { realPathOf, Secrets } from "./secrets.ts";
+
+const LIBRARIES = ["/lib", "/lib64", "/usr/lib", "/usr/lib64", "/usr/local/lib"];
+const PROGRAMS = ["/bin", "/sbin", "/usr/bin", "/usr/sbin", "/usr/libexec", "/usr/local/bin"];
+const SYSTEM_FACTS = [
+  ...["/etc/ld.so.cache", "/etc/localtime", "/etc/timezone", "/usr/share/zoneinfo"],
+  ...["/etc/hosts", "/etc/resolv.conf", "/etc/nsswitch.conf", "/etc/host.conf", "/etc/gai.conf", "/etc/services"],
+  ...["/etc/ssl/certs", "/etc/ssl/openssl.cnf", "/usr/share/ca-certificates", "/etc/pki/ca-trust"],
+  // Landlock itself keeps the memory, environment and descriptors of other processes closed.
+  ...["/proc", "/sys/devices/system/cpu", "/sys/fs/cgroup", "/dev/null", "/dev/urandom"],
+];
+
+export interface FileGrant {
+  path: string;
+  /** "list" shows a directory's names and nothing more. */
+  access: PathGrant["access"] | "list";
+  stats: Stats;
+}
+
+/** The runtime and the libraries that it has loaded here, wherever this system keeps them. */
+function runtimeFiles(): string[] {
+  const libraries = readFileSync("/proc/self/maps", "utf8").match(/\/.*\.so(\.[\d.]+)?$/gm) ?? [];
+  return [process.execPath, ...new Set(libraries)];
+}
+
+function grantsOf(policy: Policy): PathGrant[] {
+  const each = (access: PathGrant["access"], paths: string[]): PathGrant[] => paths.map((path) => ({ path, access }));
+  const executes =
+    policy.promises.includes("exec") || policy.rules.some((rule) => rule.syscall === "execve" && !rule.errno);
+  return [
+    ...each("rx", runtimeFiles()),
+    ...each("r", [built(), join(installationRoot, "package.json"), ...libraryDirectoriesOf(installationRoot)]),
+    ...each("r", [...LIBRARIES, ...SYSTEM_FACTS, ...[process.env.NODE_EXTRA_CA_CERTS ?? []].flat()]),
+    ...policy.paths,
+    ...(executes ? each("rx", [...LIBRARIES, ...PROGRAMS, ...policy.paths.map(({ path }) => path)]) : []),
+    ...(executes ? each("rw", ["/dev/null"]) : []),
+    ...(policy.promises.includes("getpw") ? each("r", ["/etc/passwd", "/etc/group"]) : []),
+  ];
+}
+
+export class FileGrants {
+  readonly entries: FileGrant[] = [];
+  /** Directories to be written in that had to be split, so that nothing new can be made directly in them. */
+  readonly splitWritable: string[] = [];
+  readonly #secrets: Secrets;
+
+  constructor(policy: Policy) {
+    this.#secrets = new Secrets(policy.secrets);
+    for (const { path, access } of grantsOf(policy)) {
+      const real = realPathOf(path);
+      this.#add(real, access, real);
+    }
+  }
+
+  /** Whether a process that was launched with these grants can read what is at `path` now. */
+  exposes(path: string): boolean {
+    const real = realPathOf(path);
+    const file = attempt(() => statSync(real));
+    return this.entries.some(({ path: granted, access, stats }) =>
+      stats.isDirectory()
+        ? access !== "list" && isWithin(real, granted)
+        : stats.ino === file?.ino && stats.dev === file.dev,
+    );
+  }
+
+  #add(path: string, access: PathGrant["access"], granted: string): void {
+    const stats = attempt(() => lstatSync(path));
+    // What a link leads to is granted, or not, under its own name.
+    if (!stats || stats.isSymbolicLink() || this.#secrets.hides(path, granted)) return;
+    if (!stats.isDirectory() || !this.#secrets.liesBeneath(path)) {
+      this.entries.push({ path, access, stats });
+      return;
+    }
+    this.entries.push({ path, access: "list", stats });
+    if (access === "rw") this.splitWritable.push(path);
+    for (const name of attempt(() => readdirSync(path)) ?? []) this.#add(join(path, name), access, granted);
+  }
+}
+
+/** What cannot be looked at is not granted. */
+function attempt<T>(look: () => T): T | undefined {
+  try {
+    return look();
+  } catch {
+    return undefined;
+  }
+}

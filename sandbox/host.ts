@@ -1,0 +1,27 @@
+import { readFileSync } from "node:fs";
+import { native } from "../native/index.ts";
+
+/** The sandbox layers that this kernel and this user can give. */
+export interface Host {
+  isRoot: boolean;
+  canSwitchUser: boolean;
+  canChroot: boolean;
+  /** 0 for none. */
+  landlockVersion: number;
+  hasSeccomp: boolean;
+}
+
+const Capability = { kill: 5n, setgid: 6n, setuid: 7n, chroot: 18n };
+
+export function inspectHost(): Host {
+  const effective = BigInt(`0x${/^CapEff:\s*(\w+)/m.exec(readFileSync("/proc/self/status", "utf8"))?.[1] ?? 0}`);
+  const has = (capability: bigint): boolean => ((effective >> capability) & 1n) === 1n;
+  const isRoot = process.geteuid?.() === 0;
+  return {
+    isRoot,
+    canSwitchUser: isRoot && [Capability.setuid, Capability.setgid, Capability.kill].every(has),
+    canChroot: has(Capability.chroot),
+    landlockVersion: native.landlockVersion(),
+    hasSeccomp: native.hasSeccomp(),
+  };
+}

@@ -1,0 +1,55 @@
+// The parent's half of confining a child. The child's half is enter.ts.
+import { type ChildProcess, spawn } from "node:child_process";
+import { built } from "../native/installation.ts";
+import type { Jail } from "./enter.ts";
+import type { FileGrants } from "./file-grants.ts";
+import { compileFilter, rulesOf } from "./filter.ts";
+import { landlockOptions } from "./landlock.ts";
+import type { Plan } from "./plan.ts";
+
+const NODE_FLAGS = [
+  "--disable-sigusr1",
+  "--disable-warning=ExperimentalWarning",
+  "--disable-warning=MODULE_TYPELESS_PACKAGE_JSON",
+];
+
+export interface Program {
+  /** As ps shows it. */
+  title: string;
+  /** Under dist/. */
+  entry: string;
+  nodeFlags?: string[];
+  environment: NodeJS.ProcessEnv;
+  cpu?: number;
+  descriptorLimit?: number;
+}
+
+/** The child finds `channel` as its descriptor 3, and its output goes to pipes. */
+export function launch(program: Program, plan: Plan, grants: FileGrants, channel: number): ChildProcess {
+  const { landlockVersion, hasSeccomp } = plan.host;
+  const options = [
+    ...(program.descriptorLimit === undefined ? [] : ["--descriptors", String(program.descriptorLimit)]),
+    ...(program.cpu === undefined ? [] : ["--cpu", String(program.cpu)]),
+    ...(hasSeccomp ? ["--no-io-uring"] : []),
+    ...(landlockVersion > 0 ? landlockOptions(plan.policy, grants.entries, landlockVersion) : []),
+  ];
+  const node = [process.execPath, `--title=${program.title}`, ...NODE_FLAGS, ...(program.nodeFlags ?? [])];
+  return spawn(built("native", "launcher"), [...options, "--", ...node, built(program.entry)], {
+    stdio: ["ignore", "pipe", "pipe", channel],
+    // A session of its own takes the terminal away from the child.
+    detached: true,
+    env: {
+      ...program.environment,
+      // It could load code before the sandbox is complete.
+      NODE_OPTIONS: undefined,
+      // A jail has no /etc/localtime.
+      TZ: process.env.TZ ?? Intl.DateTimeFormat().resolvedOptions().timeZone,
+    },
+  });
+}
+
+export function jailFor(plan: Plan, pid: number): Jail {
+  const { directory, chroot, user, policy, host } = plan;
+  const filter = host.hasSeccomp ? compileFilter(rulesOf(policy), pid).toString("base64") : undefined;
+  return { directory, chroot, user, filter, dumpable: policy.dumpable, parent: process.pid };
+}

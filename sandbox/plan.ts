@@ -1,0 +1,59 @@
+// Fits a role's policy to what the host can enforce, and names whatever is lost on the way.
+import type { Role, Settings } from "../settings/model.ts";
+import { rootOf } from "../settings/queries.ts";
+import type { Host } from "./host.ts";
+import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES } from "./landlock.ts";
+import { requireLibseccomp } from "./libseccomp.ts";
+import type { Policy } from "./policy.ts";
+import { type User, userOf } from "./users.ts";
+
+export interface Plan {
+  policy: Policy;
+  host: Host;
+  directory: string;
+  chroot: boolean;
+  /** Unset: the child keeps the parent's. */
+  user?: User;
+  /** Layers that the host cannot give. */
+  missing: string[];
+  /** Layers that the operator turned off. */
+  waived: string[];
+}
+
+export function planSandbox(settings: Settings, role: Role, policy: Policy, host: Host): Plan {
+  const { skipChroot, skipRunas, root = settings.privsep.worker.root } = settings.privsep[role];
+  const wantsChroot = root !== undefined && !skipChroot;
+  const user = !skipRunas && host.canSwitchUser ? userOf(settings, role) : undefined;
+  if (host.hasSeccomp) requireLibseccomp();
+
+  const missing: string[] = [];
+  if (!skipRunas && !user) {
+    missing.push("user switch: children keep this user; start as root with SETUID, SETGID and KILL, or pass -r");
+  }
+  if (wantsChroot && !host.canChroot) missing.push("chroot: start as root with SYS_CHROOT, or pass -n");
+  if (!host.hasSeccomp) missing.push("seccomp: system calls are not filtered; it needs Linux 5.7");
+  missing.push(...missingLandlock(policy, host.landlockVersion));
+
+  const waived: string[] = [];
+  if (host.isRoot && (skipRunas || user?.uid === 0))
+    waived.push("user switch: children stay root, without capabilities");
+  if (policy.tracing) waived.push("seccomp: seccomp_tracing lets workers make every call that no rule denies");
+
+  const chroot = wantsChroot && host.canChroot;
+  return { policy, host, directory: rootOf(settings, role), chroot, user, missing, waived };
+}
+
+/** Seccomp covers for an older Landlock until a policy allows connecting or signalling at all. */
+function missingLandlock(policy: Policy, version: number): string[] {
+  if (version === 0) return ["Landlock: only file permissions keep workers from files and keys; it needs Linux 5.13"];
+  const missing: string[] = [];
+  if (version < LANDLOCK_WITH_PORTS && policy.destinations.length > 0) {
+    missing.push("Landlock for TCP ports: a child that may connect can reach any port; it needs Linux 6.7");
+  }
+  if (version < LANDLOCK_WITH_SCOPES && policy.promises.includes("proc")) {
+    missing.push(
+      "Landlock for signals: with pledge proc, workers can signal their user's processes; it needs Linux 6.12",
+    );
+  }
+  return missing;
+}

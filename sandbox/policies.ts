@@ -1,0 +1,10 @@
+// The parent confines a child before that child runs, so it reads each policy through this table.
+import { keymgrPolicy } from "../processes/keymgr/policy.ts";
+import { workerPolicy } from "../processes/worker/policy.ts";
+import type { Settings } from "../settings/model.ts";
+import type { Policy } from "./policy.ts";
+
+export const policies: Record<"worker" | "keymgr", (settings: Settings) => Policy> = {
+  worker: workerPolicy,
+  keymgr: keymgrPolicy,
+};

@@ -1,0 +1,25 @@
+// What a process may do, as data. Everything that a policy does not grant is denied.
+import type { PromiseName } from "./promises.ts";
+import type { SyscallRule } from "./rules.ts";
+
+export interface PathGrant {
+  path: string;
+  access: "r" | "rw" | "rx";
+}
+
+/** A TCP peer, or a Unix socket. */
+export type Destination = { host: string; port: number } | { socket: string };
+
+export interface Policy {
+  /** Ahead of all others; the first that matches wins. */
+  rules: SyscallRule[];
+  promises: PromiseName[];
+  paths: PathGrant[];
+  /** Out of reach even beneath a granted path. */
+  secrets: string[];
+  /** Where the process may connect without promising `inet` or `unix`. */
+  destinations: Destination[];
+  /** Unmatched calls are logged and allowed. */
+  tracing: boolean;
+  dumpable: boolean;
+}

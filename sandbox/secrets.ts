@@ -1,0 +1,61 @@
+import { realpathSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import type { Settings } from "../settings/model.ts";
+import { isWithin, keyStoreOf } from "../settings/queries.ts";
+
+/** What keymgr keeps in its store. */
+export const STORE_ENTRIES = ["account-key.pem", "certificates", "self-signed"] as const;
+
+const KEY_LIKE = /\.(pem|key|der|p12|pfx)\b/i;
+
+/** Every path that holds, or may come to hold, a private key. A certificate file may have its key inside. */
+export function secretsOf(settings: Settings): string[] {
+  const files = settings.domains.flatMap(({ certFile, keyFile }) => [certFile, keyFile]);
+  return [
+    ...[...files, settings.acme.externalAccount?.secretFile].flatMap((file) => file?.path ?? []),
+    ...STORE_ENTRIES.map((entry) => join(keyStoreOf(settings), entry)),
+  ];
+}
+
+/** The real path as far as it exists, and the rest as written. */
+export function realPathOf(path: string): string {
+  try {
+    return realpathSync.native(path);
+  } catch {
+    return join(realPathOf(dirname(path)), basename(path));
+  }
+}
+
+/**
+ * Decides what stays hidden beneath granted paths. Old and future keys tend to lie beside the present one,
+ * so a secret's whole directory is hidden; if that directory was itself granted, whatever is named like a key.
+ */
+export class Secrets {
+  readonly #paths: string[];
+  readonly #directories: Map<string, string[]>;
+
+  constructor(paths: readonly string[]) {
+    // A secret that is a link is hidden both where it stands and where it leads.
+    this.#paths = [
+      ...new Set(paths.flatMap((path) => [realPathOf(path), join(realPathOf(dirname(path)), basename(path))])),
+    ];
+    this.#directories = Map.groupBy(this.#paths, (path) => dirname(path));
+  }
+
+  liesBeneath(directory: string): boolean {
+    return this.#paths.some((secret) => isWithin(secret, directory));
+  }
+
+  /** For a real path at or beneath `granted`. */
+  hides(path: string, granted: string): boolean {
+    if (this.#paths.some((secret) => isWithin(path, secret))) return true;
+    for (let step = path; step !== granted; step = dirname(step)) {
+      if (this.#directories.has(step)) return true;
+      const neighbours = this.#directories.get(dirname(step));
+      if (neighbours && (KEY_LIKE.test(basename(step)) || neighbours.some((secret) => step.startsWith(`${secret}.`)))) {
+        return true;
+      }
+    }
+    return false;
+  }
+}

@@ -1,0 +1,66 @@
+import { readFileSync, statSync } from "node:fs";
+import { quoted, SettingsError } from "../settings/errors.ts";
+import type { Role, Settings } from "../settings/model.ts";
+import { keyStoreOf } from "../settings/queries.ts";
+
+export interface User {
+  uid: number;
+  gid: number;
+}
+
+/** From a range that distributions leave unassigned. */
+const DEFAULT_IDS: Record<Role, number> = { worker: 65001, keymgr: 65002, acme: 65003 };
+
+function lookUp(name: string): User | undefined {
+  const entries = readFileSync("/etc/passwd", "utf8")
+    .split("\n")
+    .map((line) => line.split(":"));
+  const [, uid, gid] = /^(\d+)(?::(\d+))?$/.exec(name) ?? [];
+  const entry = entries.find((fields) => (uid ? fields[2] === uid : fields[0] === name));
+  if (uid) return { uid: Number(uid), gid: Number(gid ?? entry?.[3] ?? uid) };
+  return entry && { uid: Number(entry[2]), gid: Number(entry[3]) };
+}
+
+function configured(settings: Settings, role: Role): User | undefined {
+  const { runas } = settings.privsep[role];
+  const user = runas && lookUp(runas.user);
+  if (runas && !user) {
+    throw new SettingsError(
+      runas.at,
+      `runas: there is no user ${quoted(runas.user)}; create it with useradd --system, or give a number`,
+    );
+  }
+  return user;
+}
+
+/** The user that a role's processes become. Unless told otherwise, no two roles share one. */
+export function userOf(settings: Settings, role: Role): User {
+  return (
+    configured(settings, role) ??
+    (role === "keymgr" ? ownerOfKoreStore(settings) : undefined) ??
+    lookUp(`redoubt-${role}`) ?? { uid: DEFAULT_IDS[role], gid: DEFAULT_IDS[role] }
+  );
+}
+
+/** Kore's keymgr inherits the workers' user, and only that user can read what it stored. */
+function ownerOfKoreStore(settings: Settings): User | undefined {
+  const worker = configured(settings, "worker");
+  try {
+    return statSync(`${keyStoreOf(settings)}/account-key.pem`).uid === worker?.uid ? worker : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Runs with another user's file permissions. A root without CAP_DAC_OVERRIDE has no other way in. */
+export function asUser<T>(user: User, action: () => T): T {
+  const gid = process.getegid?.() ?? 0;
+  process.setegid?.(user.gid);
+  try {
+    process.seteuid?.(user.uid);
+    return action();
+  } finally {
+    process.seteuid?.(0);
+    process.setegid?.(gid);
+  }
+}

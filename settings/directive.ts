@@ -1,0 +1,57 @@
+import type { Arguments } from "./arguments.ts";
+import type { Authentication, Domain, Privsep, Route, Server, Settings } from "./model.ts";
+
+/** The kinds of block, and what the directives inside each one fill in. */
+export interface Scopes {
+  global: Settings;
+  server: Server;
+  privsep: Privsep;
+  domain: Domain;
+  route: Route;
+  authentication: Authentication;
+}
+
+export type ScopeKind = keyof Scopes;
+export type Scope = { [K in ScopeKind]: { kind: K; target: Scopes[K] } }[ScopeKind];
+
+/** What a directive can reach besides its own block. */
+export interface Reader {
+  readonly settings: Settings;
+  /** Makes the lines up to the matching brace apply to `scope`. */
+  open(scope: Scope): void;
+  include(pattern: string, at: string): void;
+  notice(at: string, text: string): void;
+}
+
+export interface Directive<Target = never> {
+  name: string;
+  scope: ScopeKind;
+  /** The arguments, as shown in errors and in the reference. Ends in "{" for a block. */
+  usage: string;
+  summary: string;
+  apply(args: Arguments, target: Target, reader: Reader): void;
+}
+
+/** Rows of the directive table that are valid in one kind of block. */
+export function directivesIn<K extends ScopeKind>(
+  scope: K,
+  rows: Record<string, Omit<Directive<Scopes[K]>, "name" | "scope">>,
+): Directive[] {
+  return Object.entries(rows).map(([name, row]) => ({ name, scope, ...row }));
+}
+
+/** A row that stores one value in a group of global settings. */
+export function setting<G extends keyof Settings, K extends keyof Settings[G]>(
+  [group, key]: [G, K],
+  usage: string,
+  read: (args: Arguments) => Settings[G][K],
+  summary: string,
+): Omit<Directive<Settings>, "name" | "scope"> {
+  return {
+    usage,
+    summary,
+    apply(args: Arguments, settings: Settings): void {
+      Object.assign(settings[group] as object, { [key]: read(args) });
+    },
+  };
+}

@@ -1,0 +1,131 @@
+import { isIP } from "node:net";
+import type { Arguments } from "../arguments.ts";
+import { type Directive, directivesIn, setting } from "../directive.ts";
+import { quoted } from "../errors.ts";
+import type { RateLimit } from "../model.ts";
+
+const RATE_USAGE = "REQUESTS TIME [BURST]";
+
+function readRateLimit(args: Arguments): RateLimit {
+  const requests = args.integer(1);
+  return { requests, period: args.duration(), burst: args.more ? args.integer(1) : requests };
+}
+
+function rateLimitOf(scope: "domain" | "route"): Directive[] {
+  return directivesIn(scope, {
+    rate_limit: {
+      usage: RATE_USAGE,
+      summary: `Limits each client's requests to this ${scope}, on top of any wider limit.`,
+      apply(args, target) {
+        target.rateLimit = readRateLimit(args);
+      },
+    },
+  });
+}
+
+function readProxyAddress(args: Arguments): string {
+  const word = args.word();
+  const [, address = "", bits = "0"] = /^([^/]+)(?:\/(\d+))?$/.exec(word) ?? [];
+  const family = isIP(address);
+  if (word === "unix" || (family !== 0 && Number(bits) <= (family === 4 ? 32 : 128))) return word;
+  return args.fail(`${quoted(word)} is not an address, a block such as 10.0.0.0/8, or "unix"`);
+}
+
+function readHeaderValue(args: Arguments): string {
+  const value = args.rest();
+  return /^[\x20-\x7e]+$/.test(value) ? value : args.fail(`${quoted(value)} must be printable ASCII`);
+}
+
+export const httpDirectives: Directive[] = [
+  ...directivesIn("global", {
+    http_header_max: setting(["http", "headerMax"], "SIZE", (args) => args.size(1, 65536), "The largest request head."),
+    http_header_timeout: setting(
+      ["http", "headerTimeout"],
+      "TIME",
+      (args) => args.duration(),
+      "How long a request's head may take to arrive, in all.",
+    ),
+    http_body_max: setting(["http", "bodyMax"], "SIZE", (args) => args.size(), "The largest request body."),
+    http_body_timeout: setting(
+      ["http", "bodyTimeout"],
+      "TIME",
+      (args) => args.duration(),
+      "How long a request's body may take to arrive, in all.",
+    ),
+    http_body_disk_offload: setting(
+      ["http", "bodyDiskOffload"],
+      "SIZE",
+      (args) => args.size(),
+      "Larger bodies wait in a temporary file; 0 keeps all in memory.",
+    ),
+    http_body_disk_path: setting(
+      ["http", "bodyDiskPath"],
+      "DIRECTORY",
+      (args) => args.word(),
+      "Where those files go, under the workers' root.",
+    ),
+    http_keepalive_time: setting(
+      ["http", "keepAliveTime"],
+      "TIME",
+      (args) => args.duration(0),
+      "How long an idle connection stays open; 0 closes it after each response.",
+    ),
+    http_send_timeout: setting(
+      ["http", "sendTimeout"],
+      "TIME",
+      (args) => args.duration(),
+      "How long a client may go without taking any of its response.",
+    ),
+    http_hsts_enable: setting(
+      ["http", "hstsMaxAge"],
+      "TIME",
+      (args) => Math.floor(args.duration(0, Number.MAX_SAFE_INTEGER) / 1000),
+      "The max-age of strict-transport-security; 0 leaves the header out.",
+    ),
+    http_request_limit: setting(
+      ["http", "requestLimit"],
+      "N",
+      (args) => args.integer(1),
+      "Requests that a worker has in hand at once. More get 503.",
+    ),
+    http_server_version: setting(["http", "serverVersion"], "TEXT", readHeaderValue, "The value of the server header."),
+    http_pretty_error: setting(
+      ["http", "prettyErrors"],
+      "yes|no",
+      (args) => args.flag(),
+      "Gives error responses without a body a small HTML page.",
+    ),
+    http2: setting(["http", "http2"], "yes|no", (args) => args.flag(), "Offers HTTP/2 on TLS servers."),
+    http2_max_streams: setting(
+      ["http", "http2MaxStreams"],
+      "N",
+      (args) => args.integer(1, 10_000),
+      "Requests that one HTTP/2 connection may have open.",
+    ),
+    websocket_maxframe: setting(
+      ["websocket", "maxFrame"],
+      "SIZE",
+      (args) => args.size(1, 2 ** 31 - 1),
+      "The largest WebSocket message that a client may send.",
+    ),
+    websocket_timeout: setting(
+      ["websocket", "timeout"],
+      "TIME",
+      (args) => args.duration(),
+      "How long a WebSocket's client may stay silent.",
+    ),
+    rate_limit: setting(
+      ["http", "rateLimit"],
+      RATE_USAGE,
+      readRateLimit,
+      "Limits each client's requests. More get 429.",
+    ),
+    trusted_proxies: {
+      usage: "ADDRESS[/BITS]|unix...",
+      summary: "Peers whose x-forwarded-for names the real client. Repeatable.",
+      apply: (args, { http }) => http.trustedProxies.push(...args.each(() => readProxyAddress(args))),
+    },
+  }),
+  ...rateLimitOf("domain"),
+  ...rateLimitOf("route"),
+];

@@ -1,0 +1,101 @@
+import { logLevels } from "../../ipc/messages.ts";
+import { type Directive, directivesIn, setting } from "../directive.ts";
+
+export const processDirectives: Directive[] = directivesIn("global", {
+  include: {
+    usage: "FILE|GLOB",
+    summary: "Reads other files in place, in the order of their names. A glob may match nothing.",
+    apply: (args, _settings, reader) => reader.include(args.word(), args.at),
+  },
+  load: {
+    usage: "FILE [ONLOAD]",
+    summary: "Loads a TypeScript or JavaScript module in every worker. Exports are searched in load order.",
+    apply(args, settings) {
+      settings.modules.push({ ...args.path(), onload: args.more ? args.exportName() : undefined });
+    },
+  },
+  deployment: {
+    usage: "dev|development|docker|production",
+    summary: "Development skips chroot and the user switch. Production refuses to start without a sandbox layer.",
+    apply(args, settings) {
+      const chosen = args.choice(["dev", "development", "docker", "production"]);
+      settings.deployment = chosen === "dev" ? "development" : chosen;
+    },
+  },
+  pidfile: {
+    usage: "FILE",
+    summary: "Holds the parent's process id while it runs.",
+    apply(args, settings) {
+      settings.pidFile = args.word();
+    },
+  },
+  logfile: {
+    usage: "FILE",
+    summary: "Takes the server's own log in place of standard output.",
+    apply(args, settings) {
+      settings.logFile = args.word();
+    },
+  },
+  log_level: {
+    usage: logLevels.join("|"),
+    summary: "The least important lines that the server's own log keeps.",
+    apply(args, settings) {
+      settings.logLevel = args.choice(logLevels);
+    },
+  },
+  workers: setting(["workers", "count"], "N", (args) => args.integer(1, 255), "How many workers serve."),
+  worker_max_connections: setting(
+    ["workers", "maxConnections"],
+    "N",
+    (args) => args.integer(1),
+    "A worker with this many connections accepts no more.",
+  ),
+  worker_rlimit_nofiles: setting(
+    ["workers", "descriptorLimit"],
+    "N",
+    (args) => args.integer(1),
+    "Descriptors that a worker may open on top of those it starts with.",
+  ),
+  worker_accept_threshold: setting(
+    ["workers", "acceptThreshold"],
+    "N",
+    (args) => args.integer(1),
+    "Connections that a worker accepts from a listener in one turn of its loop.",
+  ),
+  worker_set_affinity: setting(["workers", "affinity"], "0|1", (args) => args.flag(), "Pins each worker to one CPU."),
+  worker_death_policy: setting(
+    ["workers", "deathPolicy"],
+    "restart|terminate",
+    (args) => args.choice(["restart", "terminate"]),
+    "Whether a dead worker is replaced or ends the server.",
+  ),
+  worker_no_accept: {
+    usage: "ID",
+    summary: "Keeps connections away from this worker. Repeatable.",
+    apply: (args, settings) => settings.workers.noAccept.push(args.integer(1, 255)),
+  },
+  worker_start_timeout: setting(
+    ["workers", "startTimeout"],
+    "TIME",
+    (args) => args.duration(),
+    "How long a worker may take to load the application.",
+  ),
+  worker_drain_timeout: setting(
+    ["workers", "drainTimeout"],
+    "TIME",
+    (args) => args.duration(),
+    "How long old workers may go on with their connections after a reload.",
+  ),
+  worker_stop_timeout: setting(
+    ["workers", "stopTimeout"],
+    "TIME",
+    (args) => args.duration(),
+    "How long workers may go on with their connections after SIGTERM.",
+  ),
+  socket_backlog: setting(
+    ["workers", "backlog"],
+    "N",
+    (args) => args.integer(0),
+    "Connections that may wait on a listener to be accepted.",
+  ),
+});

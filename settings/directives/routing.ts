@@ -1,0 +1,103 @@
+import { messageOf } from "../../ipc/errors.ts";
+import type { Arguments } from "../arguments.ts";
+import { type Directive, directivesIn } from "../directive.ts";
+import { quoted } from "../errors.ts";
+import type { Route, Target } from "../model.ts";
+import { compileRegex } from "../regex.ts";
+
+export const METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"] as const;
+
+export function checkedRegex(args: Arguments, pattern: string): string {
+  try {
+    compileRegex(pattern);
+    return pattern;
+  } catch (error) {
+    return args.fail(`${quoted(pattern)} is not a regular expression: ${messageOf(error)}`);
+  }
+}
+
+export function readPrefix(args: Arguments): string {
+  const prefix = args.word();
+  if (prefix.startsWith("/") && prefix.endsWith("/")) return prefix;
+  return args.fail(`the prefix ${quoted(prefix)} must start and end with "/"`);
+}
+
+export function newRoute(at: string, match: Route["match"], path: string, target: Target): Route {
+  return { at, match, path, target, parameters: [], streamBody: false };
+}
+
+export const routingDirectives: Directive[] = [
+  ...directivesIn("domain", {
+    route: {
+      usage: "PATH|REGEX {",
+      summary: "Sends one path, or those that match a regular expression, to a handler. A path starts with /.",
+      apply(args, domain, reader) {
+        const path = args.word();
+        const match = path.startsWith("/") ? "exact" : "regex";
+        if (match === "regex") checkedRegex(args, path);
+        const route = newRoute(args.at, match, path, { kind: "handler", handler: { name: "", at: args.at } });
+        domain.routes.push(route);
+        reader.open({ kind: "route", target: route });
+      },
+    },
+    redirect: {
+      usage: "REGEX STATUS TARGET",
+      summary: "Redirects matching paths. In the target, $1 to $9 are the captures and $qs is the query.",
+      apply(args, domain) {
+        const pattern = checkedRegex(args, args.word());
+        domain.rules.push({ at: args.at, pattern, status: args.integer(300, 399), target: args.word() });
+      },
+    },
+    return: {
+      usage: "REGEX STATUS",
+      summary: "Answers matching paths with an error status.",
+      apply(args, domain) {
+        domain.rules.push({ at: args.at, pattern: checkedRegex(args, args.word()), status: args.integer(400, 600) });
+      },
+    },
+  }),
+  ...directivesIn("route", {
+    handler: {
+      usage: "EXPORT",
+      summary: "The function that answers.",
+      apply(args, route) {
+        route.target = { kind: "handler", handler: args.exportName() };
+      },
+    },
+    methods: {
+      usage: "METHOD...",
+      summary: "The methods that the route takes. GET brings HEAD with it.",
+      apply(args, route) {
+        route.methods = args.each(() => args.choice(METHODS));
+      },
+    },
+    stream_body: {
+      usage: "yes|no",
+      summary: "Starts the handler before the body has arrived, to read it as it comes.",
+      apply(args, route) {
+        route.streamBody = args.flag();
+      },
+    },
+    on_headers: {
+      usage: "EXPORT",
+      summary: "Called once the head has arrived, ahead of authentication.",
+      apply(args, route) {
+        route.onHeaders = args.exportName();
+      },
+    },
+    on_body_chunk: {
+      usage: "EXPORT",
+      summary: "Takes the body piece by piece, in place of its being kept.",
+      apply(args, route) {
+        route.onBodyChunk = args.exportName();
+      },
+    },
+    on_free: {
+      usage: "EXPORT",
+      summary: "Called when the request is over, however it ended.",
+      apply(args, route) {
+        route.onFree = args.exportName();
+      },
+    },
+  }),
+];

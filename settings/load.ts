@@ -1,0 +1,40 @@
+import { hash } from "node:crypto";
+import { checkSettings } from "./checks.ts";
+import { defaultSettings } from "./defaults.ts";
+import type { Environment } from "./grammar.ts";
+import type { Settings } from "./model.ts";
+import { resolvePaths } from "./paths.ts";
+import { SettingsReader } from "./reader.ts";
+
+export interface LoadOptions {
+  file: string;
+  /** What relative paths start from. */
+  directory: string;
+  environment: Environment;
+  skipChroot?: boolean;
+  skipRunas?: boolean;
+}
+
+export interface LoadedSettings {
+  settings: Settings;
+  /** Lines for the operator about what was accepted but has no effect. */
+  notices: string[];
+  /** Changes whenever the text of any file does. */
+  digest: string;
+}
+
+/** Throws a SettingsError that names the file and the line. */
+export function loadSettings(options: LoadOptions): LoadedSettings {
+  const settings = defaultSettings(options.directory);
+  const reader = new SettingsReader(settings, options.environment);
+  reader.read(options.file, "configuration");
+
+  const isDevelopment = settings.deployment === "development";
+  for (const privsep of Object.values(settings.privsep)) {
+    privsep.skipChroot ||= isDevelopment || options.skipChroot === true;
+    privsep.skipRunas ||= isDevelopment || options.skipRunas === true;
+  }
+  checkSettings(settings, options.file);
+  resolvePaths(settings);
+  return { settings, notices: reader.notices, digest: hash("sha256", JSON.stringify(reader.sources)) };
+}

@@ -1,0 +1,221 @@
+// Validated settings: plain data that survives JSON. Times are in milliseconds, sizes in bytes, and paths
+// are absolute as seen from outside any jail.
+import type { LogLevel } from "../ipc/messages.ts";
+
+/** Where something was declared, as "FILE:LINE". */
+export interface Located {
+  at: string;
+}
+
+/** An export of one of the loaded modules. */
+export interface ExportName extends Located {
+  name: string;
+}
+
+export interface LocatedPath extends Located {
+  path: string;
+}
+
+export interface Settings {
+  /** The directory that the server was started in. */
+  directory: string;
+  deployment: "development" | "docker" | "production";
+  pidFile?: string;
+  logFile?: string;
+  logLevel: LogLevel;
+  modules: Module[];
+  workers: WorkerSettings;
+  privsep: Record<Role, Privsep>;
+  sandbox: SandboxSettings;
+  tls: TlsSettings;
+  acme: AcmeSettings;
+  http: HttpSettings;
+  files: FileSettings;
+  websocket: WebSocketSettings;
+  proxy: ProxySettings;
+  servers: Server[];
+  domains: Domain[];
+  validators: Validator[];
+  authentications: Authentication[];
+}
+
+export interface Module extends LocatedPath {
+  onload?: ExportName;
+}
+
+export interface WorkerSettings {
+  /** Unset: as many as there are CPUs to use. */
+  count?: number;
+  maxConnections: number;
+  descriptorLimit?: number;
+  acceptThreshold: number;
+  affinity: boolean;
+  deathPolicy: "restart" | "terminate";
+  noAccept: number[];
+  backlog: number;
+  startTimeout: number;
+  drainTimeout: number;
+  stopTimeout: number;
+}
+
+export type Role = "worker" | "keymgr" | "acme";
+
+export interface Privsep {
+  root?: LocatedPath;
+  runas?: Located & { user: string };
+  skipChroot: boolean;
+  skipRunas: boolean;
+}
+
+export interface SandboxSettings {
+  tracing: boolean;
+  promises: string[];
+  unveiled: (LocatedPath & { access: "r" | "rw" })[];
+  rules: SeccompRule[];
+}
+
+export interface SeccompRule {
+  syscall: string;
+  /** Unset: the call is allowed. */
+  errno?: number;
+  /** The value is in decimal, because it may need 64 bits. */
+  test?: { kind: "arg" | "flag" | "mask"; index: number; value: string };
+}
+
+export interface TlsSettings {
+  version: "1.2" | "1.3" | "both";
+  ciphers: string;
+  handshakeTimeout: number;
+  ticketRotation: number;
+}
+
+export interface AcmeSettings {
+  provider: string;
+  email?: string;
+  ca?: LocatedPath;
+  profile?: string;
+  challenge: "tls-alpn-01" | "http-01";
+  keyType: "p256" | "rsa";
+  /** The secret is in a file that only keymgr reads. */
+  externalAccount?: { keyId: string; secretFile: LocatedPath };
+}
+
+export interface HttpSettings {
+  headerMax: number;
+  headerTimeout: number;
+  bodyMax: number;
+  bodyTimeout: number;
+  bodyDiskOffload: number;
+  bodyDiskPath: string;
+  keepAliveTime: number;
+  sendTimeout: number;
+  /** In seconds, as sent; 0 for none. */
+  hstsMaxAge: number;
+  requestLimit: number;
+  serverVersion: string;
+  prettyErrors: boolean;
+  http2: boolean;
+  http2MaxStreams: number;
+  /** Addresses and CIDR blocks, and "unix". */
+  trustedProxies: string[];
+  rateLimit?: RateLimit;
+}
+
+export interface RateLimit {
+  requests: number;
+  period: number;
+  burst: number;
+}
+
+export interface FileSettings {
+  index: string;
+  extension?: string;
+  /** Extensions have no dot. */
+  mediaTypes: { type: string; extensions: string[] }[];
+  /** Where asset_serve_ handlers find their files. */
+  assets: string;
+}
+
+export interface WebSocketSettings {
+  maxFrame: number;
+  timeout: number;
+}
+
+export interface ProxySettings {
+  connectTimeout: number;
+  timeout: number;
+  ca?: LocatedPath;
+}
+
+export interface Server extends Located {
+  name: string;
+  tls: boolean;
+  bindings: Binding[];
+}
+
+export type Binding = Located & { handler?: ExportName } & ({ host: string; port: number } | { path: string });
+
+export interface Domain extends Located {
+  /** In lower case; a shell glob. */
+  pattern: string;
+  server: string;
+  certFile?: LocatedPath;
+  keyFile?: LocatedPath;
+  acme: boolean;
+  clientVerify?: { ca: LocatedPath; crl?: LocatedPath };
+  clientVerifyDepth: number;
+  /** A path, or STANDARD_OUTPUT. */
+  accessLog?: LocatedPath;
+  rateLimit?: RateLimit;
+  rules: Rule[];
+  routes: Route[];
+}
+
+export const STANDARD_OUTPUT = "-";
+
+/** A `redirect`, or without a target a `return`. */
+export interface Rule extends Located {
+  pattern: string;
+  status: number;
+  target?: string;
+}
+
+export interface Route extends Located {
+  match: "exact" | "regex" | "prefix";
+  path: string;
+  /** In upper case. Unset: whatever the target takes. */
+  methods?: string[];
+  target: Target;
+  authenticate?: string;
+  parameters: ParameterRule[];
+  /** The handler starts before the body has arrived, and reads it as it comes. */
+  streamBody: boolean;
+  rateLimit?: RateLimit;
+  onHeaders?: ExportName;
+  onBodyChunk?: ExportName;
+  onFree?: ExportName;
+}
+
+export type Target =
+  | { kind: "handler"; handler: ExportName }
+  | { kind: "filemap"; directory: string }
+  | { kind: "mount"; application: ExportName }
+  | { kind: "proxy"; upstreams: string[] };
+
+export interface ParameterRule extends Located {
+  method: string;
+  source: "query" | "body";
+  name: string;
+  validator: string;
+}
+
+export type Validator = Located & { name: string } & ({ pattern: string } | { function: ExportName });
+
+export interface Authentication extends Located {
+  name: string;
+  type: "cookie" | "header" | "request";
+  /** The name of the cookie or header. */
+  value?: string;
+  validator: string;
+  redirect?: string;
+}

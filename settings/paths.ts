@@ -1,0 +1,66 @@
+// Makes every path in the settings absolute, by Kore's rules.
+import { existsSync, realpathSync, statSync } from "node:fs";
+import { isAbsolute, join, resolve } from "node:path";
+import { causeOf } from "../ipc/errors.ts";
+import { quoted, SettingsError } from "./errors.ts";
+import { type LocatedPath, type Role, type Settings, STANDARD_OUTPUT } from "./model.ts";
+import { isWithin, rootOf } from "./queries.ts";
+
+export function resolvePaths(settings: Settings): void {
+  const fromStart = (path: string): string => resolve(settings.directory, path);
+  for (const { root } of Object.values(settings.privsep)) {
+    if (root) root.path = existing(fromStart(root.path), root.at, "directory");
+  }
+  for (const module of settings.modules) module.path = existing(fromStart(module.path), module.at, "file");
+  settings.pidFile &&= fromStart(settings.pidFile);
+  settings.logFile &&= fromStart(settings.logFile);
+  settings.files.assets = fromStart(settings.files.assets);
+  for (const binding of settings.servers.flatMap((server) => server.bindings)) {
+    if ("path" in binding && !binding.path.startsWith("@")) binding.path = fromStart(binding.path);
+  }
+  for (const file of [settings.acme.ca, settings.proxy.ca, ...settings.domains.map((domain) => domain.accessLog)]) {
+    if (file && file.path !== STANDARD_OUTPUT) file.path = fromStart(file.path);
+  }
+
+  const place = (role: Role, file: LocatedPath | undefined): void => {
+    if (file) file.path = underRoot(settings, role, file.path);
+  };
+  place("keymgr", settings.acme.externalAccount?.secretFile);
+  for (const domain of settings.domains) {
+    for (const file of [domain.certFile, domain.keyFile, domain.clientVerify?.crl]) place("keymgr", file);
+    place("worker", domain.clientVerify?.ca);
+    for (const { target, at } of domain.routes) {
+      if (target.kind === "filemap") target.directory = forWorkers(settings, target.directory, at, "directory");
+    }
+  }
+  for (const entry of settings.sandbox.unveiled) entry.path = forWorkers(settings, entry.path, entry.at);
+  settings.http.bodyDiskPath = underRoot(settings, "worker", settings.http.bodyDiskPath);
+}
+
+/** Kore reads an absolute path from inside the jail. Here it may also be given as seen from outside. */
+function underRoot(settings: Settings, role: Role, path: string): string {
+  const inside = join(rootOf(settings, role), path);
+  const hasRoot = (settings.privsep[role].root ?? settings.privsep.worker.root) !== undefined;
+  return resolve(!isAbsolute(path) || (hasRoot && existsSync(inside)) ? inside : path);
+}
+
+/** A path that workers open themselves, and so must be able to reach. */
+function forWorkers(settings: Settings, written: string, at: string, kind?: "directory"): string {
+  const path = existing(underRoot(settings, "worker", written), at, kind);
+  const { root, skipChroot } = settings.privsep.worker;
+  if (root && !skipChroot && !isWithin(path, root.path)) {
+    throw new SettingsError(at, `${quoted(written)} lies outside the workers' root, ${root.path}; move it there`);
+  }
+  return path;
+}
+
+function existing(path: string, at: string, kind?: "file" | "directory"): string {
+  let isDirectory: boolean;
+  try {
+    isDirectory = statSync(path).isDirectory();
+  } catch (error) {
+    throw new SettingsError(at, `cannot use ${quoted(path)}: ${causeOf(error)}`);
+  }
+  if (kind && isDirectory !== (kind === "directory")) throw new SettingsError(at, `${quoted(path)} is not a ${kind}`);
+  return realpathSync(path);
+}

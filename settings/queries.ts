@@ -1,0 +1,51 @@
+// Facts that follow from the settings and that several processes must agree on.
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import type { Domain, Role, Settings, Target } from "./model.ts";
+
+/** A name for a domain that is unique in its settings. */
+export function domainId(domain: Domain): string {
+  return `${domain.server}/${domain.pattern}`;
+}
+
+export function tlsDomains(settings: Settings): Domain[] {
+  const secure = new Set(settings.servers.filter((server) => server.tls).map((server) => server.name));
+  return settings.domains.filter((domain) => secure.has(domain.server));
+}
+
+/** A log ring's records name their log by its index in this list. */
+export function accessLogPaths(settings: Settings): string[] {
+  return [...new Set(settings.domains.flatMap((domain) => domain.accessLog?.path ?? []))];
+}
+
+export function targetsOf<K extends Target["kind"]>(settings: Settings, kind: K): Extract<Target, { kind: K }>[] {
+  return settings.domains
+    .flatMap((domain) => domain.routes.map((route) => route.target))
+    .filter((target): target is Extract<Target, { kind: K }> => target.kind === kind);
+}
+
+/** What a role's relative paths start from. As in Kore, the other roles inherit the worker's. */
+export function rootOf(settings: Settings, role: Role): string {
+  return (settings.privsep[role].root ?? settings.privsep.worker.root)?.path ?? settings.directory;
+}
+
+/**
+ * Where keymgr keeps what it makes. In a root that it shares with the workers that is a folder of its own,
+ * unless Kore has already left its account key in the root itself.
+ */
+export function keyStoreOf(settings: Settings): string {
+  const root = rootOf(settings, "keymgr");
+  const isOwn = settings.privsep.keymgr.root !== undefined && root !== rootOf(settings, "worker");
+  return isOwn || existsSync(join(root, "account-key.pem")) ? root : join(root, ".keymgr");
+}
+
+/** Whether `path` is `directory` or lies beneath it. Both are absolute and normalised. */
+export function isWithin(path: string, directory: string): boolean {
+  return path === directory || path.startsWith(directory === "/" ? "/" : `${directory}/`);
+}
+
+/** The directories that the parent opens for each worker. */
+export function workerDirectories(settings: Settings): string[] {
+  const filemaps = targetsOf(settings, "filemap").map((target) => target.directory);
+  return [...new Set(settings.http.bodyDiskOffload > 0 ? [...filemaps, settings.http.bodyDiskPath] : filemaps)];
+}
