@@ -1,5 +1,7 @@
 import { existsSync, realpathSync } from "node:fs";
 import { dirname, join } from "node:path";
+import type { Settings } from "../settings/model.ts";
+import { isAssetHandler, targetsOf } from "../settings/queries.ts";
 
 /** The directory and each one above it, nearest first. */
 function upwardsFrom(directory: string): string[] {
@@ -15,11 +17,13 @@ export function libraryDirectoriesOf(directory: string): string[] {
 }
 
 /** What loading the modules may read: each one's directory, its package, and the libraries above it. */
-export function codeDirectoriesOf(modules: readonly { path: string }[]): string[] {
-  const directories = modules.flatMap(({ path }) => {
+export function codeDirectoriesOf(settings: Settings): string[] {
+  const directories = settings.modules.flatMap(({ path }) => {
     const own = dirname(path);
     const packageRoot = upwardsFrom(own).find((step) => existsSync(join(step, "package.json")));
     return [own, packageRoot ?? own, ...libraryDirectoriesOf(own)];
   });
-  return [...new Set(directories)];
+  // Kore builds assets into the application, so they count as code.
+  const hasAssets = targetsOf(settings, "handler").some(({ handler }) => isAssetHandler(handler));
+  return [...new Set(hasAssets ? [...directories, settings.files.assets] : directories)];
 }

@@ -112,7 +112,7 @@ export class Generation {
   async #launch(id: number, backOff: BackOff): Promise<Worker> {
     const { settings, plan, listeners, accessLogs, keymgr, relay } = this.#setup;
     const codeDirectories = {
-      application: codeDirectoriesOf(settings.modules),
+      application: codeDirectoriesOf(settings),
       libraries: libraryDirectoriesOf(installationRoot),
     };
     const worker: Worker = new Worker({

@@ -19,8 +19,10 @@ import { Pump } from "./connection/pump.ts";
 import { AccessLogger } from "./log/access-logger.ts";
 import { logError } from "./log/errors.ts";
 import { createEntrances } from "./server.ts";
+import { challengeDispatcher } from "./tls/challenges.ts";
 import { DomainContexts } from "./tls/contexts.ts";
 import { KeymgrLink } from "./tls/keymgr-link.ts";
+import { receiveBroadcast, setUpWebSockets } from "./websocket/setup.ts";
 
 const pump = new Pump();
 const keymgr = new KeymgrLink();
@@ -42,6 +44,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   borrowFilesThrough(lender);
   useLibrariesIn(codeDirectories.libraries);
   reportDeniedFiles();
+  setUpWebSockets(settings, parent);
 
   const application = await Application.load(settings.modules, codeDirectories.application, ring);
   const accessLogger = new AccessLogger(settings, ring);
@@ -52,7 +55,9 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   return application.handlerNames;
 }
 
-connectToParent({
+const parent = connectToParent({
+  ...challengeDispatcher,
+  broadcast: receiveBroadcast,
   listener: ({ server }, fd) => listeners.push({ server, fd }),
   directory: ({ path }, fd) => keepDirectory(path, fd),
   start,

@@ -11,7 +11,7 @@ import { targetsOf } from "../../settings/queries.ts";
 export function workerPolicy(settings: Settings): Policy {
   const { sandbox, http, privsep } = settings;
   const readable = [
-    ...codeDirectoriesOf(settings.modules),
+    ...codeDirectoriesOf(settings),
     ...targetsOf(settings, "filemap").map((target) => target.directory),
     ...(privsep.worker.root ? [privsep.worker.root.path] : []),
   ];

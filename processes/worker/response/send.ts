@@ -1,6 +1,10 @@
-import { Reply, type ReplyHeaders } from "../../../api/index.ts";
+import { FileBody } from "../../../api/file.ts";
+import { Reply, type ReplyHeaders } from "../../../api/reply.ts";
+import { WebSocketUpgrade } from "../../../api/websocket.ts";
+import { sendFileBody } from "../files/file-body.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { appendHeader, findHeader, type HeaderList, NO_HEADERS } from "../http/headers.ts";
+import { acceptWebSocket } from "../websocket/accept.ts";
 
 const TEXT: HeaderList = ["content-type", "text/plain; charset=utf-8"];
 const JSON_TYPE: HeaderList = ["content-type", "application/json"];
@@ -16,6 +20,8 @@ function sendBody(exchange: Exchange, status: number, headers: HeaderList, body:
   if (typeof body === "string") exchange.respond(status, typed(headers, TEXT), body);
   else if (body === undefined) exchange.respond(status, headers);
   else if (body instanceof Uint8Array) exchange.respond(status, typed(headers, BYTES), body);
+  else if (body instanceof FileBody) return sendFileBody(exchange, status, headers, body);
+  else if (body instanceof WebSocketUpgrade) acceptWebSocket(exchange, body);
   else if (isAsyncIterable(body)) return stream(exchange, status, typed(headers, BYTES), body);
   else exchange.respond(status, typed(headers, JSON_TYPE), JSON.stringify(body));
   return undefined;

@@ -1,7 +1,11 @@
 import type { Route, Settings } from "../../../settings/model.ts";
+import { isAssetHandler } from "../../../settings/queries.ts";
 import type { Application } from "../application/application.ts";
+import { createAssetEndpoint } from "../files/assets.ts";
 import { createFilemap } from "../files/filemap.ts";
 import { createHandlerEndpoint } from "../handler/endpoint.ts";
+import { createMount } from "../mount/mount.ts";
+import { createProxy } from "../proxy/proxy.ts";
 import type { Endpoint } from "./router.ts";
 
 /** Throws if the route names something that the application does not have. */
@@ -9,10 +13,13 @@ export function createEndpoint(route: Route, settings: Settings, application: Ap
   const { target } = route;
   switch (target.kind) {
     case "handler":
+      if (isAssetHandler(target.handler)) return createAssetEndpoint(target.handler, settings.files);
       return createHandlerEndpoint(application.callable(target.handler));
     case "filemap":
       return createFilemap(route.path, target.directory, settings.files);
-    default:
-      throw new Error(`${route.at}: a route cannot lead to a ${target.kind}`);
+    case "mount":
+      return createMount(route.path, target.application, application);
+    case "proxy":
+      return createProxy(route.path, target.upstreams, settings);
   }
 }

@@ -5,6 +5,7 @@ import type { Exchange, Service } from "../http/exchange.ts";
 import { StandardHeaders } from "../http/headers.ts";
 import type { AccessLogger } from "../log/access-logger.ts";
 import { failWith } from "../response/failure.ts";
+import { answerChallenge } from "../tls/challenges.ts";
 import { DomainTable } from "./domain-table.ts";
 import { createEndpoint } from "./endpoints.ts";
 import { Router } from "./router.ts";
@@ -40,8 +41,11 @@ export class Site implements Service {
   serve(exchange: Exchange): void {
     liveRequests++;
     try {
-      const refusal = this.#locate(exchange) ?? this.#admit(exchange);
-      if (exchange.fault ?? refusal) exchange.respond(exchange.fault ?? (refusal as number));
+      const problem = this.#locate(exchange);
+      const malformed = exchange.fault ?? problem;
+      if (!malformed && answerChallenge(exchange)) return;
+      const refusal = malformed ?? this.#admit(exchange);
+      if (refusal) exchange.respond(refusal);
       else this.#routers.get(exchange.domain as Domain)?.route(exchange);
     } catch (error) {
       failWith(exchange, error, "the server");

@@ -1,0 +1,7 @@
+export class FileBody {
+  readonly path: string;
+
+  constructor(path: string) {
+    this.path = path;
+  }
+}

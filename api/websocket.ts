@@ -1,0 +1,3 @@
+export class WebSocketUpgrade {
+  readonly kind = "websocket";
+}

@@ -1,0 +1,21 @@
+import { chromium } from "playwright-core";
+import { findProgram, unless } from "./prerequisites.ts";
+
+const executablePath = process.env.CHROMIUM ?? findProgram("chromium") ?? findProgram("chromium-browser");
+
+export const needsChromium = unless(executablePath !== undefined, "needs chromium");
+
+/** A page in a headless Chromium that accepts self-signed certificates and can reach only this machine. */
+export async function openPage(t) {
+  const browser = await chromium.launch({
+    executablePath,
+    args: [
+      "--disable-gpu",
+      "--disable-quic",
+      "--no-proxy-server",
+      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
+    ],
+  });
+  t.after(() => browser.close());
+  return (await browser.newContext({ ignoreHTTPSErrors: true })).newPage();
+}
