@@ -1,0 +1,30 @@
+import { quoted } from "./errors.ts";
+
+export interface UpstreamAddress {
+  peer: { host: string; port: number } | { socket: string };
+  isSecure: boolean;
+  /** Without a path, as in "https://example.com:8443". A Unix socket's is "http://localhost". */
+  origin: string;
+  /** What replaces the prefix. Unset: the path is passed whole. */
+  path?: string;
+}
+
+const TCP_URL = /^(https?:\/\/[^/\\?#]+)(\/[^\\?#]*)?$/i;
+const UNIX_URL = /^unix:(\/[^/:][^:]*)(?::(\/[^\\?#]*))?$/;
+const FORMS = "http://HOST[:PORT][/PATH/], https://HOST[:PORT][/PATH/] or unix:/SOCKET[:/PATH/]";
+
+/** Throws an error that says what is wrong with it. */
+export function parseUpstreamUrl(text: string): UpstreamAddress {
+  const [, socket, socketsPath] = UNIX_URL.exec(text) ?? [];
+  const [, origin = "", path = socketsPath] = TCP_URL.exec(text) ?? [];
+  const url = URL.parse((socket ? "http://localhost" : origin) + (path ?? ""));
+  if (origin.includes("@")) throw new Error("an upstream's URL cannot hold a user name or a password");
+  if (!url || url.port === "0") throw new Error(`${quoted(text)} is not an upstream; write ${FORMS}`);
+  if (path?.endsWith("/") === false) {
+    throw new Error(`the path in ${quoted(text)} replaces the prefix, so it must end with "/"`);
+  }
+  const isSecure = url.protocol === "https:";
+  const host = url.hostname.replace(/^\[|\]$/g, "");
+  const peer = socket ? { socket } : { host, port: Number(url.port || (isSecure ? 443 : 80)) };
+  return { peer, isSecure, origin: url.origin, path: path && url.pathname };
+}
