@@ -6,6 +6,7 @@ import { failure } from "../ipc/errors.ts";
 import { native } from "../native/index.ts";
 import { isWithin } from "../settings/queries.ts";
 import { keepHostNames } from "./host-names.ts";
+import { keepMemoryUsage } from "./memory-usage.ts";
 import type { User } from "./users.ts";
 
 export interface Jail {
@@ -30,19 +31,19 @@ export function insideJail(path: string): string | undefined {
 export function enterJail(jail: Jail): number | undefined {
   const hasCapabilities = !/^CapPrm:\s*0+$/m.test(readFileSync("/proc/self/status", "utf8"));
   const threads = openSync("/proc/self/task", "r");
-  if (jail.chroot) keepHostNames();
+  if (jail.chroot) {
+    keepHostNames();
+    keepMemoryUsage();
+  }
 
   try {
     native.enterDirectory(jail.directory, jail.chroot, jail.user?.uid ?? process.getuid?.() ?? 0);
   } catch (error) {
     throw failure(`enter ${jail.directory}`, error);
   }
-  if (jail.chroot) {
-    root = jail.directory;
-    process.chdir("/"); // Node caches the working directory.
-  }
-
+  if (jail.chroot) root = jail.directory;
   if (jail.user) becomeUser(jail.user);
+  forgetWorkingDirectory();
   // Leaving root sheds them; whoever keeps their user must drop them.
   if (hasCapabilities && !jail.user?.uid) native.dropCapabilities(threads);
   else closeSync(threads);
@@ -52,6 +53,15 @@ export function enterJail(jail: Jail): number | undefined {
   native.dieWithParent();
   if (process.ppid !== jail.parent) process.exit(1);
   return jail.filter === undefined ? undefined : native.loadFilter(Buffer.from(jail.filter, "base64"));
+}
+
+/** Node caches it, and only its own chdir clears the cache. */
+function forgetWorkingDirectory(): void {
+  try {
+    process.chdir(".");
+  } catch {
+    // This user may not enter it, so no relative path will work under any name.
+  }
 }
 
 function becomeUser({ uid, gid }: User): void {

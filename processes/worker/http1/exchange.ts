@@ -90,8 +90,9 @@ export class Http1Exchange extends Exchange {
   }
 
   #head(headers: HeaderList, length: number | undefined): string {
-    // Where a body has not been read to its end, the next request cannot be found.
-    this.closesConnection ||= this.fault !== undefined || this.isBodyPending || this.#owner.isClosing;
+    // After a malformed request, or a body that has not been read to its end, the next one cannot be trusted.
+    const isMalformed = this.fault !== undefined || this.path === "";
+    this.closesConnection ||= isMalformed || this.isBodyPending || this.#owner.isClosing;
     const { standardHeaders, http } = this.service;
     let head = statusLine(this.status) + standardHeaders.textFor(headers);
     head += this.closesConnection
