@@ -14,6 +14,7 @@ import {
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { createInterface } from "node:readline";
+import { after } from "node:test";
 import { request } from "./client.ts";
 import { childrenOf, titleOf } from "./processes.ts";
 import { until } from "./wait.ts";
@@ -211,7 +212,14 @@ process.on("exit", () => {
   for (const server of running) server.process.kill("SIGKILL");
 });
 
-/** Does not wait for it. `t` is a test's context, or anything else with `after`, such as node:test itself. */
+/** Stands in for a test's context in a `before` hook, so that a server lasts until the whole suite is over. */
+export function suiteScope() {
+  const cleanUps = [];
+  after(() => Promise.all(cleanUps.map((cleanUp) => cleanUp())));
+  return { after: (cleanUp) => cleanUps.push(cleanUp) };
+}
+
+/** Does not wait for it. `t` is a test's context, or anything else with `after`. */
 export function launchServer(t, options) {
   const server = new TestServer(options);
   running.add(server);

@@ -1,0 +1,71 @@
+import assert from "node:assert/strict";
+import { closeSync, ftruncateSync } from "node:fs";
+import { test } from "node:test";
+import fc from "fast-check";
+import { encodeFrame, FrameReader, Violation } from "../../ipc/frames.ts";
+import { createRing, RingReader, RingWriter } from "../../ipc/ring.ts";
+import { native } from "../../native/index.ts";
+
+const seed = 2026;
+
+test("frames come out as they went in, however the bytes are cut", () => {
+  const property = fc.property(fc.array(fc.json()), fc.integer({ min: 1, max: 50 }), (texts, step) => {
+    const bytes = Buffer.concat(texts.map((text) => encodeFrame(JSON.parse(text))));
+    const reader = new FrameReader(1e6);
+    const frames = [];
+    for (let at = 0; at < bytes.length; at += step) frames.push(...reader.read(bytes.subarray(at, at + step)));
+    assert.equal(JSON.stringify(frames), JSON.stringify(texts.map((text) => JSON.parse(text))));
+  });
+  fc.assert(property, { seed });
+});
+
+test("a frame over the limit is refused from its length alone, and one that is not JSON too", () => {
+  assert.throws(() => new FrameReader(10).read(encodeFrame("a".repeat(9)).subarray(0, 4)), Violation);
+  assert.throws(() => new FrameReader(10).read(Buffer.from("\x01\0\0\0{")), Violation);
+});
+
+test("a ring delivers in order all that it does not count as dropped", () => {
+  const steps = fc.array(fc.oneof(fc.constant(undefined), fc.string({ maxLength: 90, size: "max" })), {
+    maxLength: 200,
+    size: "max",
+  });
+  const property = fc.property(steps, (lines) => {
+    const memory = new SharedArrayBuffer(64 + 256);
+    const [writer, reader] = [new RingWriter(memory), new RingReader(memory)];
+    const [kept, delivered] = [[], []];
+    for (const line of [...lines, undefined]) {
+      if (line === undefined) reader.drain(2, (log, text) => delivered.push([log, text]));
+      else writer.write(line.length % 2, line);
+      if (line !== undefined && reader.takeDropped() === 0) kept.push([line.length % 2, line]);
+    }
+    assert.deepEqual(delivered, kept);
+  });
+  fc.assert(property, { seed });
+});
+
+test("whatever a ring holds, its reader ends, with printable lines or a violation", () => {
+  const word = fc.oneof(fc.integer(), fc.integer({ min: -2, max: 64 }), fc.constant(0x61616161));
+  const property = fc.property(
+    fc.integer({ min: -8, max: 300 }),
+    fc.array(word, { minLength: 64, maxLength: 64 }),
+    (written, words) => {
+      const memory = new SharedArrayBuffer(64 + 256);
+      new Int32Array(memory).set([written]);
+      new Int32Array(memory, 64).set(words);
+      try {
+        new RingReader(memory).drain(2, (log, line) => assert.match(`${log} ${line}`, /^[01] [ -~]*$/));
+      } catch (error) {
+        assert.ok(error instanceof Violation, error);
+      }
+    },
+  );
+  fc.assert(property, { seed, numRuns: 2000 });
+});
+
+test("a ring's memory is shared and cannot be resized", () => {
+  const fd = createRing(4096);
+  new RingWriter(native.mapSharedMemory(fd)).handler = 7;
+  assert.equal(new RingReader(native.mapSharedMemory(fd)).handler, 7);
+  for (const size of [0, 1e6]) assert.throws(() => ftruncateSync(fd, size), { code: "EPERM" });
+  closeSync(fd);
+});
