@@ -145,6 +145,8 @@ export interface ProxySettings {
   connectTimeout: number;
   timeout: number;
   ca?: LocatedPath;
+  /** The certificates in `ca`. The parent reads them, because workers may be unable to. */
+  trusted?: string[];
 }
 
 export interface Server extends Located {

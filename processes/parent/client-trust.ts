@@ -11,9 +11,13 @@ export function readClientTrust({ ca, crl }: { ca: LocatedPath; crl?: LocatedPat
   crl?: string[];
 } {
   return {
-    clientCa: readBlocks(ca, "CERTIFICATE", (block) => new X509Certificate(block)),
+    clientCa: readCertificates(ca),
     crl: crl && readBlocks(crl, "X509 CRL", (block) => createSecureContext({ ca: [], crl: block })),
   };
+}
+
+export function readCertificates(file: LocatedPath): string[] {
+  return readBlocks(file, "CERTIFICATE", (block) => new X509Certificate(block));
 }
 
 function readBlocks(file: LocatedPath, label: string, parse: (block: string) => unknown): string[] {

@@ -6,6 +6,7 @@ import { secretsOf } from "../../sandbox/secrets.ts";
 import { type LoadedSettings, type LoadOptions, loadSettings } from "../../settings/load.ts";
 import { AccessLogs } from "./access-logs.ts";
 import { Certificates } from "./certificates.ts";
+import { readCertificates } from "./client-trust.ts";
 import { Generation } from "./generation.ts";
 import { Keymgr } from "./keymgr.ts";
 import { Listeners } from "./listeners.ts";
@@ -96,6 +97,7 @@ export class Server {
     for (const notice of loaded.notices) log.warn(notice);
     let generation: Generation | undefined;
     try {
+      settings.proxy.trusted = settings.proxy.ca && readCertificates(settings.proxy.ca);
       const plans = planSandboxes(settings, this.#host);
       const listeners = await this.#listeners.open(settings);
       this.#accessLogs.open(settings);

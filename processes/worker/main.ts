@@ -49,6 +49,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   const application = await Application.load(settings.modules, codeDirectories.application, ring);
   const accessLogger = new AccessLogger(settings, ring);
   const entrances = createEntrances({ settings, application, accessLogger, contexts, keymgr });
+  await application.prepared();
   const doors = listeners.map(({ server, fd }) => ({ fd, entrance: entrances(server) }));
   pump.start(settings.http.sendTimeout);
   acceptor = new Acceptor(doors, pump, board, settings.workers);

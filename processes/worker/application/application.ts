@@ -27,6 +27,7 @@ export class Application {
   readonly #ring: RingWriter;
   /** The number of each call that is waiting, oldest first. */
   readonly #waiting = new Set<{ number: number }>();
+  readonly #preparations: Promise<void>[] = [];
   #lastWaiting = 0;
 
   private constructor(modules: Exports[], ring: RingWriter) {
@@ -53,6 +54,17 @@ export class Application {
       }
     }
     return new Application(loaded, ring);
+  }
+
+  /** Makes the worker's start wait for `preparation`, and fail with it. */
+  startAfter(preparation: Promise<void>): void {
+    // A route that throws ends the start before anything waits for this.
+    preparation.catch(() => {});
+    this.#preparations.push(preparation);
+  }
+
+  async prepared(): Promise<void> {
+    await Promise.all(this.#preparations);
   }
 
   /** The first export of this name, in load order. */
