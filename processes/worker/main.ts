@@ -18,6 +18,7 @@ import { useLibrariesIn } from "./application/libraries.ts";
 import { Pump } from "./connection/pump.ts";
 import { AccessLogger } from "./log/access-logger.ts";
 import { logError } from "./log/errors.ts";
+import { standInForListening } from "./mount/listening.ts";
 import { createEntrances } from "./server.ts";
 import { challengeDispatcher } from "./tls/challenges.ts";
 import { DomainContexts } from "./tls/contexts.ts";
@@ -44,6 +45,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   borrowFilesThrough(lender);
   useLibrariesIn(codeDirectories.libraries);
   reportDeniedFiles();
+  standInForListening(settings);
   setUpWebSockets(settings, parent);
 
   const application = await Application.load(settings.modules, codeDirectories.application, ring);

@@ -1,11 +1,12 @@
 import { tmpdir } from "node:os";
 import { codeDirectoriesOf } from "../../sandbox/code-directories.ts";
-import type { Destination, PathGrant, Policy } from "../../sandbox/policy.ts";
+import type { PathGrant, Policy } from "../../sandbox/policy.ts";
 import type { PromiseName } from "../../sandbox/promises.ts";
 import { allow, fromSettings } from "../../sandbox/rules.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
 import type { Settings } from "../../settings/model.ts";
 import { targetsOf } from "../../settings/queries.ts";
+import { parseUpstreamUrl } from "../../settings/upstream-url.ts";
 
 /** A worker serves the connections that it is given and reads its application. All else needs a directive. */
 export function workerPolicy(settings: Settings): Policy {
@@ -29,7 +30,9 @@ export function workerPolicy(settings: Settings): Policy {
       ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
     ],
     secrets: secretsOf(settings),
-    destinations: targetsOf(settings, "proxy").flatMap((target) => target.upstreams.map(destinationOf)),
+    destinations: targetsOf(settings, "proxy").flatMap(({ upstreams }) =>
+      upstreams.map((url) => parseUpstreamUrl(url).peer),
+    ),
     tracing: sandbox.tracing,
     dumpable: true,
   };
@@ -37,10 +40,4 @@ export function workerPolicy(settings: Settings): Policy {
 
 function temporaryDirectory({ privsep: { worker } }: Settings): string {
   return (worker.root && !worker.skipChroot ? worker.root.path : "") + tmpdir();
-}
-
-function destinationOf(upstream: string): Destination {
-  const { protocol, hostname, port, pathname } = new URL(upstream);
-  if (protocol === "unix:") return { socket: pathname };
-  return { host: hostname.replace(/^\[|\]$/g, ""), port: Number(port || (protocol === "https:" ? 443 : 80)) };
 }
