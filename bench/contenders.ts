@@ -24,7 +24,7 @@ function launch({ directory, cpu }: Arena, configName: string, config: string, c
 
 const redoubt: Contender = {
   name: "Redoubt",
-  start(arena) {
+  start(arena: Arena): ChildProcess {
     const servers = Object.entries(arena.ports).map(
       ([name, port]) => `
         server ${name} {
@@ -46,7 +46,7 @@ const redoubt: Contender = {
 
 const nginx: Contender = {
   name: "nginx",
-  start(arena) {
+  start(arena: Arena): ChildProcess {
     const temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(
       (kind) => `${kind}_temp_path ${kind};`,
     );

@@ -177,7 +177,10 @@ describe("HTTP/1", () => {
     client.socket.pause();
     client.send(get("/large").repeat(2000));
     const served = async () => Number((await server.request("/count", { server: "main" })).text);
-    await until(async () => (await served()) > 0 && (await served()) === (await served()), "the responses to stall");
+    await until(async () => {
+      const earlier = await served();
+      return earlier > 0 && earlier === (await served());
+    }, "the responses to stall");
     assert.ok((await served()) < 50);
     assert.ok(memoryOf(worker) - resident < 64 * 2 ** 20);
     client.socket.destroy();

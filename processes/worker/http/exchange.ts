@@ -2,6 +2,7 @@ import { STATUS_CODES } from "node:http";
 import type { Domain, HttpSettings } from "../../../settings/model.ts";
 import type { Connection } from "../connection/connection.ts";
 import { logError } from "../log/errors.ts";
+import { currentRequest } from "./current-request.ts";
 import { type HeaderList, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 
@@ -173,7 +174,7 @@ export abstract class Exchange {
   start(): void {
     this.isStarted = true;
     this.body?.startClock(this.service.http.bodyTimeout);
-    this.service.serve(this);
+    currentRequest.run(this, () => this.service.serve(this));
   }
 
   receiveBody(chunk: Buffer): void {
