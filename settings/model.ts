@@ -33,6 +33,9 @@ export interface Settings {
   files: FileSettings;
   websocket: WebSocketSettings;
   proxy: ProxySettings;
+  pgsql: PgsqlSettings;
+  tasks: { threads: number };
+  outbound: OutboundSettings;
   servers: Server[];
   domains: Domain[];
   validators: Validator[];
@@ -149,6 +152,21 @@ export interface ProxySettings {
   trusted?: string[];
 }
 
+export interface PgsqlSettings {
+  /** A conninfo is in either of libpq's forms, and may hold a password. */
+  databases: (Located & { name: string; conninfo: string })[];
+  /** For each database, in each worker; 0 for no limit. */
+  connMax: number;
+  queueLimit: number;
+}
+
+/** For the requests that the application makes itself. */
+export interface OutboundSettings {
+  /** 0 for none. */
+  timeout: number;
+  receiveMax: number;
+}
+
 export interface Server extends Located {
   name: string;
   tls: boolean;
@@ -184,6 +202,7 @@ export interface Rule extends Located {
 
 export interface Route extends Located {
   match: "exact" | "regex" | "prefix";
+  /** Unless it is a regex, decoded and normalised as a request's path is. */
   path: string;
   /** In upper case. Unset: whatever the target takes. */
   methods?: string[];
