@@ -233,9 +233,8 @@ export async function startServer(t, options) {
   return server;
 }
 
-/** Starts a copy of examples/NAME, whose redoubt.conf is changed only to listen on free ports. */
-export function startExample(t, name, options = {}) {
-  const directory = makeDirectory();
+/** Starts a copy of examples/NAME, whose redoubt.conf is changed only to listen on free ports, and by `edit`. */
+export function startExample(t, name, { directory = makeDirectory(), edit = (config) => config, ...options } = {}) {
   cpSync(join(repository, "examples", name), directory, {
     recursive: true,
     filter: (path) => !path.endsWith(".keymgr"),
@@ -244,5 +243,5 @@ export function startExample(t, name, options = {}) {
     /^(\s*bind\s+\S+\s+)\d+/gm,
     (_line, start) => `${start}0`,
   );
-  return startServer(t, { directory, config: `workers 1\n${config}`, ...options });
+  return startServer(t, { directory, config: `workers 1\n${edit(config)}`, ...options });
 }
