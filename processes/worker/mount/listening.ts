@@ -1,8 +1,10 @@
 import { Server as HttpServer } from "node:http";
-import type { AddressInfo, Server } from "node:net";
+import type { AddressInfo, ListenOptions, Server } from "node:net";
 import { log } from "../../../ipc/log.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { targetsOf } from "../../../settings/queries.ts";
+
+const LOOPBACK = "127.0.0.1";
 
 /**
  * Most applications end by listening on a port. The sandbox would fail that, or with `pledge inet` open a
@@ -17,11 +19,12 @@ export function standInForListening(settings: Settings): void {
 
 function pretendToListen(this: Server, ...args: unknown[]): Server {
   const [first] = args;
-  const port = Number((first as { port?: unknown } | undefined)?.port ?? first) || 0;
+  const options: ListenOptions = typeof first === "object" && first !== null ? first : { port: Number(first) };
   const onListening = args.at(-1);
   log.info("the application's call to listen() opens no port; its requests come through mount");
-  // With a wildcard address, Fastify would go on to list the network's interfaces, which the sandbox denies.
-  this.address = (): AddressInfo => ({ address: "127.0.0.1", family: "IPv4", port });
+  // Fastify goes on to list the interfaces behind a wildcard, or to resolve a name. The sandbox denies both.
+  Reflect.set(options, "host", LOOPBACK);
+  this.address = (): AddressInfo => ({ address: LOOPBACK, family: "IPv4", port: Number(options.port) || 0 });
   if (typeof onListening === "function") this.once("listening", onListening as () => void);
   process.nextTick(() => this.emit("listening"));
   return this;

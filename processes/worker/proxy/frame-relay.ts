@@ -1,0 +1,100 @@
+import { Transform, type TransformCallback } from "node:stream";
+
+const CLOSE_OPCODE = 8;
+const MASKED = 0x80;
+
+/** Passes one direction of a WebSocket on unchanged, and knows where a close frame can be put in. */
+export class FrameRelay extends Transform {
+  readonly #farewell: Buffer;
+  readonly #holdLimit: number;
+  /** As much of a frame's header as has arrived. */
+  #header: number[] = [];
+  #payloadLeft = 0;
+  /** The start of a frame that is not whole yet. */
+  #held: Buffer[] = [];
+  #heldBytes = 0;
+  /** Whether what has been passed on stops inside a frame. */
+  #isMidFrame = false;
+  #hasSeenClose = false;
+  #state: "open" | "leaving" | "left" = "open";
+
+  /** Up to `holdLimit` bytes of a frame wait for the rest, so that a sender that stalls cannot delay the farewell. */
+  constructor(farewell: Buffer, holdLimit: number) {
+    super();
+    this.#farewell = farewell;
+    this.#holdLimit = holdLimit;
+  }
+
+  /** Ends with the farewell, as soon as that splits no frame. */
+  leave(): void {
+    if (this.#state !== "open") return;
+    this.#state = "leaving";
+    if (!this.#isMidFrame) this.#sayFarewell();
+  }
+
+  override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
+    if (this.#state === "left") return done();
+    const whole = this.#scan(chunk);
+    if (whole > 0) {
+      this.#hold(chunk.subarray(0, whole));
+      this.#release(false);
+    }
+    if (whole > 0 && this.#state === "leaving") {
+      this.#sayFarewell();
+    } else if (whole < chunk.length) {
+      this.#hold(chunk.subarray(whole));
+      if (this.#isMidFrame || this.#heldBytes > this.#holdLimit) this.#release(true);
+    }
+    done();
+  }
+
+  override _flush(done: TransformCallback): void {
+    this.#state = "left";
+    done();
+  }
+
+  /** Returns where the last frame to end in `chunk` does, or when leaving the first; 0 if none does. */
+  #scan(chunk: Buffer): number {
+    let whole = 0;
+    let offset = 0;
+    while (offset < chunk.length && (whole === 0 || this.#state === "open")) {
+      const skipped = Math.min(this.#payloadLeft, chunk.length - offset);
+      this.#payloadLeft -= skipped;
+      offset += skipped;
+      if (skipped === 0) this.#readHeader(chunk[offset++] as number);
+      if (this.#payloadLeft === 0 && this.#header.length === 0) whole = offset;
+    }
+    return whole;
+  }
+
+  /** RFC 6455, section 5.2. */
+  #readHeader(byte: number): void {
+    const header = this.#header;
+    header.push(byte);
+    const [first = 0, second = 0] = header;
+    const shortLength = second & ~MASKED;
+    const lengthEnd = shortLength === 127 ? 10 : shortLength === 126 ? 4 : 2;
+    if (header.length < lengthEnd + (second & MASKED ? 4 : 0)) return;
+    this.#payloadLeft =
+      lengthEnd === 2 ? shortLength : header.slice(2, lengthEnd).reduce((length, next) => length * 256 + next);
+    this.#hasSeenClose ||= (first & 0x0f) === CLOSE_OPCODE;
+    this.#header = [];
+  }
+
+  #hold(bytes: Buffer): void {
+    this.#held.push(bytes);
+    this.#heldBytes += bytes.length;
+  }
+
+  #release(isMidFrame: boolean): void {
+    this.#isMidFrame = isMidFrame;
+    this.#heldBytes = 0;
+    for (const bytes of this.#held.splice(0)) this.push(bytes);
+  }
+
+  #sayFarewell(): void {
+    this.#state = "left";
+    if (!this.#hasSeenClose) this.push(this.#farewell);
+    this.push(null);
+  }
+}

@@ -1,0 +1,58 @@
+// A client's end of a WebSocket whose other end is an upstream or a mounted application.
+import type { Readable, Writable } from "node:stream";
+import type { Exchange } from "../http/exchange.ts";
+import type { HeaderList } from "../http/headers.ts";
+import { Http1Exchange } from "../http1/exchange.ts";
+import { FrameRelay } from "./frame-relay.ts";
+
+export const UPGRADE_HEADERS: HeaderList = ["connection", "upgrade", "upgrade", "websocket"];
+
+/** Close frames with code 1001. A client's is masked, here with zeros. */
+const SERVER_GOING_AWAY = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
+const CLIENT_GOING_AWAY = Buffer.from([0x88, 0x82, 0, 0, 0, 0, 0x03, 0xe9]);
+const HELD_FOR_CLIENT = 256 * 1024;
+/** How long the other end has to take the client's last bytes. */
+const LINGER = 2000;
+
+export interface Tunnel {
+  toClient: Writable;
+  fromClient: Readable;
+}
+
+/** No other protocol is switched to: through h2c, say, requests would pass that no rule has seen. */
+export function wantsWebSocket(exchange: Exchange): exchange is Http1Exchange {
+  return (
+    exchange instanceof Http1Exchange &&
+    exchange.wantsUpgrade &&
+    exchange.method === "GET" &&
+    exchange.version === "1.1" &&
+    !exchange.body &&
+    exchange.header("upgrade")?.toLowerCase() === "websocket"
+  );
+}
+
+/** Answers 101. `release` is called a little after the client has gone. */
+export function openTunnel(exchange: Http1Exchange, headers: HeaderList, release: () => void): Tunnel {
+  const client = exchange.upgrade();
+  const lines = [...UPGRADE_HEADERS, ...headers].map((text, index) => (index % 2 === 0 ? `${text}: ` : `${text}\r\n`));
+  const standard = exchange.service.standardHeaders.textFor(headers);
+  client.write(`HTTP/1.1 101 Switching Protocols\r\n${standard}${lines.join("")}\r\n`, "latin1");
+  exchange.upgraded(101);
+
+  const toClient = new FrameRelay(SERVER_GOING_AWAY, HELD_FOR_CLIENT);
+  const fromClient = new FrameRelay(CLIENT_GOING_AWAY, 0);
+  toClient.pipe(client).pipe(fromClient);
+  client.on("evict", () => {
+    toClient.leave();
+    fromClient.leave();
+  });
+  // A WebSocket has no use for half a connection.
+  client.on("end", () => client.destroy());
+  client.on("error", () => {});
+  client.on("close", () => {
+    toClient.resume();
+    fromClient.end();
+    setTimeout(release, LINGER).unref();
+  });
+  return { toClient, fromClient };
+}
