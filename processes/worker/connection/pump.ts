@@ -14,7 +14,9 @@ export class Pump {
   onClose?: () => void;
   readonly #input = Buffer.allocUnsafeSlow(INPUT_BYTES);
   readonly #events = new Int32Array(4 * MAX_EVENTS);
-  readonly #connections = new Map<number, Connection>();
+  readonly #connections = new Set<Connection>();
+  /** The same by id, which is quicker to look up for every event. */
+  readonly #byId: (Connection | undefined)[] = [];
   #drained?: PromiseWithResolvers<void>;
 
   get size(): number {
@@ -25,7 +27,7 @@ export class Pump {
     native.pump.start(this.#input, this.#events, (count) => this.#deliver(count));
     setInterval(() => {
       const now = performance.now();
-      for (const connection of this.#connections.values()) connection.checkTime(now, SWEEP_INTERVAL, sendTimeout);
+      for (const connection of this.#connections) connection.checkTime(now, SWEEP_INTERVAL, sendTimeout);
     }, SWEEP_INTERVAL);
   }
 
@@ -34,13 +36,14 @@ export class Pump {
     const id = native.pump.accept(listener, entrance.context);
     if (id < 0) return id;
     const connection = new Connection(id);
-    this.#connections.set(id, connection);
+    this.#connections.add(connection);
+    this.#byId[id] = connection;
     entrance.admit(connection);
     return id;
   }
 
   retireWhere(applies: (connection: Connection) => boolean): void {
-    for (const connection of this.#connections.values()) if (applies(connection)) connection.retire();
+    for (const connection of this.#connections) if (applies(connection)) connection.retire();
   }
 
   /** Resolves once every connection has ended. Those that outlast `timeout` are cut off. */
@@ -49,9 +52,9 @@ export class Pump {
     if (this.size === 0) this.#drained.resolve();
     this.retireWhere((connection) => !connection.isRetiring);
     setTimeout(() => {
-      for (const connection of this.#connections.values()) connection.protocol.evict?.();
+      for (const connection of this.#connections) connection.protocol.evict?.();
       setTimeout(() => {
-        for (const connection of this.#connections.values()) connection.destroy();
+        for (const connection of this.#connections) connection.destroy();
       }, EVICTION_TIME);
     }, timeout);
     return this.#drained.promise;
@@ -60,7 +63,7 @@ export class Pump {
   #deliver(count: number): void {
     const events = this.#events;
     for (let index = 0; index < 4 * count; index += 4) {
-      const connection = this.#connections.get(events[index + 1] as number) as Connection;
+      const connection = this.#byId[events[index + 1] as number] as Connection;
       try {
         this.#handle(connection, events[index] as number, events[index + 2] as number, events[index + 3] as number);
       } catch (error) {
@@ -83,7 +86,8 @@ export class Pump {
   }
 
   #forget(connection: Connection): void {
-    this.#connections.delete(connection.id);
+    this.#connections.delete(connection);
+    this.#byId[connection.id] = undefined;
     this.onClose?.();
     if (this.size === 0) this.#drained?.resolve();
     connection.onClosed();

@@ -16,12 +16,14 @@ export interface Service {
 }
 
 export interface ExchangeHead {
-  method: string;
+  readonly method: string;
   /** The path and query as sent. */
-  target: string;
-  version: string;
+  readonly target: string;
+  readonly version: string;
   /** Names and values in turn, as sent. HTTP/2's authority stands here as "host". */
-  rawHeaders: string[];
+  readonly rawHeaders: string[];
+  /** The host header, where it is known without going through the others. */
+  readonly host?: string;
 }
 
 const NO_CAPTURES: readonly string[] = [];
@@ -37,7 +39,6 @@ export abstract class Exchange {
   readonly method: string;
   readonly target: string;
   readonly version: string;
-  readonly rawHeaders: string[];
   /** Unset if the request has none. */
   body?: IncomingBody;
   /** The status that the request gets because it is malformed, too large or too slow. */
@@ -58,6 +59,7 @@ export abstract class Exchange {
   /** Bytes of the response's body. */
   bytesSent = 0;
 
+  readonly #head: ExchangeHead;
   #promisedLength?: number;
   #awaitsContinue = false;
   #hasClientLeft = false;
@@ -71,8 +73,12 @@ export abstract class Exchange {
     this.method = head.method;
     this.target = head.target;
     this.version = head.version;
-    this.rawHeaders = head.rawHeaders;
+    this.#head = head;
     this.address = connection.remote?.address;
+  }
+
+  get rawHeaders(): string[] {
+    return this.#head.rawHeaders;
   }
 
   /** Aborted if the client goes away before the response is complete. */
@@ -84,6 +90,7 @@ export abstract class Exchange {
 
   /** Takes a name in lower case. Repeated headers are joined. */
   header(name: string): string | undefined {
+    if (name === "host" && this.#head.host !== undefined) return this.#head.host;
     const raw = this.rawHeaders;
     let value: string | undefined;
     for (let index = 0; index < raw.length; index += 2) {

@@ -1,7 +1,7 @@
 import { validateHeaderName, validateHeaderValue } from "node:http";
 import type { HttpSettings } from "../../../settings/model.ts";
 
-/** Lower-case names and their values, in turn. Every one has been checked, so none can split a header. */
+/** Lower-case names and their values, in turn. Every one has been checked, so none can split a header. A list is not changed once it has been sent. */
 export type HeaderList = readonly string[];
 
 export const NO_HEADERS: HeaderList = [];
@@ -48,10 +48,15 @@ export class StandardHeaders {
   }
 
   /** As HTTP/1 writes them. */
-  textFor(own: HeaderList): string {
+  get text(): string {
     if (this.#text === "") this.#refresh();
-    for (const [name] of this.#pairs) if (findHeader(own, name) !== undefined) return asText(this.pairsFor(own));
     return this.#text;
+  }
+
+  textFor(own: HeaderList): string {
+    const { text } = this;
+    for (const [name] of this.#pairs) if (findHeader(own, name) !== undefined) return asText(this.pairsFor(own));
+    return text;
   }
 
   #refresh(): void {

@@ -3,20 +3,21 @@ import { ConnectionStream } from "../connection/stream.ts";
 import type { Service } from "../http/exchange.ts";
 import { Http1Exchange } from "./exchange.ts";
 import { type ParseError, type ParserListener, type RequestHead, RequestParser } from "./parser.ts";
+import { SimpleHead } from "./simple-head.ts";
 
 /**
  * How long a retiring connection may idle. A client in mid-flow sends its next request sooner and is told
  * to close in the answer, so that no request crosses with the close.
  */
 const RETIREMENT_GRACE = 2000;
-const LINE_FEED = 0x0a;
 const EMPTY = Buffer.alloc(0);
 
 /** HTTP/1 on one connection. Pipelined requests are parsed as they come, and served strictly in turn. */
 export class Http1Connection implements Protocol, ParserListener {
   readonly connection: Connection;
   readonly service: Service;
-  readonly #parser: RequestParser;
+  /** Taken when the first request that is not simple arrives. */
+  #parser?: RequestParser;
   /** The first is being served, or is next. */
   readonly #queue: Http1Exchange[] = [];
   /** The request whose body is arriving. */
@@ -25,7 +26,7 @@ export class Http1Connection implements Protocol, ParserListener {
   #held?: Buffer;
   /** How far a head that is split over several reads has come. */
   #partialHead?: "request line" | "headers";
-  #headsSeen = 0;
+  #isFirstRequest = true;
   /** No further request will be read. */
   #isInputOver = false;
   #isAdvancing = false;
@@ -33,7 +34,6 @@ export class Http1Connection implements Protocol, ParserListener {
   constructor(connection: Connection, service: Service) {
     this.connection = connection;
     this.service = service;
-    this.#parser = RequestParser.acquire(this, service.http.headerMax);
   }
 
   start(): void {
@@ -56,8 +56,14 @@ export class Http1Connection implements Protocol, ParserListener {
     this.advance();
   }
 
+  onMessageBegin(): void {
+    this.#partialHead = "request line";
+    // The first head's time has been running since the connection opened.
+    if (!this.#isFirstRequest) this.connection.expireIn(this.service.http.headerTimeout);
+  }
+
   onHead(head: RequestHead): void {
-    this.#headsSeen++;
+    this.#isFirstRequest = false;
     this.#partialHead = undefined;
     this.#incoming = new Http1Exchange(this, head);
     this.#queue.push(this.#incoming);
@@ -99,7 +105,7 @@ export class Http1Connection implements Protocol, ParserListener {
   }
 
   closed(): void {
-    this.#parser.release();
+    this.#parser?.release();
     this.#incoming?.lost();
     for (const exchange of this.#queue.splice(0)) exchange.lost();
   }
@@ -107,7 +113,7 @@ export class Http1Connection implements Protocol, ParserListener {
   /** Hands the connection over to another protocol. */
   upgrade(): ConnectionStream {
     const stream = new ConnectionStream(this.connection);
-    this.#parser.release();
+    this.#parser?.release();
     if (this.#held?.length) stream.push(this.#held);
     if (this.#isInputOver) stream.push(null);
     return stream;
@@ -161,8 +167,16 @@ export class Http1Connection implements Protocol, ParserListener {
   }
 
   #parse(bytes: Buffer): void {
-    const headsBefore = this.#headsSeen;
-    const wasInBody = this.#incoming !== undefined;
+    const { headerMax } = this.service.http;
+    const isBetweenRequests = !this.#partialHead && !this.#incoming;
+    const simple = isBetweenRequests && bytes.length < headerMax ? SimpleHead.read(bytes) : undefined;
+    if (simple) {
+      this.onHead(simple);
+      this.onMessageEnd();
+      return;
+    }
+
+    this.#parser ??= RequestParser.acquire(this, headerMax);
     const wasAdvancing = this.#isAdvancing;
     // Nothing may be served, or the parser released, while the parser is on the stack.
     this.#isAdvancing = true;
@@ -170,15 +184,9 @@ export class Http1Connection implements Protocol, ParserListener {
     this.#isAdvancing = wasAdvancing;
 
     const taken = typeof result === "number" ? result : result.bytesParsed;
-    if (!wasInBody && this.#headsSeen === headsBefore) this.#notePartialHead(bytes.subarray(0, taken));
+    if (this.#partialHead && endsInHeaders(bytes.subarray(0, taken))) this.#partialHead = "headers";
     if (typeof result !== "number") this.#onParseError(result);
     else if (this.#held) this.#held = Buffer.from(bytes.subarray(taken));
-  }
-
-  #notePartialHead(bytes: Buffer): void {
-    // The first head's time has been running since the connection opened.
-    if (!this.#partialHead && this.#headsSeen > 0) this.connection.expireIn(this.service.http.headerTimeout);
-    this.#partialHead = this.#partialHead === "headers" || bytes.includes(LINE_FEED) ? "headers" : "request line";
   }
 
   #onParseError({ code, reason }: ParseError): void {
@@ -197,4 +205,10 @@ export class Http1Connection implements Protocol, ParserListener {
     this.#isInputOver = true;
     this.#queue.push(exchange);
   }
+}
+
+/** Whether the head that these bytes leave unfinished has got past its request line. */
+function endsInHeaders(bytes: Buffer): boolean {
+  const previousEnd = bytes.lastIndexOf("\r\n\r\n");
+  return bytes.includes("\n", previousEnd < 0 ? 0 : previousEnd + 4);
 }

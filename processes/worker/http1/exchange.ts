@@ -1,16 +1,10 @@
-import { STATUS_CODES } from "node:http";
 import type { ConnectionStream } from "../connection/stream.ts";
 import { Exchange } from "../http/exchange.ts";
 import type { HeaderList } from "../http/headers.ts";
 import type { Http1Connection } from "./connection.ts";
 import type { RequestHead } from "./parser.ts";
-
-const statusLines: string[] = [];
-
-function statusLine(status: number): string {
-  statusLines[status] ??= `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n`;
-  return statusLines[status];
-}
+import { responseHead } from "./response-head.ts";
+import { SimpleHead } from "./simple-head.ts";
 
 /** A request and its response in HTTP/1's framing. */
 export class Http1Exchange extends Exchange {
@@ -26,7 +20,10 @@ export class Http1Exchange extends Exchange {
     this.#owner = owner;
     this.wantsUpgrade = head.upgrade;
     this.closesConnection = !head.keepAlive || head.version !== "1.1";
+    if (!(head instanceof SimpleHead)) this.#readFraming(head);
+  }
 
+  #readFraming(head: RequestHead): void {
     const coding = this.header("transfer-encoding");
     const length = this.header("content-length");
     if (head.version !== "1.1" && head.version !== "1.0") this.fault = 505;
@@ -70,7 +67,7 @@ export class Http1Exchange extends Exchange {
   }
 
   protected writeContinue(): void {
-    if (this.version === "1.1") this.connection.write(`${statusLine(100)}\r\n`);
+    if (this.version === "1.1") this.connection.write("HTTP/1.1 100 Continue\r\n\r\n");
   }
 
   protected cutOff(): void {
@@ -93,12 +90,7 @@ export class Http1Exchange extends Exchange {
     // After a malformed request, or a body that has not been read to its end, the next one cannot be trusted.
     const isMalformed = this.fault !== undefined || this.path === "";
     this.closesConnection ||= isMalformed || this.isBodyPending || this.#owner.isClosing;
-    const { standardHeaders, http } = this.service;
-    let head = statusLine(this.status) + standardHeaders.textFor(headers);
-    head += this.closesConnection
-      ? "connection: close\r\n"
-      : `connection: keep-alive\r\nkeep-alive: timeout=${Math.floor(http.keepAliveTime / 1000)}\r\n`;
-    for (let index = 0; index < headers.length; index += 2) head += `${headers[index]}: ${headers[index + 1]}\r\n`;
+    const head = responseHead(this.service, this.status, headers, this.closesConnection);
     if (length !== undefined) return `${head}content-length: ${length}\r\n\r\n`;
     return this.#isChunked ? `${head}transfer-encoding: chunked\r\n\r\n` : `${head}\r\n`;
   }

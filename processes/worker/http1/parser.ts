@@ -1,18 +1,14 @@
 // The one place that touches the pinned runtime's llhttp binding, which is not public. It runs in strict mode.
 import { createRequire } from "node:module";
+import type { ExchangeHead } from "../http/exchange.ts";
 
-export interface RequestHead {
-  method: string;
-  target: string;
-  /** "1.1", or whatever else llhttp let through. */
-  version: string;
-  /** Names and values in turn, as sent. */
-  rawHeaders: string[];
+export interface RequestHead extends ExchangeHead {
   keepAlive: boolean;
   upgrade: boolean;
 }
 
 export interface ParserListener {
+  onMessageBegin(): void;
   onHead(head: RequestHead): void;
   onBody(chunk: Buffer): void;
   onMessageEnd(): void;
@@ -31,7 +27,14 @@ interface Binding {
   close(): void;
 }
 
-type Constant = "REQUEST" | "kLenientNone" | "kOnHeaders" | "kOnHeadersComplete" | "kOnBody" | "kOnMessageComplete";
+type Constant =
+  | "REQUEST"
+  | "kLenientNone"
+  | "kOnMessageBegin"
+  | "kOnHeaders"
+  | "kOnHeadersComplete"
+  | "kOnBody"
+  | "kOnMessageComplete";
 
 const { HTTPParser, methods } = createRequire(import.meta.url)("node:_http_common") as {
   HTTPParser: (new () => Binding) & Record<Constant, number>;
@@ -57,6 +60,7 @@ export class RequestParser {
 
   private constructor() {
     const binding = this.#binding;
+    binding[HTTPParser.kOnMessageBegin] = (): void => this.#listener?.onMessageBegin();
     binding[HTTPParser.kOnHeaders] = (headers: string[], target: string): void => {
       this.#earlyHeaders.push(...headers);
       this.#earlyTarget += target;

@@ -1,0 +1,23 @@
+import { STATUS_CODES } from "node:http";
+import type { Service } from "../http/exchange.ts";
+import type { HeaderList } from "../http/headers.ts";
+
+/** Responses tend to come in runs with the same constant headers, so the last head is kept. */
+let last: { standard: string; status: number; headers: HeaderList; closing: boolean; text: string } | undefined;
+
+/** A response's head, up to the headers that frame its body. */
+export function responseHead(service: Service, status: number, headers: HeaderList, closing: boolean): string {
+  const standard = service.standardHeaders.text;
+  if (last?.headers === headers && last.status === status && last.closing === closing && last.standard === standard) {
+    return last.text;
+  }
+  const timeout = Math.floor(service.http.keepAliveTime / 1000);
+  const lines = [
+    `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n`,
+    service.standardHeaders.textFor(headers),
+    closing ? "connection: close\r\n" : `connection: keep-alive\r\nkeep-alive: timeout=${timeout}\r\n`,
+  ];
+  for (let index = 0; index < headers.length; index += 2) lines.push(`${headers[index]}: ${headers[index + 1]}\r\n`);
+  last = { standard, status, headers, closing, text: lines.join("") };
+  return last.text;
+}
