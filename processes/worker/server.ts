@@ -3,6 +3,7 @@ import type { Server, Settings } from "../../settings/model.ts";
 import type { Application } from "./application/application.ts";
 import type { Connection, Entrance } from "./connection/connection.ts";
 import { Http1Connection } from "./http1/connection.ts";
+import { Http2Connection } from "./http2/connection.ts";
 import type { AccessLogger } from "./log/access-logger.ts";
 import { Site } from "./routing/site.ts";
 import type { DomainContexts } from "./tls/contexts.ts";
@@ -25,9 +26,9 @@ export function createEntrances(parts: Parts): (server: string) => Entrance {
 
 function createEntrance(server: Server, { settings, application, accessLogger, contexts, keymgr }: Parts): Entrance {
   const site = new Site(server, settings, application, accessLogger);
-  const protocols = {
-    "http/1.1": (connection: Connection): void => new Http1Connection(connection, site).start(),
-  };
-  if (!server.tls) return { admit: protocols["http/1.1"] };
+  const http1 = (connection: Connection): void => new Http1Connection(connection, site).start();
+  const http2 = (connection: Connection): void => new Http2Connection(connection, site).start();
+  if (!server.tls) return { admit: http1 };
+  const protocols = { ...(settings.http.http2 && { h2: http2 }), "http/1.1": http1 };
   return new TlsEntrance({ settings: settings.tls, domains: site.domains, contexts, keymgr, protocols });
 }
