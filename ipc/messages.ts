@@ -1,7 +1,7 @@
 // Every message between processes. Who may send which is up to each receiver's dispatchers.
 import * as v from "valibot";
 import type { Jail } from "../sandbox/enter.ts";
-import type { Settings } from "../settings/model.ts";
+import type { AcmeSettings, Settings } from "../settings/model.ts";
 
 const nothing = v.optional(v.never());
 const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
@@ -29,6 +29,37 @@ export interface Assignment {
   /** Those of the application, and those of the server's own libraries. */
   codeDirectories: { application: string[]; libraries: string[] };
 }
+
+/** What certificates are ordered for, and how. */
+export interface Mandate {
+  names: string[];
+  settings: AcmeSettings;
+  /** The certificates in `acme_ca`. */
+  trusted?: string[];
+}
+
+/** What workers show the CA for one name: a certificate for tls-alpn-01, or a response for http-01. */
+const proof = v.union([certificate, v.object({ token: v.string(), keyAuthorization: v.string() })]);
+export type Proof = v.InferOutput<typeof proof>;
+
+/** Where the ordering of one name's certificate stands. Keymgr stores it as it is, so this is a file format too. */
+export const renewalState = v.object({
+  version: v.literal(1),
+  /** The provider that the stored certificate came from. */
+  issuer: v.optional(v.string()),
+  /** A digest of the settings and the certificate. The fields below hold only while it is unchanged. */
+  basis: v.string(),
+  /** The URL of an unfinished order. */
+  order: v.optional(v.string()),
+  /** In a row. */
+  failures: count,
+  lastFailure: v.optional(v.string()),
+  /** Nothing is ordered before this time. */
+  notBefore: v.optional(v.pipe(v.string(), v.isoTimestamp())),
+});
+export type RenewalState = v.InferOutput<typeof renewalState>;
+
+const named = v.object({ name: v.string() });
 
 export const logLevels = ["debug", "info", "warn", "error"] as const;
 export type LogLevel = (typeof logLevels)[number];
@@ -83,13 +114,49 @@ export const messages = {
   retainKeys: { body: fromParent<{ keys: string[] }>() },
   rotateTickets: { body: fromParent<{ interval: number }>() },
 
+  acmeLink: { body: fromParent<{ link: number }>(), descriptors: 1 },
+  /** Answered with nothing if the name has no certificate yet. */
+  loadManaged: { body: named, answer: v.optional(certificate) },
+  /** With the file that holds the secret; its name is for messages. */
+  loadExternalAccount: { body: fromParent<{ keyId: string; file: string }>(), answer: nothing, descriptors: 1 },
+
+  // The parent to keymgr and to the acme process, which also gets a keymgrLink.
+  mandate: { body: fromParent<Mandate>() },
+
+  // Keymgr to the parent, which relays it to the workers. Without a proof, the challenge is over.
+  challenge: { body: v.object({ name: v.string(), proof: v.optional(proof) }), answer: nothing },
+
   // Keymgr to the parent.
+  issued: { body: named },
   misbehaved: { body: v.object({ link: count, violation: v.string() }) },
 
   // A worker to keymgr.
   signHandshake: {
     body: v.object({ key: v.string(), digest: v.string(), pss: v.boolean(), message: base64 }),
     answer: base64,
+  },
+
+  // The acme process to keymgr.
+  readRenewal: { body: named, answer: v.object({ chain: v.optional(v.string()), state: v.optional(renewalState) }) },
+  saveRenewal: { body: v.object({ name: v.string(), state: renewalState }), answer: nothing },
+  /** Stores the keys that an order needs. Answered with the certificate request, in base64url. */
+  prepareOrder: { body: named, answer: v.string() },
+  /** Without an account's URL, the request carries the account's key. Answered with the JWS. */
+  signRequest: {
+    body: v.object({
+      url: v.string(),
+      nonce: v.string(),
+      account: v.optional(v.string()),
+      payload: v.optional(v.unknown()),
+    }),
+    answer: v.object({ protected: v.string(), payload: v.string(), signature: v.string() }),
+  },
+  /** Answered once the workers can show the proof. Without a token, they stop showing it. */
+  proveControl: { body: v.object({ name: v.string(), token: v.optional(v.string()) }), answer: nothing },
+  /** Answered with a refusal if the chain is unfit. Fails if it is fit but cannot be stored. */
+  storeChain: {
+    body: v.object({ name: v.string(), chain: v.string() }),
+    answer: v.object({ refusal: v.optional(v.string()) }),
   },
 
   // Keymgr to a worker.

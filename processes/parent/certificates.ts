@@ -3,6 +3,7 @@ import { closeSync } from "node:fs";
 import { messageOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
 import type { Certificate, Credentials } from "../../ipc/messages.ts";
+import type { Plan } from "../../sandbox/plan.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { Domain, LocatedPath, Settings } from "../../settings/model.ts";
 import { domainId, tlsDomains } from "../../settings/queries.ts";
@@ -17,12 +18,12 @@ const LOCAL_NAMES = ["localhost", "127.0.0.1", "::1"];
 export class Certificates {
   readonly #keymgr: Keymgr;
 
-  constructor(keymgr: Keymgr) {
+  constructor(keymgr: Keymgr, _schedule?: (change: () => Promise<void>) => void) {
     this.#keymgr = keymgr;
   }
 
   /** Credentials by domain id. Rejects if any domain's cannot be had. */
-  async load(settings: Settings): Promise<Map<string, Credentials>> {
+  async load(settings: Settings, _acmePlan?: Plan): Promise<Map<string, Credentials>> {
     const credentials = new Map<string, Credentials>();
     for (const domain of tlsDomains(settings)) credentials.set(domainId(domain), await this.#loadFor(domain));
     return credentials;

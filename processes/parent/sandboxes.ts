@@ -14,6 +14,8 @@ export interface Plans {
   worker: Plan;
   /** Unset if no server has TLS. */
   keymgr?: Plan;
+  /** Unset if no domain has `acme yes`. */
+  acme?: Plan;
 }
 
 /** Makes the directories that children write in, and reports every layer that they will go without. */
