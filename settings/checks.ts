@@ -1,4 +1,5 @@
 // What no single directive can check: that blocks are complete and agree with each other.
+import { checkAcme } from "./directives/acme.ts";
 import { quoted, SettingsError, suggestion } from "./errors.ts";
 import type { Domain, Settings } from "./model.ts";
 import { domainId } from "./queries.ts";
@@ -19,6 +20,7 @@ export function checkSettings(settings: Settings, file: string): void {
     if (twin) throw new SettingsError(domain.at, `domain ${quoted(domain.pattern)} is already declared at ${twin.at}`);
     seen.set(domainId(domain), domain);
   }
+  checkAcme(settings);
 }
 
 function checkDomain(settings: Settings, domain: Domain): void {

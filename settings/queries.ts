@@ -13,6 +13,11 @@ export function tlsDomains(settings: Settings): Domain[] {
   return settings.domains.filter((domain) => secure.has(domain.server));
 }
 
+/** The names whose certificates come by ACME. Domains of one name share a certificate. */
+export function acmeNames(settings: Settings): string[] {
+  return [...new Set(settings.domains.filter((domain) => domain.acme).map((domain) => domain.pattern))];
+}
+
 /** A log ring's records name their log by its index in this list. */
 export function accessLogPaths(settings: Settings): string[] {
   return [...new Set(settings.domains.flatMap((domain) => domain.accessLog?.path ?? []))];

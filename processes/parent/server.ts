@@ -25,7 +25,9 @@ export class Server {
       if (await this.#keymgr.revive()) await this.#recoverKeymgr();
     }),
   );
-  readonly #certificates = new Certificates(this.#keymgr);
+  readonly #certificates = new Certificates(this.#keymgr, (change) =>
+    this.#enqueue("installing a certificate", change),
+  );
   /** The one that serves, one that may be starting, and any that still drain. */
   readonly #generations = new Set<Generation>();
   readonly #stopped = Promise.withResolvers<number>();
@@ -102,7 +104,7 @@ export class Server {
       const listeners = await this.#listeners.open(settings);
       this.#accessLogs.open(settings);
       if (await this.#keymgr.ensure(plans.keymgr)) await this.#recoverKeymgr();
-      const credentials = await this.#certificates.load(settings);
+      const credentials = await this.#certificates.load(settings, plans.acme);
       if (this.#stopping) return;
       generation = new Generation({
         settings,
@@ -193,13 +195,15 @@ export class Server {
   async #shutDown(): Promise<void> {
     this.#stopping = true;
     this.#listeners.retain([]);
+    // At once, because a challenge that begins now could only fail.
+    const ordersStopped = this.#certificates.stop();
     await Promise.all(
       [...this.#generations].map(async (generation) => {
         await generation.drain((this.#current?.generation ?? generation).settings.workers.stopTimeout);
         await generation.ended;
       }),
     );
-    await this.#certificates.stop();
+    await ordersStopped;
     // Last, because a draining worker may still have handshakes to finish.
     await this.#keymgr.stop();
     this.#accessLogs.retain([]);
