@@ -2,7 +2,7 @@
 // file system. Node's own loader works on that as on any other, so lazy imports and packages do too.
 import { accessSync, closeSync, constants, fstatSync, readFileSync, type Stats, statSync } from "node:fs";
 import { constants as system } from "node:os";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { getSystemErrorMessage } from "node:util";
 import { create, MemoryProvider, VirtualProvider } from "node:vfs";
 import { encodeFrame, FrameReader } from "../../../ipc/frames.ts";
@@ -118,6 +118,18 @@ export function loadablePath(path: string, directories: readonly string[]): stri
   if (directories.every(isReachable)) return insideJail(path) as string;
   mountPoint ??= create(new BorrowingProvider()).mount();
   return mountPoint + path;
+}
+
+export function isBorrowed(path: string): boolean {
+  return mountPoint !== undefined && path.startsWith(`${mountPoint}/`);
+}
+
+/** A real descriptor, which the caller closes, for a file on the virtual file system. A directory has none. */
+export function openBorrowed(path: string): { fd?: number; realPath: string } {
+  return borrow(resolve(path.slice(mountPoint?.length)), ({ fd, realPath }) => ({
+    fd: fd === undefined ? undefined : native.duplicate(fd),
+    realPath,
+  }));
 }
 
 /** Makes the paths in a message read as they do outside. */
