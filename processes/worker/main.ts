@@ -16,6 +16,7 @@ import { reportDeniedFiles } from "./application/denied-files.ts";
 import { keepDirectory } from "./application/directories.ts";
 import { useLibrariesIn } from "./application/libraries.ts";
 import { Pump } from "./connection/pump.ts";
+import { useMediaTypes } from "./files/media-types.ts";
 import { AccessLogger } from "./log/access-logger.ts";
 import { logError } from "./log/errors.ts";
 import { standInForListening } from "./mount/listening.ts";
@@ -44,6 +45,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   Object.freeze(Object.assign(worker, { id, count }));
   borrowFilesThrough(lender);
   useLibrariesIn(codeDirectories.libraries);
+  useMediaTypes(settings.files);
   reportDeniedFiles();
   standInForListening(settings);
   setUpWebSockets(settings, parent);
