@@ -1,10 +1,10 @@
-// Reads the host, the path and the query of a request. Every rule sees the one form that is made here.
+// Reads the host, the path and the query of a request. Every rule sees the one form that comes from here.
+
+export { normalisePath } from "../../../settings/request-path.ts";
 
 const MAX_HOST = 253;
 const AUTHORITY = /^(?:([\w.~-]+)|\[([\da-f:.]+)\])(?::\d*)?$/i;
 const ABSOLUTE_FORM = /^https?:\/\/([^/?]*)(.*)$/i;
-const NEEDS_WORK = /[^\x21-\x7e]|[%#]|\/[/.]/;
-const CONTROL = /\p{Cc}/u;
 
 let lastAuthority = "";
 let lastHost: string | undefined;
@@ -24,26 +24,4 @@ export function hostOf(authority: string): string | undefined {
 export function splitAbsoluteForm(target: string): { authority: string; rest: string } | undefined {
   const [, authority, rest = ""] = ABSOLUTE_FORM.exec(target) ?? [];
   return authority === undefined ? undefined : { authority, rest: rest.startsWith("/") ? rest : `/${rest}` };
-}
-
-/** Decodes once, then removes empty and dot segments. Undefined if the path is malformed or climbs above "/". */
-export function normalisePath(raw: string): string | undefined {
-  if (!raw.startsWith("/")) return undefined;
-  if (!NEEDS_WORK.test(raw)) return raw;
-  if (raw.includes("#")) return undefined;
-  let decoded: string;
-  try {
-    decoded = decodeURIComponent(raw.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`));
-  } catch {
-    return undefined;
-  }
-  if (CONTROL.test(decoded)) return undefined;
-
-  const kept: string[] = [];
-  for (const segment of decoded.split("/")) {
-    if (segment === ".." && kept.pop() === undefined) return undefined;
-    if (segment !== "" && segment !== "." && segment !== "..") kept.push(segment);
-  }
-  const endsInSlash = kept.length > 0 && /\/\.{0,2}$/.test(decoded);
-  return `/${kept.join("/")}${endsInSlash ? "/" : ""}`;
 }
