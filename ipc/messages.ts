@@ -93,8 +93,8 @@ export const messages = {
   start: { body: fromParent<Assignment>(), answer: v.array(v.string()), descriptors: 3 },
   /** Sent once the whole generation has started. */
   serve: { body: nothing, answer: nothing },
-  /** Answered once the worker accepts no more. */
-  drain: { body: fromParent<{ timeout: number }>(), answer: nothing },
+  /** Answered once the worker accepts no more. `isStopping` is false if other workers take over. */
+  drain: { body: fromParent<{ timeout: number; isStopping: boolean }>(), answer: nothing },
 
   // A worker to the parent, which relays it to the other workers.
   broadcast: { body: v.object({ topic: v.optional(v.string()), binary: v.boolean(), data: v.string() }) },

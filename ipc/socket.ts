@@ -110,7 +110,8 @@ export class FrameSocket {
   }
 
   #flush(): void {
-    for (let next = this.#unsent[0]; next; next = this.#unsent[0]) {
+    let finished = 0;
+    for (let next = this.#unsent[0]; next; next = this.#unsent[finished]) {
       const sent = native.send(this.#fd, next.bytes, next.descriptors);
       if (sent === WOULD_BLOCK) break;
       // After any other failure the peer is gone, which the reading side will notice.
@@ -119,8 +120,10 @@ export class FrameSocket {
       next.descriptors = [];
       next.bytes = next.bytes.subarray(done);
       this.#unsentBytes -= done;
-      if (next.bytes.length === 0) this.#unsent.shift();
+      if (next.bytes.length === 0) finished++;
     }
+    // At once, because taking frames off a long queue one by one takes quadratic time.
+    this.#unsent.splice(0, finished);
     const blocked = this.#unsent.length > 0;
     if (blocked !== this.#blocked) this.#watcher.watch(true, blocked);
     this.#blocked = blocked;

@@ -2,7 +2,7 @@ import { closeSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../ipc/errors.ts";
 import { createLoadBoard } from "../../ipc/load-board.ts";
-import { log } from "../../ipc/log.ts";
+import { log, ThrottledLog } from "../../ipc/log.ts";
 import type { Body, Credentials } from "../../ipc/messages.ts";
 import { installationRoot } from "../../native/installation.ts";
 import { codeDirectoriesOf, libraryDirectoriesOf } from "../../sandbox/code-directories.ts";
@@ -19,6 +19,10 @@ import { Worker, type WorkerEnd } from "./worker.ts";
 const CONFIRMATION_TIMEOUT = 2000;
 /** How long past its own deadline a draining worker is left before it is killed. */
 const KILL_MARGIN = 1000;
+/** A worker this far behind misses broadcasts, rather than be ended for not reading its messages. */
+const MAX_RELAY_BACKLOG = 64 * 1024 * 1024;
+
+const missedBroadcasts = new ThrottledLog("missed broadcasts");
 
 export interface GenerationSetup {
   settings: Settings;
@@ -72,13 +76,13 @@ export class Generation {
   }
 
   /** Resolves once the workers accept no more. A second call can bring the deadline forward. */
-  async drain(timeout: number): Promise<void> {
+  async drain(timeout: number, isStopping: boolean = false): Promise<void> {
     if (this.#state === "ended") return;
     this.#state = "draining";
     this.#endIfEmpty();
     await this.#confirm(async ({ child, isStarted }) => {
       child.killAfter(isStarted ? timeout + KILL_MARGIN : 0);
-      if (isStarted) await child.channel.ask("drain", { timeout });
+      if (isStarted) await child.channel.ask("drain", { timeout, isStopping });
     });
   }
 
@@ -96,8 +100,11 @@ export class Generation {
   }
 
   broadcast(sender: Worker, message: Body<"broadcast">): void {
-    for (const worker of this.#workers)
-      if (worker !== sender && worker.isStarted) worker.child.channel.tell("broadcast", message);
+    for (const { child, isStarted } of this.#workers) {
+      if (child === sender.child || !isStarted) continue;
+      if (child.channel.backlog < MAX_RELAY_BACKLOG) child.channel.tell("broadcast", message);
+      else missedBroadcasts.write(`${child.name} missed a broadcast: it is too far behind`);
+    }
   }
 
   /** Whether any worker can read what is at `path` now. */

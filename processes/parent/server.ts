@@ -199,7 +199,7 @@ export class Server {
     const ordersStopped = this.#certificates.stop();
     await Promise.all(
       [...this.#generations].map(async (generation) => {
-        await generation.drain((this.#current?.generation ?? generation).settings.workers.stopTimeout);
+        await generation.drain((this.#current?.generation ?? generation).settings.workers.stopTimeout, true);
         await generation.ended;
       }),
     );

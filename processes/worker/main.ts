@@ -74,9 +74,9 @@ const parent = connectToParent({
     await keymgr.ready();
     acceptor?.open();
   },
-  drain({ timeout }) {
+  drain({ timeout, isStopping }) {
     acceptor?.close();
-    pump.drain(timeout).then(() => process.exit(0));
+    pump.drain(timeout, isStopping).then(() => process.exit(0));
   },
 });
 

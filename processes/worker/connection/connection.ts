@@ -30,6 +30,8 @@ export interface Protocol {
   expired(): void;
   /** The connection should end as soon as that costs no request. */
   retire(): void;
+  /** The whole server is stopping, so what would last for ever should end now. */
+  stop?(): void;
   /** Last words before a draining worker's time is up. */
   evict?(): void;
   closed(): void;
@@ -57,6 +59,7 @@ export class Connection {
   /** On the clock of performance.now(). It stands still while output is waiting for the client. */
   deadline: number = NEVER;
   isRetiring = false;
+  isStopping = false;
   #state: "open" | "ending" | "closed" = "open";
   #isReading = true;
   #backlog = 0;
@@ -131,6 +134,11 @@ export class Connection {
   retire(): void {
     this.isRetiring = true;
     if (this.#state === "open") this.protocol.retire();
+  }
+
+  stop(): void {
+    this.isStopping = true;
+    if (this.#state === "open") this.protocol.stop?.();
   }
 
   /** For the pump. */

@@ -47,10 +47,11 @@ export class Pump {
   }
 
   /** Resolves once every connection has ended. Those that outlast `timeout` are cut off. */
-  drain(timeout: number): Promise<void> {
+  drain(timeout: number, isStopping: boolean): Promise<void> {
     this.#drained ??= Promise.withResolvers();
     if (this.size === 0) this.#drained.resolve();
     this.retireWhere((connection) => !connection.isRetiring);
+    if (isStopping) for (const connection of this.#connections) connection.stop();
     setTimeout(() => {
       for (const connection of this.#connections) connection.protocol.evict?.();
       setTimeout(() => {

@@ -5,8 +5,8 @@ type Callback = (error?: Error | null) => void;
 
 /**
  * A connection as a Node stream, for protocols that libraries speak. It takes the connection over, and emits
- * "retire" when the connection should end soon, "evict" when it is about to be cut off, and "expire" when
- * the connection's deadline passes.
+ * "retire" when the connection should end soon, "stop" as well when the whole server is stopping, "evict" when
+ * it is about to be cut off, and "expire" when the connection's deadline passes.
  */
 export class ConnectionStream extends Duplex {
   readonly connection: Connection;
@@ -22,10 +22,12 @@ export class ConnectionStream extends Duplex {
       drained: () => this.#resumeWriting(),
       expired: () => this.emit("expire"),
       retire: () => this.emit("retire"),
+      stop: () => this.emit("stop"),
       evict: () => this.emit("evict"),
       closed: () => this.destroy(),
     };
     if (connection.isRetiring) setImmediate(() => this.emit("retire"));
+    if (connection.isStopping) setImmediate(() => this.emit("stop"));
   }
 
   override _read(): void {

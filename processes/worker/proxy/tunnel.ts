@@ -42,10 +42,11 @@ export function openTunnel(exchange: Http1Exchange, headers: HeaderList, release
   const toClient = new FrameRelay(SERVER_GOING_AWAY, HELD_FOR_CLIENT);
   const fromClient = new FrameRelay(CLIENT_GOING_AWAY, 0);
   toClient.pipe(client).pipe(fromClient);
-  client.on("evict", () => {
+  const leave = (): void => {
     toClient.leave();
     fromClient.leave();
-  });
+  };
+  client.on("stop", leave).on("evict", leave);
   // A WebSocket has no use for half a connection.
   client.on("end", () => client.destroy());
   client.on("error", () => {});
