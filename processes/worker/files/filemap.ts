@@ -1,34 +1,62 @@
-import { closeSync, fstatSync } from "node:fs";
+import { closeSync } from "node:fs";
 import { constants } from "node:os";
-import { extname } from "node:path";
-import { contentType } from "mime-types";
-import { native } from "../../../native/index.ts";
+import { log } from "../../../ipc/log.ts";
 import type { FileSettings } from "../../../settings/model.ts";
 import { givenDirectory } from "../application/directories.ts";
 import type { Exchange } from "../http/exchange.ts";
+import { appendHeader, NO_HEADERS } from "../http/headers.ts";
 import { failWith } from "../response/failure.ts";
 import type { Endpoint } from "../routing/router.ts";
+import { type Folder, mappedFolder } from "./folders.ts";
+import { fileLibraries } from "./libraries.ts";
+import { lookUp } from "./lookup.ts";
+import { mediaTypeOf, UNKNOWN_TYPE } from "./media-types.ts";
+import { refuse } from "./refusals.ts";
+import { serve } from "./serve.ts";
 
-const DOTFILE = /(^|\/)\.(?!well-known\/)/;
+const { EACCES, EISDIR, ENOENT } = constants.errno;
 
-export function createFilemap(prefix: string, directory: string, settings: FileSettings): Endpoint {
-  const root = givenDirectory(directory).fd;
+/** Many domains may map one directory. */
+const folders = new Map<string, Folder>();
 
-  async function serve(exchange: Exchange): Promise<void> {
-    const name = exchange.path.slice(prefix.length) + (exchange.path.endsWith("/") ? settings.index : "");
-    const fd = DOTFILE.test(name) ? -constants.errno.ENOENT : native.openBeneath(root, name);
-    if (fd < 0) return exchange.respond(fd === -constants.errno.EACCES ? 403 : 404);
-    try {
-      const stats = fstatSync(fd);
-      if (!stats.isFile()) return exchange.respond(404);
-      if (!exchange.begin(200, ["content-type", contentType(extname(name)) || "application/octet-stream"], stats.size))
-        return;
-      await exchange.sendFile(fd, 0, stats.size);
-      exchange.end();
-    } finally {
-      closeSync(fd);
+export function createFilemap(prefix: string, directory: string, { index, extension }: FileSettings): Endpoint {
+  const folder = folders.getOrInsertComputed(directory, openFolder);
+  // Now, so that the first request does not wait for them.
+  fileLibraries();
+
+  function answer(exchange: Exchange): Promise<void> | undefined {
+    const { path } = exchange;
+    const wantsIndex = path.endsWith("/");
+    let name = wantsIndex ? path.slice(prefix.length) + index : path.slice(prefix.length);
+    let content = name === "" ? -EISDIR : lookUp(folder, name);
+    if (content === -EISDIR && !wantsIndex) return void redirectToDirectory(exchange);
+    if (content === -ENOENT && extension) {
+      name += extension;
+      content = lookUp(folder, name);
     }
+    if (typeof content === "number") return void refuse(exchange, content);
+    const type = mediaTypeOf(name) ?? UNKNOWN_TYPE;
+    return serve(exchange, { content, type, origin: { folder, name }, status: 200, headers: NO_HEADERS });
   }
 
-  return (exchange) => serve(exchange).catch((error) => failWith(exchange, error, `filemap ${prefix}`));
+  return (exchange) => {
+    answer(exchange)?.catch((error) => failWith(exchange, error, `filemap ${prefix}`));
+  };
+}
+
+function openFolder(directory: string): Folder {
+  const folder = mappedFolder(givenDirectory(directory));
+  const fd = folder.open(".");
+  if (fd >= 0) closeSync(fd);
+  if (fd === -EACCES) {
+    log.warn(`filemap: user ${process.getuid?.()} may not read ${directory}; to serve it, run: chmod -R o+rX on it`);
+  }
+  return folder;
+}
+
+function redirectToDirectory(exchange: Exchange): void {
+  const path = exchange.path.split("/").map(encodeURIComponent).join("/");
+  const headers: string[] = [];
+  appendHeader(headers, "location", exchange.query === "" ? `${path}/` : `${path}/?${exchange.query}`);
+  exchange.respond(302, headers);
 }

@@ -1,0 +1,83 @@
+// Compresses each version of a file once, on the thread pool.
+import { read } from "node:fs";
+import { promisify } from "node:util";
+import { type Content, type HeldContent, isSettled } from "./content.ts";
+import { fileLibraries } from "./libraries.ts";
+import { cache } from "./lookup.ts";
+
+export type Coding = "br" | "gzip";
+
+const MIN_SIZE = 256;
+const MAX_SIZE = 8 * 1024 * 1024;
+/** With more than this waiting, files go out as they are. */
+const MAX_QUEUED_BYTES = 32 * 1024 * 1024;
+/** Higher ones take several times as long for a few per cent, and a client is waiting. */
+const BROTLI_QUALITY = 5;
+const PREFERENCE = ["br", "gzip", "identity"];
+
+const jobs = new Map<string, Promise<HeldContent | undefined>>();
+let queuedBytes = 0;
+/** One job runs at a time, which leaves the rest of the pool to the application. */
+let lastJob: Promise<unknown> = Promise.resolve();
+
+let lastHeader = "";
+let lastCodings: readonly Coding[] = [];
+
+/** Those that the client likes at least as well as none, best first. */
+export function acceptedCodings(header: string): readonly Coding[] {
+  if (header !== lastHeader) {
+    const negotiator = new (fileLibraries().Negotiator)({ headers: { "accept-encoding": header } });
+    const accepted = [...negotiator.encodings(PREFERENCE, { preferred: PREFERENCE }), "identity"];
+    lastHeader = header;
+    lastCodings = accepted.slice(0, accepted.indexOf("identity")) as Coding[];
+  }
+  return lastCodings;
+}
+
+/** There is a promise only while the work is being done. The content's descriptor must stay open until it settles. */
+export function compressed(
+  content: Content,
+  coding: Coding,
+): HeldContent | Promise<HeldContent | undefined> | undefined {
+  if (content.size < MIN_SIZE || content.size > MAX_SIZE) return undefined;
+  const key = `${content.tag} ${coding}`;
+  const known = cache.get(key) ?? jobs.get(key);
+  if (known || queuedBytes + content.size > MAX_QUEUED_BYTES) return known;
+
+  queuedBytes += content.size;
+  const job = lastJob
+    .then(() => compressInto(key, content, coding))
+    .finally(() => {
+      queuedBytes -= content.size;
+      jobs.delete(key);
+    });
+  jobs.set(key, job);
+  // Those who wait for the job hear of its failure.
+  lastJob = Promise.allSettled([job]).then(() => {});
+  return job;
+}
+
+async function compressInto(key: string, content: Content, coding: Coding): Promise<HeldContent | undefined> {
+  const { size, tag, lastModified, stats } = content;
+  // A large file's tag stands for its times, not for its bytes.
+  const isTagReliable = content.bytes !== undefined || isSettled(stats);
+  const original = content.bytes ?? (await readLarge(content.fd, size));
+  if (original.length !== size) return undefined;
+  // The copy lets go of the larger buffer that zlib wrote into.
+  const bytes = new Uint8Array(await encode(original, coding));
+  const result = { bytes, size: bytes.length, tag, lastModified, stats };
+  if (isTagReliable) cache.set(key, result);
+  return result;
+}
+
+async function readLarge(fd: number, size: number): Promise<Buffer> {
+  const { buffer, bytesRead } = await promisify(read)(fd, Buffer.allocUnsafeSlow(size), 0, size, 0);
+  return buffer.subarray(0, bytesRead);
+}
+
+function encode(bytes: Uint8Array, coding: Coding): Promise<Buffer> {
+  const { brotliCompress, constants, gzip } = process.getBuiltinModule("node:zlib");
+  if (coding === "gzip") return promisify(gzip)(bytes);
+  const params = { [constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY, [constants.BROTLI_PARAM_SIZE_HINT]: bytes.length };
+  return promisify(brotliCompress)(bytes, { params });
+}
