@@ -1,7 +1,8 @@
 // What no single directive can check: that blocks are complete and agree with each other.
 import { checkAcme } from "./directives/acme.ts";
-import { quoted, SettingsError, suggestion } from "./errors.ts";
+import { quoted, SettingsError } from "./errors.ts";
 import type { Domain, Settings } from "./model.ts";
+import { lookUp } from "./names.ts";
 import { domainId } from "./queries.ts";
 
 export function checkSettings(settings: Settings, file: string): void {
@@ -27,13 +28,12 @@ function checkDomain(settings: Settings, domain: Domain): void {
   const fail = (problem: string): never => {
     throw new SettingsError(domain.at, `domain ${quoted(domain.pattern)} ${problem}`);
   };
-  const names = settings.servers.map((server) => server.name);
-  if (domain.server === "") fail(`has no server; add "attach ${names[0]}"`);
-  const server = settings.servers.find(({ name }) => name === domain.server);
-  if (!server) fail(`is attached to the unknown server ${quoted(domain.server)}${suggestion(domain.server, names)}`);
+  if (domain.server === "") fail(`has no server; add "attach ${settings.servers[0]?.name}"`);
+  const server = lookUp(settings.servers, "server", domain.server, domain.at);
   if (!domain.acme && !domain.certFile !== !domain.keyFile) fail("needs both certfile and certkey, or neither");
-  if (domain.clientVerify && !server?.tls) fail("has client_verify, but its server has no TLS");
-  for (const { target, path, at } of domain.routes) {
+  if (domain.clientVerify && !server.tls) fail("has client_verify, but its server has no TLS");
+  for (const { target, path, authenticate, at } of domain.routes) {
+    if (authenticate) lookUp(settings.authentications, "authentication", authenticate, at);
     if (target.kind === "handler" && target.handler.name === "") {
       throw new SettingsError(at, `route ${quoted(path)} has no handler; add "handler NAME"`);
     }

@@ -1,6 +1,7 @@
 import type { Privsep, Settings } from "./model.ts";
 
 const SECOND = 1000;
+export const ACCEPT_THRESHOLD = 16;
 
 const CIPHERS = [
   "TLS_AES_128_GCM_SHA256",
@@ -20,7 +21,7 @@ export function defaultSettings(directory: string): Settings {
     modules: [],
     workers: {
       maxConnections: 10_000,
-      acceptThreshold: 16,
+      acceptThreshold: ACCEPT_THRESHOLD,
       affinity: false,
       deathPolicy: "restart",
       noAccept: [],

@@ -1,5 +1,5 @@
 import type { Arguments } from "./arguments.ts";
-import type { Authentication, Domain, Privsep, Route, Server, Settings } from "./model.ts";
+import type { Authentication, Domain, ParameterRule, Privsep, Route, Server, Settings } from "./model.ts";
 
 /** The kinds of block, and what the directives inside each one fill in. */
 export interface Scopes {
@@ -8,6 +8,7 @@ export interface Scopes {
   privsep: Privsep;
   domain: Domain;
   route: Route;
+  params: { route: Route } & Pick<ParameterRule, "method" | "source">;
   authentication: Authentication;
 }
 
@@ -21,6 +22,8 @@ export interface Reader {
   open(scope: Scope): void;
   include(pattern: string, at: string): void;
   notice(at: string, text: string): void;
+  /** Puts a step off until every file has been read, so that a name may be used ahead of its declaration. */
+  afterwards(step: () => void): void;
 }
 
 export interface Directive<Target = never> {
@@ -29,14 +32,17 @@ export interface Directive<Target = never> {
   /** The arguments, as shown in errors and in the reference. Ends in "{" for a block. */
   usage: string;
   summary: string;
+  /** For the reference: a value as it is held in the default settings, or words that say what happens without one. */
+  byDefault?: string | ((defaults: Settings) => unknown);
+  /** A second one in the same block is an error, where otherwise it would replace the first. */
+  once?: boolean;
   apply(args: Arguments, target: Target, reader: Reader): void;
 }
 
+export type Row<Target> = Omit<Directive<Target>, "name" | "scope">;
+
 /** Rows of the directive table that are valid in one kind of block. */
-export function directivesIn<K extends ScopeKind>(
-  scope: K,
-  rows: Record<string, Omit<Directive<Scopes[K]>, "name" | "scope">>,
-): Directive[] {
+export function directivesIn<K extends ScopeKind>(scope: K, rows: Record<string, Row<Scopes[K]>>): Directive[] {
   return Object.entries(rows).map(([name, row]) => ({ name, scope, ...row }));
 }
 
@@ -46,10 +52,13 @@ export function setting<G extends keyof Settings, K extends keyof Settings[G]>(
   usage: string,
   read: (args: Arguments) => Settings[G][K],
   summary: string,
-): Omit<Directive<Settings>, "name" | "scope"> {
+  details: Pick<Directive, "byDefault" | "once"> = {},
+): Row<Settings> {
   return {
     usage,
     summary,
+    byDefault: (defaults) => Reflect.get(defaults[group] as object, key),
+    ...details,
     apply(args: Arguments, settings: Settings): void {
       Object.assign(settings[group] as object, { [key]: read(args) });
     },

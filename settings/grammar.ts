@@ -1,51 +1,62 @@
-// Splits a configuration file into statements. It knows no directive.
-import { quoted, SettingsError } from "./errors.ts";
+// Splits a configuration file into statements, and those into words. It knows no directive.
+import { SettingsError } from "./errors.ts";
+import { BRACED_VARIABLE, type Environment, expandVariables, isVariable } from "./variables.ts";
+
+export interface Word {
+  /** With its quotes, and with its variables not yet expanded. */
+  written: string;
+  /** Where it ends in the statement's text. */
+  end: number;
+}
 
 export interface Statement {
   at: string;
   /** "}" for the end of a block. */
   name: string;
-  words: string[];
-  opensBlock: boolean;
-  /** All that follows the name, untouched, for directives that take the rest of the line. */
+  /** All that follows the name, a comment included. */
   text: string;
+  /** Without a comment, and without the brace that opens a block. */
+  words: Word[];
+  opensBlock: boolean;
+  /** The text came from a variable, so no character in it is special. */
+  isLiteral: boolean;
 }
 
-export type Environment = Record<string, string | undefined>;
+const QUOTED = String.raw`"(?:[^"\\]|\\.)*"|'[^']*'`;
+/** As in a conninfo's password='a b'. */
+const QUOTED_ASSIGNMENT = String.raw`='(?:[^'\\]|\\.)*'`;
+const WORD = new RegExp(String.raw`#.*|(?:${QUOTED})(?!\S)|(?:${BRACED_VARIABLE}|${QUOTED_ASSIGNMENT}|\S)+`, "gs");
+const WHOLLY_QUOTED = new RegExp(`^(?:${QUOTED})$`, "s");
+const LINE = /^([^\s#][^\s=:]*)(.*)$/s;
 
-const WORD = /"((?:[^"\\]|\\.)*)"(?=\s|$)|#.*|\S+/g;
-const WHOLE_VARIABLE = /^\$([A-Za-z_]\w*)$/;
-const EMBEDDED_VARIABLE = /\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g;
-
-export function parseStatements(text: string, file: string, environment: Environment): Statement[] {
-  return text.split(/\r\n|\r|\n/).flatMap((line, index) => parseLine(line, `${file}:${index + 1}`, environment) ?? []);
+export function isQuoted(written: string): boolean {
+  return WHOLLY_QUOTED.test(written);
 }
 
-function parseLine(line: string, at: string, environment: Environment): Statement | undefined {
-  const [name, ...written] = splitWords(line);
-  if (name === undefined) return undefined;
-  const opensBlock = written.at(-1) === "{";
-  if (opensBlock) written.pop();
+/** Lazily, so that the error which is reported is the first in the file. */
+export function* parseStatements(text: string, file: string, environment: Environment): Generator<Statement> {
+  for (const [index, line] of text.split(/\r*\n|\r/).entries()) {
+    const [, name, rest = ""] = LINE.exec(line.trim()) ?? [];
+    if (name !== undefined) yield parseStatement(`${file}:${index + 1}`, name, rest.trim(), environment);
+  }
+}
 
-  const lookUp = (variable: string, fallback?: string): string => {
-    const value = fallback === undefined ? environment[variable] : environment[variable] || fallback;
-    if (value !== undefined) return value;
-    throw new SettingsError(
-      at,
-      `the environment variable ${quoted(variable)} is not set; set it, or write \${${variable}:-DEFAULT}`,
-    );
+function parseStatement(at: string, name: string, text: string, environment: Environment): Statement {
+  const statement = (value: string, words: Word[], isLiteral: boolean): Statement => {
+    const opensBlock = words.at(-1)?.written === "{";
+    return { at, name, text: value, words: opensBlock ? words.slice(0, -1) : words, opensBlock, isLiteral };
   };
-  const expand = (word: string): string =>
-    word.replace(EMBEDDED_VARIABLE, (_all, key, fallback) => lookUp(key, fallback));
+  const words = wordsIn(text, WORD).filter(({ written }) => !written.startsWith("#"));
+  const [first, second] = words;
+  if (!first || second || !isVariable(first.written)) return statement(text, words, false);
 
-  // As in Kore, a value that is wholly $NAME may stand for several words.
-  const whole = written.length === 1 ? WHOLE_VARIABLE.exec(written[0] as string)?.[1] : undefined;
-  if (whole) return { at, name, opensBlock, text: lookUp(whole), words: lookUp(whole).match(/\S+/g) ?? [] };
-  return { at, name, opensBlock, text: line.trim().slice(name.length).trim(), words: written.map(expand) };
+  // As in Kore, a variable that is the whole value may stand for several words.
+  const value = expandVariables(first.written, environment, (problem) => {
+    throw new SettingsError(at, problem);
+  }).trim();
+  return statement(value, wordsIn(value, /\S+/g), true);
 }
 
-function splitWords(line: string): string[] {
-  return [...line.matchAll(WORD)]
-    .filter(([word]) => !word.startsWith("#"))
-    .map(([word, inQuotes]) => inQuotes?.replace(/\\(["\\])/g, "$1") ?? word);
+function wordsIn(text: string, pattern: RegExp): Word[] {
+  return [...text.matchAll(pattern)].map(({ 0: written, index }) => ({ written, end: index + written.length }));
 }

@@ -1,10 +1,11 @@
 import { hash } from "node:crypto";
 import { checkSettings } from "./checks.ts";
 import { defaultSettings } from "./defaults.ts";
-import type { Environment } from "./grammar.ts";
+import { findHidden } from "./hidden.ts";
 import type { Settings } from "./model.ts";
 import { resolvePaths } from "./paths.ts";
 import { SettingsReader } from "./reader.ts";
+import type { Environment } from "./variables.ts";
 
 export interface LoadOptions {
   file: string;
@@ -27,7 +28,7 @@ export interface LoadedSettings {
 export function loadSettings(options: LoadOptions): LoadedSettings {
   const settings = defaultSettings(options.directory);
   const reader = new SettingsReader(settings, options.environment);
-  reader.read(options.file, "configuration");
+  reader.readAll(options.file);
 
   const isDevelopment = settings.deployment === "development";
   for (const privsep of Object.values(settings.privsep)) {
@@ -36,5 +37,6 @@ export function loadSettings(options: LoadOptions): LoadedSettings {
   }
   checkSettings(settings, options.file);
   resolvePaths(settings);
-  return { settings, notices: reader.notices, digest: hash("sha256", JSON.stringify(reader.sources)) };
+  const notices = [...reader.notices, ...findHidden(settings)];
+  return { settings, notices, digest: hash("sha256", JSON.stringify(reader.sources)) };
 }

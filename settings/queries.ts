@@ -1,7 +1,7 @@
 // Facts that follow from the settings and that several processes must agree on.
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import type { Domain, ExportName, Role, Settings, Target } from "./model.ts";
+import type { Domain, ExportName, Role, Route, Settings, Target } from "./model.ts";
 
 /** A name for a domain that is unique in its settings. */
 export function domainId(domain: Domain): string {
@@ -27,6 +27,11 @@ export function targetsOf<K extends Target["kind"]>(settings: Settings, kind: K)
   return settings.domains
     .flatMap((domain) => domain.routes.map((route) => route.target))
     .filter((target): target is Extract<Target, { kind: K }> => target.kind === kind);
+}
+
+/** GET brings HEAD with it. */
+export function takesMethod({ methods }: Route, method: string): boolean {
+  return !methods || methods.includes(method) || (method === "HEAD" && methods.includes("GET"));
 }
 
 /** Whether a handler's name stands for a file in the assets directory. */

@@ -1,101 +1,149 @@
-import { globSync, readFileSync, realpathSync } from "node:fs";
+import { existsSync, globSync, readFileSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import { causeOf } from "../ipc/errors.ts";
 import { Arguments } from "./arguments.ts";
 import type { Directive, Reader, Scope } from "./directive.ts";
 import { directives } from "./directives/index.ts";
-import { quoted, SettingsError, suggestion } from "./errors.ts";
-import { type Environment, parseStatements, type Statement } from "./grammar.ts";
+import { decodeText } from "./encoding.ts";
+import { noticeAt, quoted, SettingsError, suggestion } from "./errors.ts";
+import { parseStatements, type Statement } from "./grammar.ts";
 import type { Settings } from "./model.ts";
+import type { Environment } from "./variables.ts";
 
 const directivesByName = Map.groupBy(directives, (directive) => directive.name);
+
+interface Block {
+  scope: Scope;
+  /** Unset for the top level. */
+  opener?: Statement;
+  /** Where each directive that may stand only once does. Older spellings share their `apply` with the current. */
+  given: Map<Directive["apply"], string>;
+}
 
 /** Applies configuration files to settings, one statement at a time. */
 export class SettingsReader implements Reader {
   readonly settings: Settings;
+  readonly environment: Environment;
   readonly notices: string[] = [];
   /** The text of every file read, in order. */
   readonly sources: string[] = [];
-  readonly #environment: Environment;
-  readonly #scopes: Scope[];
+  readonly #blocks: Block[] = [];
   readonly #openFiles = new Set<string>();
+  readonly #steps: (() => void)[] = [];
+  #current?: Statement;
 
   constructor(settings: Settings, environment: Environment) {
     this.settings = settings;
-    this.#environment = environment;
-    this.#scopes = [{ kind: "global", target: settings }];
+    this.environment = environment;
+    this.open({ kind: "global", target: settings });
+  }
+
+  /** Reads the main file, and all that it includes. */
+  readAll(file: string): void {
+    this.#read(file, "configuration");
+    for (const step of this.#steps) step();
   }
 
   open(scope: Scope): void {
-    this.#scopes.push(scope);
+    const opener = this.#current;
+    // The oldest files have domains without braces, each of which lasts until the next.
+    const innermost = this.#blocks.at(-1);
+    if (innermost?.scope.kind === scope.kind && !innermost.opener?.opensBlock && !opener?.opensBlock) {
+      this.#blocks.pop();
+    }
+    const outer = this.#blocks.find((block) => block.scope.kind === scope.kind)?.opener;
+    if (opener && outer) {
+      throw new SettingsError(
+        opener.at,
+        `${opener.name}: cannot stand inside the ${outer.name} block of ${outer.at}; is a brace missing?`,
+      );
+    }
+    this.#blocks.push({ scope, opener, given: new Map() });
   }
 
   notice(at: string, text: string): void {
-    this.notices.push(`${at}: ${text}`);
+    this.notices.push(noticeAt(at, text));
+  }
+
+  afterwards(step: () => void): void {
+    this.#steps.push(step);
   }
 
   include(pattern: string, at: string): void {
-    const files = /[*?[]/.test(pattern) ? globSync(pattern, { cwd: this.settings.directory }).sort() : [pattern];
-    for (const file of files) this.read(file, at);
+    const cwd = this.settings.directory;
+    const isGlob = /[*?[]/.test(pattern) && !existsSync(resolve(cwd, pattern));
+    for (const file of isGlob ? globSync(pattern, { cwd }).sort() : [pattern]) this.#read(file, at);
   }
 
   /** `at` is blamed if the file cannot be read. */
-  read(file: string, at: string): void {
+  #read(file: string, at: string): void {
     let path: string;
     let text: string;
     try {
       path = realpathSync(resolve(this.settings.directory, file));
-      text = new TextDecoder().decode(readFileSync(path));
+      text = decodeText(readFileSync(path));
     } catch (error) {
       throw new SettingsError(at, `cannot read ${quoted(file)}: ${causeOf(error)}`);
     }
     if (this.#openFiles.has(path)) throw new SettingsError(at, `${quoted(file)} includes itself`);
+    if (text.includes("\0")) throw new SettingsError(file, "this is not text in UTF-8 or UTF-16: it holds a zero byte");
     this.#openFiles.add(path);
     this.sources.push(text);
-    this.#applyAll(parseStatements(text, file, this.#environment));
+    this.#applyAll(parseStatements(text, file, this.environment));
     this.#openFiles.delete(path);
   }
 
-  #applyAll(statements: Statement[]): void {
-    const unclosed: Statement[] = [];
+  /** A file closes the blocks that it opens, and no others. */
+  #applyAll(statements: Iterable<Statement>): void {
+    const inherited = new Set(this.#blocks);
+    const ownBlocks = (): Statement[] =>
+      this.#blocks.flatMap((block) => (inherited.has(block) ? [] : (block.opener ?? [])));
     for (const statement of statements) {
-      if (statement.name !== "}") {
-        this.#apply(statement);
-        if (statement.opensBlock) unclosed.push(statement);
-      } else if (statement.words.length === 0 && unclosed.pop()) {
-        this.#scopes.pop();
-      } else {
-        throw new SettingsError(statement.at, `this "}" closes no block, or is not alone on its line`);
-      }
+      if (statement.name === "}") this.#close(statement, ownBlocks().at(-1));
+      else this.#apply(statement);
     }
-    const block = unclosed.pop();
-    if (block) throw new SettingsError(block.at, `the ${quoted(block.name)} block is never closed; add a "}"`);
+    for (const { at, name, opensBlock } of ownBlocks().reverse()) {
+      // A file that was cut short may have lost a line that protects something.
+      if (opensBlock) throw new SettingsError(at, `the ${name} block is never closed; add a "}"`);
+      this.#blocks.pop();
+    }
+  }
+
+  #close({ at, words, opensBlock }: Statement, opener: Statement | undefined): void {
+    if (words.length > 0 || opensBlock) throw new SettingsError(at, `a "}" must be alone on its line`);
+    if (opener?.opensBlock) this.#blocks.pop();
+    else if (opener) throw new SettingsError(opener.at, `${opener.name}: needs a "{" for the "}" at ${at}`);
+    else if (this.#blocks.length === 1) this.notice(at, `this "}" closes no block, and is ignored`);
+    else throw new SettingsError(at, `this "}" cannot close a block that another file opened`);
   }
 
   #apply(statement: Statement): void {
-    const { directive, scope } = this.#lookUp(statement);
-    const args = new Arguments(statement, directive.usage);
-    if (directive.usage.endsWith("{") !== statement.opensBlock) {
-      args.fail(
-        `${statement.opensBlock ? "takes no block" : "needs a block"}; write: ${directive.name} ${directive.usage}`,
-      );
+    const { directive, block } = this.#lookUp(statement);
+    const args = new Arguments(statement, directive.usage, this);
+    if (directive.usage.endsWith("{") && !statement.opensBlock) args.misuse("needs a block");
+    if (directive.once) {
+      const earlier = block.given.get(directive.apply);
+      if (earlier) args.fail(`may be given only once, and already is at ${earlier}`);
+      block.given.set(directive.apply, statement.at);
     }
-    if (statement.opensBlock && this.#scopes.at(-1) !== scope) {
-      args.fail(`cannot stand inside a ${this.#scopes.at(-1)?.kind} block; is a "}" missing?`);
-    }
-    directive.apply(args, scope.target as never, this);
+    this.#current = statement;
+    directive.apply(args, block.scope.target as never, this);
     args.finish();
   }
 
   /** The innermost block that knows the name wins, so global settings work anywhere. */
-  #lookUp({ name, at }: Statement): { directive: Directive; scope: Scope } {
+  #lookUp({ name, at, opensBlock, words }: Statement): { directive: Directive; block: Block } {
     const candidates = directivesByName.get(name);
+    if (name === "{") throw new SettingsError(at, `a "{" goes at the end of the line that opens its block`);
     if (!candidates) {
-      throw new SettingsError(at, `unknown directive ${quoted(name)}${suggestion(name, [...directivesByName.keys()])}`);
+      const hint = suggestion(name, [...directivesByName.keys()]) || "; docs/directives.md lists them all";
+      throw new SettingsError(at, `unknown directive ${quoted(name)}${hint}`);
     }
-    for (const scope of this.#scopes.toReversed()) {
-      const directive = candidates.find((candidate) => candidate.scope === scope.kind);
-      if (directive) return { directive, scope };
+    for (const block of this.#blocks.toReversed()) {
+      const [current, older] = candidates.filter((candidate) => candidate.scope === block.scope.kind);
+      // A block's older form is one line, which has all the words that its usage asks for.
+      const isOlder = older && !opensBlock && words.length >= older.usage.replace(/ \[.*/, "").split(" ").length;
+      if (current) return { directive: isOlder ? older : current, block };
     }
     throw new SettingsError(at, `${quoted(name)} belongs inside a ${candidates[0]?.scope} block`);
   }

@@ -1,21 +1,28 @@
 import { RE2JS } from "re2js";
+import { translatePosix } from "./posix-regex.ts";
 
 /** A POSIX extended regular expression that matches in time linear in the text. It is not anchored. */
 export interface Regex {
   test(text: string): boolean;
-  /** The groups of the first match, with undefined for one that took no part. */
+  /** The groups of the leftmost, longest match, with undefined for one that took no part. */
   captures(text: string): (string | undefined)[] | undefined;
 }
 
 /** Throws an error that says what is wrong with the pattern. */
 export function compileRegex(pattern: string): Regex {
-  const compiled = RE2JS.compile(pattern, RE2JS.LONGEST_MATCH | RE2JS.DOTALL);
+  const { source, groups } = translatePosix(pattern);
+  const compiled = RE2JS.compile(source, RE2JS.LONGEST_MATCH | RE2JS.DOTALL | RE2JS.LOOKBEHINDS);
   return {
-    test: (text) => compiled.matcher(text).find(),
+    test: (text) => compiled.test(text),
     captures(text: string): (string | undefined)[] | undefined {
       const matcher = compiled.matcher(text);
       if (!matcher.find()) return undefined;
-      return Array.from({ length: matcher.groupCount() }, (_unused, index) => matcher.group(index + 1) ?? undefined);
+      const captures: (string | undefined)[] = [];
+      // A group that is repeated very often has several copies, of which the last to match counts.
+      for (const [index, group] of groups.entries()) {
+        captures[group - 1] = (index < matcher.groupCount() ? matcher.group(index + 1) : null) ?? captures[group - 1];
+      }
+      return captures;
     },
   };
 }

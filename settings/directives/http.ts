@@ -1,5 +1,5 @@
 import { isIP } from "node:net";
-import type { Arguments } from "../arguments.ts";
+import { type Arguments, MAX_DURATION, MAX_TIMEOUT } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted } from "../errors.ts";
 import type { RateLimit } from "../model.ts";
@@ -33,7 +33,9 @@ function readProxyAddress(args: Arguments): string {
 
 function readHeaderValue(args: Arguments): string {
   const value = args.rest();
-  return /^[\x20-\x7e]+$/.test(value) ? value : args.fail(`${quoted(value)} must be printable ASCII`);
+  return /^[ -~]{1,53}$/.test(value)
+    ? value
+    : args.fail(`${quoted(value)} must be at most 53 characters of printable ASCII`);
 }
 
 export const httpDirectives: Directive[] = [
@@ -42,14 +44,14 @@ export const httpDirectives: Directive[] = [
     http_header_timeout: setting(
       ["http", "headerTimeout"],
       "TIME",
-      (args) => args.duration(),
+      (args) => args.duration(1, MAX_TIMEOUT),
       "How long a request's head may take to arrive, in all.",
     ),
     http_body_max: setting(["http", "bodyMax"], "SIZE", (args) => args.size(), "The largest request body."),
     http_body_timeout: setting(
       ["http", "bodyTimeout"],
       "TIME",
-      (args) => args.duration(),
+      (args) => args.duration(1, MAX_TIMEOUT),
       "How long a request's body may take to arrive, in all.",
     ),
     http_body_disk_offload: setting(
@@ -61,13 +63,13 @@ export const httpDirectives: Directive[] = [
     http_body_disk_path: setting(
       ["http", "bodyDiskPath"],
       "DIRECTORY",
-      (args) => args.word(),
+      (args) => args.rest(),
       "Where those files go, under the workers' root.",
     ),
     http_keepalive_time: setting(
       ["http", "keepAliveTime"],
       "TIME",
-      (args) => args.duration(0),
+      (args) => args.duration(0, MAX_TIMEOUT),
       "How long an idle connection stays open; 0 closes it after each response.",
     ),
     http_send_timeout: setting(
@@ -79,8 +81,9 @@ export const httpDirectives: Directive[] = [
     http_hsts_enable: setting(
       ["http", "hstsMaxAge"],
       "TIME",
-      (args) => Math.floor(args.duration(0, Number.MAX_SAFE_INTEGER) / 1000),
+      (args) => Math.ceil(args.duration(0, Number.MAX_SAFE_INTEGER) / 1000),
       "The max-age of strict-transport-security; 0 leaves the header out.",
+      { byDefault: ({ http }) => http.hstsMaxAge * 1000 },
     ),
     http_request_limit: setting(
       ["http", "requestLimit"],
@@ -111,8 +114,8 @@ export const httpDirectives: Directive[] = [
     websocket_timeout: setting(
       ["websocket", "timeout"],
       "TIME",
-      (args) => args.duration(),
-      "How long a WebSocket's client may stay silent.",
+      (args) => Math.min(args.duration(1, Number.MAX_SAFE_INTEGER), MAX_DURATION),
+      "How long a WebSocket's client may stay silent; never more than 24.8 days.",
     ),
     rate_limit: setting(
       ["http", "rateLimit"],

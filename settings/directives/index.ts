@@ -1,7 +1,10 @@
 import type { Directive } from "../directive.ts";
 import { acmeDirectives } from "./acme.ts";
+import { applicationDirectives } from "./application.ts";
 import { fileDirectives } from "./files.ts";
 import { httpDirectives } from "./http.ts";
+import { ignoredDirectives } from "./ignored.ts";
+import { olderSpellingsOf } from "./older.ts";
 import { processDirectives } from "./processes.ts";
 import { routingDirectives } from "./routing.ts";
 import { sandboxDirectives } from "./sandbox.ts";
@@ -10,16 +13,23 @@ import { tlsDirectives } from "./tls.ts";
 import { upstreamDirectives } from "./upstreams.ts";
 import { validationDirectives } from "./validation.ts";
 
-/** The directive table. */
-export const directives: readonly Directive[] = [
-  ...processDirectives,
-  ...sandboxDirectives,
-  ...serverDirectives,
-  ...tlsDirectives,
-  ...acmeDirectives,
-  ...httpDirectives,
-  ...routingDirectives,
-  ...validationDirectives,
-  ...fileDirectives,
-  ...upstreamDirectives,
-];
+/** Today's directives, under the headings of the reference. */
+export const topics: Record<string, readonly Directive[]> = {
+  Processes: processDirectives,
+  Application: applicationDirectives,
+  Sandbox: sandboxDirectives,
+  "Servers and domains": serverDirectives,
+  TLS: tlsDirectives,
+  ACME: acmeDirectives,
+  HTTP: httpDirectives,
+  Routes: routingDirectives,
+  "Validation and authentication": validationDirectives,
+  Files: fileDirectives,
+  "Mounts and proxies": upstreamDirectives,
+};
+
+const current = Object.values(topics).flat();
+export const olderDirectives: readonly Directive[] = olderSpellingsOf(current);
+
+/** The directive table. Where a name has two forms in one kind of block, the current one comes first. */
+export const directives: readonly Directive[] = [...current, ...olderDirectives, ...ignoredDirectives];

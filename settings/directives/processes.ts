@@ -1,22 +1,25 @@
 import { logLevels } from "../../ipc/messages.ts";
+import type { Arguments } from "../arguments.ts";
+import { ACCEPT_THRESHOLD } from "../defaults.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
+
+function readAcceptThreshold(args: Arguments): number {
+  const threshold = args.integer(0);
+  if (threshold > 0) return threshold;
+  args.notice(`0 has no effect. Workers always take turns, by default after ${ACCEPT_THRESHOLD} connections`);
+  return ACCEPT_THRESHOLD;
+}
 
 export const processDirectives: Directive[] = directivesIn("global", {
   include: {
     usage: "FILE|GLOB",
     summary: "Reads other files in place, in the order of their names. A glob may match nothing.",
-    apply: (args, _settings, reader) => reader.include(args.word(), args.at),
-  },
-  load: {
-    usage: "FILE [ONLOAD]",
-    summary: "Loads a TypeScript or JavaScript module in every worker. Exports are searched in load order.",
-    apply(args, settings) {
-      settings.modules.push({ ...args.path(), onload: args.more ? args.exportName() : undefined });
-    },
+    apply: (args, _settings, reader) => reader.include(args.rest(), args.at),
   },
   deployment: {
     usage: "dev|development|docker|production",
     summary: "Development skips chroot and the user switch. Production refuses to start without a sandbox layer.",
+    byDefault: (defaults) => defaults.deployment,
     apply(args, settings) {
       const chosen = args.choice(["dev", "development", "docker", "production"]);
       settings.deployment = chosen === "dev" ? "development" : chosen;
@@ -26,24 +29,27 @@ export const processDirectives: Directive[] = directivesIn("global", {
     usage: "FILE",
     summary: "Holds the parent's process id while it runs.",
     apply(args, settings) {
-      settings.pidFile = args.word();
+      settings.pidFile = args.rest();
     },
   },
   logfile: {
     usage: "FILE",
     summary: "Takes the server's own log in place of standard output.",
     apply(args, settings) {
-      settings.logFile = args.word();
+      settings.logFile = args.rest();
     },
   },
   log_level: {
     usage: logLevels.join("|"),
     summary: "The least important lines that the server's own log keeps.",
+    byDefault: (defaults) => defaults.logLevel,
     apply(args, settings) {
       settings.logLevel = args.choice(logLevels);
     },
   },
-  workers: setting(["workers", "count"], "N", (args) => args.integer(1, 255), "How many workers serve."),
+  workers: setting(["workers", "count"], "N", (args) => args.integer(1, 255), "How many workers serve.", {
+    byDefault: "one for each usable CPU",
+  }),
   worker_max_connections: setting(
     ["workers", "maxConnections"],
     "N",
@@ -55,11 +61,12 @@ export const processDirectives: Directive[] = directivesIn("global", {
     "N",
     (args) => args.integer(1),
     "Descriptors that a worker may open on top of those it starts with.",
+    { byDefault: "the hard limit" },
   ),
   worker_accept_threshold: setting(
     ["workers", "acceptThreshold"],
     "N",
-    (args) => args.integer(1),
+    readAcceptThreshold,
     "Connections that a worker accepts from a listener in one turn of its loop.",
   ),
   worker_set_affinity: setting(["workers", "affinity"], "0|1", (args) => args.flag(), "Pins each worker to one CPU."),

@@ -1,29 +1,31 @@
-import { messageOf } from "../../ipc/errors.ts";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn } from "../directive.ts";
 import { quoted } from "../errors.ts";
-import type { Route, Target } from "../model.ts";
-import { compileRegex } from "../regex.ts";
+import type { Domain, Route, Target } from "../model.ts";
+import { exactPath, pathRegex } from "./patterns.ts";
 
 export const METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"] as const;
 
-export function checkedRegex(args: Arguments, pattern: string): string {
-  try {
-    compileRegex(pattern);
-    return pattern;
-  } catch (error) {
-    return args.fail(`${quoted(pattern)} is not a regular expression: ${messageOf(error)}`);
-  }
-}
-
 export function readPrefix(args: Arguments): string {
   const prefix = args.word();
-  if (prefix.startsWith("/") && prefix.endsWith("/")) return prefix;
+  if (prefix.startsWith("/") && prefix.endsWith("/")) return exactPath(args, prefix);
   return args.fail(`the prefix ${quoted(prefix)} must start and end with "/"`);
 }
 
 export function newRoute(at: string, match: Route["match"], path: string, target: Target): Route {
   return { at, match, path, target, parameters: [], streamBody: false };
+}
+
+export function matchOf(written: string): "exact" | "regex" {
+  return written.startsWith("/") ? "exact" : "regex";
+}
+
+/** The route's handler is yet to be named. */
+export function addHandlerRoute(args: Arguments, domain: Domain, match: "exact" | "regex", written: string): Route {
+  const path = match === "exact" ? exactPath(args, written) : pathRegex(args, written);
+  const route = newRoute(args.at, match, path, { kind: "handler", handler: { name: "", at: args.at } });
+  domain.routes.push(route);
+  return route;
 }
 
 export const routingDirectives: Directive[] = [
@@ -32,11 +34,8 @@ export const routingDirectives: Directive[] = [
       usage: "PATH|REGEX {",
       summary: "Sends one path, or those that match a regular expression, to a handler. A path starts with /.",
       apply(args, domain, reader) {
-        const path = args.word();
-        const match = path.startsWith("/") ? "exact" : "regex";
-        if (match === "regex") checkedRegex(args, path);
-        const route = newRoute(args.at, match, path, { kind: "handler", handler: { name: "", at: args.at } });
-        domain.routes.push(route);
+        const written = args.pattern();
+        const route = addHandlerRoute(args, domain, matchOf(written), written);
         reader.open({ kind: "route", target: route });
       },
     },
@@ -44,7 +43,7 @@ export const routingDirectives: Directive[] = [
       usage: "REGEX STATUS TARGET",
       summary: "Redirects matching paths. In the target, $1 to $9 are the captures and $qs is the query.",
       apply(args, domain) {
-        const pattern = checkedRegex(args, args.word());
+        const pattern = pathRegex(args, args.pattern());
         domain.rules.push({ at: args.at, pattern, status: args.integer(300, 399), target: args.word() });
       },
     },
@@ -52,7 +51,7 @@ export const routingDirectives: Directive[] = [
       usage: "REGEX STATUS",
       summary: "Answers matching paths with an error status.",
       apply(args, domain) {
-        domain.rules.push({ at: args.at, pattern: checkedRegex(args, args.word()), status: args.integer(400, 600) });
+        domain.rules.push({ at: args.at, pattern: pathRegex(args, args.pattern()), status: args.integer(400, 600) });
       },
     },
   }),
@@ -67,6 +66,7 @@ export const routingDirectives: Directive[] = [
     methods: {
       usage: "METHOD...",
       summary: "The methods that the route takes. GET brings HEAD with it.",
+      byDefault: "all",
       apply(args, route) {
         route.methods = args.each(() => args.choice(METHODS));
       },
@@ -74,6 +74,7 @@ export const routingDirectives: Directive[] = [
     stream_body: {
       usage: "yes|no",
       summary: "Starts the handler before the body has arrived, to read it as it comes.",
+      byDefault: () => false,
       apply(args, route) {
         route.streamBody = args.flag();
       },

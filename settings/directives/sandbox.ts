@@ -9,6 +9,27 @@ import type { SeccompRule } from "../model.ts";
 const RULES = ["allow", "allow_arg", "allow_flag", "allow_mask", "deny", "deny_arg", "deny_flag", "deny_mask"] as const;
 const errnos = new Map<string, number>(Object.entries(constants.errno));
 
+/** OpenBSD's promises for what Linux does not have, or does not let a worker do. */
+const FOREIGN_PROMISES = [
+  "audio",
+  "bpf",
+  "disklabel",
+  "drm",
+  "pf",
+  "settime",
+  "tape",
+  "unveil",
+  "video",
+  "vmm",
+  "wroute",
+];
+
+function readPromise(args: Arguments): string[] {
+  if (!FOREIGN_PROMISES.includes(args.next)) return [args.choice(promiseNames)];
+  args.notice(`${quoted(args.word())} has no effect. It stands for no system calls on Linux`);
+  return [];
+}
+
 function readSeccompRules(args: Arguments): SeccompRule[] {
   const [action, kind] = args.choice(RULES).split("_") as [string, "arg" | "flag" | "mask" | undefined];
   if (action === "allow" && !kind) return args.each(() => ({ syscall: readSyscall(args) }));
@@ -51,7 +72,7 @@ export const sandboxDirectives: Directive[] = [
     pledge: {
       usage: "PROMISE...",
       summary: "Allows workers further groups of system calls, by OpenBSD's names. Repeatable.",
-      apply: (args, { sandbox }) => sandbox.promises.push(...args.each(() => args.choice(promiseNames))),
+      apply: (args, { sandbox }) => sandbox.promises.push(...args.each(() => readPromise(args)).flat()),
     },
     unveil: {
       usage: "PATH r|rw",
@@ -75,7 +96,7 @@ export const sandboxDirectives: Directive[] = [
       usage: "DIRECTORY",
       summary: "The directory that becomes the process's root.",
       apply(args, privsep) {
-        privsep.root = args.path();
+        privsep.root = args.solePath();
       },
     },
     runas: {

@@ -1,6 +1,28 @@
+import { isIPv6 } from "node:net";
+import { domainToASCII } from "node:url";
+import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn } from "../directive.ts";
 import { quoted } from "../errors.ts";
-import { type Domain, type Server, STANDARD_OUTPUT } from "../model.ts";
+import { type Domain, STANDARD_OUTPUT } from "../model.ts";
+import { declare, lookUp } from "../names.ts";
+
+const GLOB = /^(?:[\w.~:*?-]|\[[!^]?[\w.-]+\])+$/;
+
+function withoutBrackets(host: string): string {
+  const inside = host.replace(/^\[(.*)\]$/, "$1");
+  return isIPv6(inside) ? inside : host;
+}
+
+/** In the form that a request's host has when it is matched. */
+function readDomainPattern(args: Arguments): string {
+  const written = args.word();
+  const labels = withoutBrackets(written).toLowerCase().replace(/\.$/, "").split(".");
+  const pattern = labels.map((label) => (/[^ -~]/.test(label) && domainToASCII(label)) || label).join(".");
+  if (!GLOB.test(pattern))
+    args.fail(`${quoted(written)} is not a host name, an address or a glob such as *.example.com`);
+  if (/^[^:]+:\d+$/.test(pattern)) args.notice(`${quoted(written)} never matches: hosts are compared without a port`);
+  return pattern;
+}
 
 export const serverDirectives: Directive[] = [
   ...directivesIn("global", {
@@ -8,10 +30,12 @@ export const serverDirectives: Directive[] = [
       usage: "NAME {",
       summary: "A set of addresses that domains attach to.",
       apply(args, settings, reader) {
-        const server: Server = { at: args.at, name: args.word(), tls: true, bindings: [] };
-        const twin = settings.servers.find(({ name }) => name === server.name);
-        if (twin) args.fail(`${quoted(server.name)} is already declared at ${twin.at}`);
-        settings.servers.push(server);
+        const server = declare(settings.servers, "the server", {
+          at: args.at,
+          name: args.word(),
+          tls: true,
+          bindings: [],
+        });
         reader.open({ kind: "server", target: server });
       },
     },
@@ -21,7 +45,7 @@ export const serverDirectives: Directive[] = [
       apply(args, settings, reader) {
         const domain: Domain = {
           at: args.at,
-          pattern: args.word().toLowerCase(),
+          pattern: readDomainPattern(args),
           server: "",
           acme: false,
           clientVerifyDepth: 1,
@@ -35,21 +59,24 @@ export const serverDirectives: Directive[] = [
   }),
   ...directivesIn("server", {
     bind: {
-      usage: "HOST PORT",
-      summary: "Listens on an address, or on every address of a name. Port 0 picks a free one. Repeatable.",
+      usage: "HOST PORT [EXPORT]",
+      summary:
+        "Listens on an address, or on every address of a name. Port 0 picks a free one. An export takes the connections in place of HTTP. Repeatable.",
       apply(args, server) {
-        const host = args.word().replace(/^\[(.*)\]$/, "$1");
-        server.bindings.push({ at: args.at, host, port: args.integer(0, 65535) });
+        const host = withoutBrackets(args.word());
+        if (/:\d+$/.test(host) && !isIPv6(host)) args.misuse("a space goes between the host and the port");
+        server.bindings.push({ at: args.at, host, port: args.integer(0, 65535), handler: args.optionalExportName() });
       },
     },
     unix: {
-      usage: "PATH",
+      usage: "PATH [EXPORT]",
       summary: "Listens on a Unix socket; @NAME is an abstract one. Repeatable.",
-      apply: (args, server) => server.bindings.push(args.path()),
+      apply: (args, server) => server.bindings.push({ ...args.path(), handler: args.optionalExportName() }),
     },
     tls: {
       usage: "yes|no",
-      summary: "Whether the server speaks TLS. It does unless told otherwise.",
+      summary: "Whether the server speaks TLS.",
+      byDefault: () => true,
       apply(args, server) {
         server.tls = args.flag();
       },
@@ -59,17 +86,18 @@ export const serverDirectives: Directive[] = [
     attach: {
       usage: "SERVER",
       summary: "The server whose connections reach this domain.",
-      apply(args, domain) {
-        if (domain.server !== "") args.fail(`the domain is already attached to ${quoted(domain.server)}`);
+      once: true,
+      apply(args, domain, reader) {
         domain.server = args.word();
+        reader.afterwards(() => lookUp(reader.settings.servers, "server", domain.server, args.at));
       },
     },
     accesslog: {
       usage: "FILE|-",
       summary: "Appends a line for every answered request to a file, or to standard output.",
+      once: true,
       apply(args, domain) {
-        if (domain.accessLog) args.fail(`the domain already has one, at ${domain.accessLog.at}`);
-        domain.accessLog = args.path();
+        domain.accessLog = args.solePath();
         if (["stdout", "/dev/stdout"].includes(domain.accessLog.path)) domain.accessLog.path = STANDARD_OUTPUT;
       },
     },

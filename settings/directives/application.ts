@@ -1,0 +1,61 @@
+import { MAX_TIMEOUT } from "../arguments.ts";
+import { isConninfo } from "../conninfo.ts";
+import { type Directive, directivesIn, setting } from "../directive.ts";
+import { quoted } from "../errors.ts";
+import { declare } from "../names.ts";
+
+/** What Kore's modules are called, in C, Python and Lua. */
+const FOREIGN_MODULE = /\.(so|module|dylib|py|lua)$/;
+
+export const applicationDirectives: Directive[] = directivesIn("global", {
+  load: {
+    usage: "FILE [ONLOAD]",
+    summary: "Loads a TypeScript or JavaScript module in every worker. Exports are searched in load order.",
+    apply(args, settings) {
+      const file = args.path();
+      if (FOREIGN_MODULE.test(file.path)) {
+        args.fail(`${quoted(file.path)} cannot run here; name a TypeScript or JavaScript module with the same exports`);
+      }
+      settings.modules.push({ ...file, onload: args.optionalExportName() });
+    },
+  },
+  pgsql: {
+    usage: "NAME CONNINFO",
+    summary: "Names a PostgreSQL database. The rest of the line is a postgres:// URL or key=value pairs.",
+    apply(args, { pgsql }) {
+      // Either word may turn out to hold the password, so neither is shown.
+      const name = args.word();
+      if (!/^[\w.-]+$/.test(name)) args.misuse("the name may hold only letters, digits and . _ -");
+      const conninfo = args.rest();
+      if (args.more || !isConninfo(conninfo)) {
+        args.fail(`the conninfo of ${quoted(name)} is neither a postgres:// URL nor pairs such as host=db user='a b'`);
+      }
+      declare(pgsql.databases, "the database", { at: args.at, name, conninfo });
+    },
+  },
+  pgsql_conn_max: setting(
+    ["pgsql", "connMax"],
+    "N",
+    (args) => args.integer(0, 65_535),
+    "Connections that a worker keeps to each database; 0 sets no limit.",
+  ),
+  pgsql_queue_limit: setting(
+    ["pgsql", "queueLimit"],
+    "N",
+    (args) => args.integer(0),
+    "Queries that may wait for a connection. More fail.",
+  ),
+  task_threads: setting(["tasks", "threads"], "N", (args) => args.integer(0, 255), "Threads for each worker's tasks."),
+  curl_timeout: setting(
+    ["outbound", "timeout"],
+    "TIME",
+    (args) => args.duration(0, MAX_TIMEOUT),
+    "How long a request that the application makes may take; 0 sets no limit.",
+  ),
+  curl_recv_max: setting(
+    ["outbound", "receiveMax"],
+    "SIZE",
+    (args) => args.size(),
+    "The largest response to a request that the application makes.",
+  ),
+});

@@ -1,0 +1,67 @@
+// Finds the domains and routes that no request can reach. It reports only what is certain.
+import { noticeAt, quoted } from "./errors.ts";
+import type { Domain, Located, Route, Settings } from "./model.ts";
+import { takesMethod } from "./queries.ts";
+import { compileRegex, type Regex } from "./regex.ts";
+
+/** A regex that matches all that starts with some text: "^/api/", "^/api/(.*)$", ".*". */
+const AS_PREFIX = /^(?:\^([\w/-]*)|\/?)(?:(?:\.\*|\(\.\*\))\$?)?$/;
+/** The text that all of a regex's matches start with. */
+const LITERAL_START = /^\^([\w/-]*)(?![*?{])[^|]*$/;
+
+type Paths = Pick<Route, "match" | "path">;
+
+export function findHidden({ domains }: Settings): string[] {
+  return domains.flatMap((domain, index) => {
+    const hider = domains.slice(0, index).find((earlier) => coversDomain(earlier, domain));
+    return hider ? hiddenNotice(`domain ${quoted(domain.pattern)}`, domain, hider) : hiddenRoutes(domain);
+  });
+}
+
+function hiddenNotice(what: string, { at }: Located, hider: Located): string {
+  return noticeAt(at, `${what} is never reached, because ${hider.at} takes its requests first`);
+}
+
+function coversDomain({ server, pattern }: Domain, later: Domain): boolean {
+  return server === later.server && /^\*[^*?[\]]*$/.test(pattern) && later.pattern.endsWith(pattern.slice(1));
+}
+
+function hiddenRoutes({ rules, routes }: Domain): string[] {
+  const regexes = new Map<string, Regex>();
+  const covers = (earlier: Paths, later: Paths): boolean => {
+    if (earlier.match === later.match && earlier.path === later.path) return true;
+    if (earlier.match === "regex" && later.match === "exact") {
+      return regexes.getOrInsertComputed(earlier.path, compileRegex).test(later.path);
+    }
+    const prefix = prefixOf(earlier);
+    return prefix !== undefined && startOf(later).startsWith(prefix);
+  };
+  return routes.flatMap((route, index) => {
+    const hiders = rivalsOf(route, routes.slice(0, index)).filter((earlier) => covers(earlier, route));
+    const isTaken = (method: string): boolean => hiders.some((hider) => takesMethod(hider, method));
+    const hider =
+      rules.find(({ pattern }) => covers({ match: "regex", path: pattern }, route)) ??
+      hiders.find(({ methods }) => !methods) ??
+      (route.methods?.every(isTaken) ? hiders.at(-1) : undefined);
+    return hider ? hiddenNotice(quoted(route.path), route, hider) : [];
+  });
+}
+
+/** The earlier routes that are tried first: a prefix goes ahead of a shorter one, and so of all that follows that. */
+function rivalsOf(route: Route, earlier: Route[]): Route[] {
+  const isShorter = ({ match, path }: Route): boolean =>
+    match === "prefix" && path !== route.path && route.path.startsWith(path);
+  const position = route.match === "prefix" ? earlier.findIndex(isShorter) : -1;
+  return earlier.filter((other, index) => position < 0 || index < position || other.path === route.path);
+}
+
+/** Undefined unless the paths are all those that start with some text. */
+function prefixOf({ match, path }: Paths): string | undefined {
+  if (match !== "regex") return match === "prefix" ? path : undefined;
+  const parts = AS_PREFIX.exec(path);
+  return parts ? (parts[1] ?? "") : undefined;
+}
+
+function startOf({ match, path }: Paths): string {
+  return match === "regex" ? LITERAL_START.exec(path)?.[1] || "/" : path;
+}
