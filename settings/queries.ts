@@ -18,6 +18,14 @@ export function acmeNames(settings: Settings): string[] {
   return [...new Set(settings.domains.filter((domain) => domain.acme).map((domain) => domain.pattern))];
 }
 
+/** Keymgr signs for ECDHE alone, and a handshake with no signature has no place here. */
+const ONLY_SIGNED_ECDHE = "!kRSA:!kDHE:!PSK:!SRP:!aNULL:!eNULL";
+
+/** The part of a tls_cipher list that can be used. OpenSSL refuses exclusions from a list of only TLS 1.3's suites. */
+export function usableCiphers(ciphers: string): string {
+  return ciphers.split(":").every((name) => name.startsWith("TLS_")) ? ciphers : `${ciphers}:${ONLY_SIGNED_ECDHE}`;
+}
+
 /** A log ring's records name their log by its index in this list. */
 export function accessLogPaths(settings: Settings): string[] {
   return [...new Set(settings.domains.flatMap((domain) => domain.accessLog?.path ?? []))];

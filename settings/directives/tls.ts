@@ -2,6 +2,7 @@ import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted } from "../errors.ts";
 import type { TlsSettings } from "../model.ts";
+import { usableCiphers } from "../queries.ts";
 
 function readVersion(args: Arguments): TlsSettings["version"] {
   if (args.next !== "1.0") return args.choice(["1.2", "1.3", "both"]);
@@ -13,9 +14,11 @@ function readCiphers(args: Arguments): string {
   // OpenSSL takes any of these separators, and Node only the colon.
   const ciphers = args.rest().replace(/[\s,:]+/g, ":");
   try {
-    process.getBuiltinModule("node:tls").createSecureContext({ ciphers });
+    process.getBuiltinModule("node:tls").createSecureContext({ ciphers: usableCiphers(ciphers) });
   } catch {
-    args.fail(`${quoted(ciphers)} names no cipher that is available; without this line, the default is a safe list`);
+    args.fail(
+      `${quoted(ciphers)} has no cipher that can be used, which takes ECDHE; without this line, the default is a safe list`,
+    );
   }
   return ciphers;
 }
