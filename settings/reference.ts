@@ -5,7 +5,7 @@ import { ignoredDirectives } from "./directives/ignored.ts";
 import { olderDirectives, topics } from "./directives/index.ts";
 import { SIZE_UNITS, TIME_UNITS } from "./units.ts";
 
-export const REGENERATE = "bin/runtime settings/reference.ts > docs/directives.md";
+export const REGENERATE = "bin/runtime --no-warnings settings/reference.ts > docs/directives.md";
 
 const INTRODUCTION = `# Directives
 
