@@ -1,0 +1,191 @@
+import assert from "node:assert/strict";
+import { existsSync, readFileSync, readlinkSync } from "node:fs";
+import { availableParallelism } from "node:os";
+import { join } from "node:path";
+import { after, before, describe, test } from "node:test";
+import { makeCertificate } from "../../support/certificates.ts";
+import { makeSite, needsDocker, startDocker } from "../../support/docker.ts";
+import { BASE_IMAGES } from "../../support/docker-images.ts";
+import { unless } from "../../support/prerequisites.ts";
+import { makeDirectory, repository } from "../../support/server.ts";
+import { until } from "../../support/wait.ts";
+
+const APP = `
+  import { setTimeout as sleep } from "node:timers/promises";
+  export const one = () => "one";
+  export const two = () => "two";
+  export async function* slow() {
+    yield "begun, ";
+    await sleep(2000);
+    yield "finished";
+  }
+`;
+
+function config({ handler = "one", global = "workers 1", port = 8443, domain = "*", lines = "accesslog -" } = {}) {
+  return `
+    ${global}
+    server main {
+      bind 0.0.0.0 ${port}
+    }
+    load app/app.ts
+    domain ${domain} {
+      attach main
+      ${lines}
+      route / {
+        handler ${handler}
+      }
+    }`;
+}
+
+const filesFor = (options) => ({ "conf/redoubt.conf": config(options), "app/app.ts": APP });
+
+describe("the image", needsDocker, () => {
+  let docker;
+  before(async () => {
+    docker = await startDocker();
+  });
+  after(() => docker?.stop());
+
+  const get = (container, path = "/") => docker.curl("--insecure", container.url(path));
+
+  test("serves the welcome application with nothing mounted, and holds no tools", async (t) => {
+    const container = await docker.start(t, { HostConfig: { Binds: [] } });
+    assert.match(await get(container), /Redoubt is running/);
+    assert.equal((await container.exec("redoubt", "check")).stdout, "conf/redoubt.conf is valid\n");
+
+    const tools = ["cc", "c++", "gcc*", "g++*", "npm", "npx", "tsc", "biome", "dockerode", "playwright-core"];
+    const names = [...tools, "pino", "*.cc"].flatMap((name) => ["-o", "-name", name]).slice(1);
+    const { stdout } = await container.exec("find", "/usr/bin", "/usr/local", "/opt", ...names);
+    assert.equal(stdout, "/opt/redoubt/node_modules/pino\n");
+  });
+
+  test("is built without the keys and drop-ins that lie in the project", async () => {
+    const context = makeDirectory({
+      ".dockerignore": readFileSync(join(repository, ".dockerignore")),
+      Dockerfile: `FROM ${BASE_IMAGES.RUNTIME_IMAGE}\nCOPY . /context\nRUN find /context -type f`,
+      ...Object.fromEntries(
+        [
+          "conf/redoubt.conf",
+          "conf/certs/a.key",
+          "conf/conf.d/a.conf",
+          ".keymgr/a.pem",
+          "examples/welcome/.keymgr/a.pem",
+          ".env",
+        ].map((name) => [name, "text"]),
+      ),
+    });
+    const { stdout } = await docker.run("docker", "build", "--no-cache", context);
+    assert.deepEqual(stdout.match(/^\/context.*/gm), ["/context/conf/redoubt.conf"]);
+  });
+
+  describe("starts a worker for each CPU that it may use, and logs the choice", () => {
+    const needsTwoCpus = unless(availableParallelism() >= 2, "needs two CPUs");
+    for (const [flag, HostConfig, count] of [
+      ["--cpus=0.25", { NanoCpus: 0.25e9 }, 1],
+      ["--cpus=2", { NanoCpus: 2e9 }, 2],
+      ["--cpuset-cpus=0", { CpusetCpus: "0" }, 1],
+    ]) {
+      test(flag, needsTwoCpus, async (t) => {
+        const container = await docker.start(t, { HostConfig });
+        await container.waitForLog(new RegExp(`^starting ${count} workers?, one for each usable CPU`));
+        assert.equal(container.children("worker").length, count);
+      });
+    }
+  });
+
+  test("a configuration that is replaced by rename is reloaded from a mounted directory", async (t) => {
+    const container = await docker.start(t, { files: filesFor() });
+    container.write(filesFor({ handler: "two" }));
+    await container.signal("SIGHUP", /^reloaded$/);
+    assert.equal(await get(container), "two");
+    assert.doesNotMatch(container.transcript, /unchanged/);
+  });
+
+  test("when the file alone is mounted, the log says that its content is unchanged", async (t) => {
+    const directory = makeSite(filesFor());
+    const Binds = [`${directory}/conf/redoubt.conf:/srv/conf/redoubt.conf:ro`, `${directory}/app:/srv/app:ro`];
+    const container = await docker.start(t, { directory, HostConfig: { Binds } });
+    container.write(filesFor({ handler: "two" }));
+    await container.signal("SIGHUP", /^reloaded$/);
+    assert.match(container.transcript, /the configuration's content is unchanged/);
+    assert.equal(await get(container), "one");
+  });
+
+  test("with --shm-size=1m, access logs wrap a ring of 4 MiB and lose no line", async (t) => {
+    const container = await docker.start(t, { files: filesFor(), HostConfig: { ShmSize: 1024 * 1024 } });
+    const workers = container.children("worker");
+    const logged = () => container.lines.filter((line) => line.includes('"GET / '));
+    // In batches that each fit the ring, so that a slow parent drops nothing.
+    for (const sent of [1000, 2000, 3000]) {
+      const answers = await docker.curl("--insecure", "--user-agent", "x".repeat(2000), container.url("/?[1-1000]"));
+      assert.equal(answers, "one".repeat(1000));
+      await until(() => logged().length === sent, `${sent} lines in the access log`);
+    }
+    assert.ok(logged().join().length > 4 * 1024 * 1024);
+    assert.deepEqual(container.children("worker"), workers);
+    assert.equal((await container.checkHealth()).status, 0);
+  });
+
+  test("docker stop without --init lets a request finish, logs it, and exits 0", async (t) => {
+    const container = await docker.start(t, { files: filesFor({ handler: "slow" }) });
+    const output = join(makeDirectory(), "answer");
+    const answered = docker.curl("--insecure", "--no-buffer", "--output", output, container.url("/"));
+    await until(() => existsSync(output), "the answer to begin");
+    // After its default of 10 s, Docker would kill it, and the status would be 137.
+    await container.handle.stop();
+    await answered;
+    assert.equal(readFileSync(output, "utf8"), "begun, finished");
+    assert.equal(await container.exited(), 0);
+    assert.match(container.lines.join("\n"), /"GET \/ HTTP\/[\d.]+" 200/);
+  });
+
+  test("a mistake in the configuration ends it with the file and the line", async (t) => {
+    const container = await docker.launch(t, { files: { "conf/conf.d/mine.conf": "\nwrokers 2" } });
+    assert.equal(await container.exited(), 1);
+    assert.match(container.transcript, /conf\/conf\.d\/mine\.conf:2: unknown directive "wrokers"/);
+  });
+
+  test("workers are chrooted on request, with every path as it was", async (t) => {
+    const container = await docker.start(t, { files: { "conf/conf.d/jail.conf": "privsep worker {\nroot /srv\n}" } });
+    assert.equal(readlinkSync(`/proc/${container.children("worker")[0]}/root`), "/srv");
+    assert.equal(readlinkSync(`/proc/${container.children("keymgr")[0]}/root`), "/srv/.keymgr");
+    assert.match(await get(container), /Redoubt is running/);
+    assert.equal(await get(container, "/hello"), "Hello, World!");
+  });
+
+  describe("the health check", () => {
+    test("passes on any port and domain, behind client certificates, and logs nothing", async (t) => {
+      const { cert } = await makeCertificate({ name: "Clients", ca: true });
+      const lines = "accesslog -\nclient_verify conf/certs/clients.pem";
+      const files = { ...filesFor({ port: 443, domain: "example.com", lines }), "conf/certs/clients.pem": cert };
+      const container = await docker.start(t, { files });
+      const since = container.logs.length;
+      assert.deepEqual(await container.checkHealth(), { status: 0, stdout: "", stderr: "" });
+
+      // What runs counts, and not what is on disk.
+      container.write({ "conf/redoubt.conf": "nonsense" });
+      assert.equal((await container.checkHealth()).status, 0);
+
+      await container.handle.stop();
+      await container.exited();
+      assert.deepEqual(
+        container.logs.slice(since).map(({ msg }) => msg),
+        ["stopping: SIGTERM", "stopped"],
+      );
+      assert.deepEqual(container.lines, []);
+    });
+
+    for (const role of ["worker", "keymgr"]) {
+      test(`fails while the ${role} hangs, and passes once it goes on`, async (t) => {
+        const container = await docker.start(t, { files: filesFor() });
+        const [pid] = container.children(role);
+        process.kill(pid, "SIGSTOP");
+        const { status, stderr } = await container.checkHealth();
+        assert.match(stderr, /^unhealthy: timed out while waiting for a worker and keymgr/);
+        assert.equal(status, 1);
+        process.kill(pid, "SIGCONT");
+        assert.equal((await container.checkHealth()).status, 0);
+      });
+    }
+  });
+});
