@@ -5,10 +5,8 @@ import { failure } from "../../../ipc/errors.ts";
 import type { Credentials } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
 import type { Domain, TlsSettings } from "../../../settings/model.ts";
-import { domainId } from "../../../settings/queries.ts";
+import { domainId, usableCiphers } from "../../../settings/queries.ts";
 
-/** Keymgr signs for ECDHE alone, and a handshake with no signature has no place here. */
-const ONLY_SIGNED_ECDHE = "!kRSA:!kDHE:!PSK:!SRP:!aNULL:!eNULL";
 const SIGNATURES = ["SHA256", "SHA384", "SHA512"]
   .flatMap((digest) => [`ECDSA+${digest}`, `RSA-PSS+${digest}`, `RSA+${digest}`])
   .concat("ed25519", "ed448")
@@ -28,7 +26,7 @@ export function createContext(settings: TlsSettings, options: SecureContextOptio
     context = createSecureContext({
       minVersion: settings.version === "1.3" ? "TLSv1.3" : "TLSv1.2",
       maxVersion: settings.version === "1.2" ? "TLSv1.2" : "TLSv1.3",
-      ciphers: `${settings.ciphers}:${ONLY_SIGNED_ECDHE}`,
+      ciphers: usableCiphers(settings.ciphers),
       sigalgs: SIGNATURES,
       sessionTimeout: Math.ceil((2 * settings.ticketRotation) / 1000),
       ...options,
