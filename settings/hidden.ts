@@ -1,7 +1,7 @@
 // Finds the domains and routes that no request can reach. It reports only what is certain.
 import { noticeAt, quoted } from "./errors.ts";
 import type { Domain, Located, Route, Settings } from "./model.ts";
-import { takesMethod } from "./queries.ts";
+import { inMatchingOrder, takesMethod } from "./queries.ts";
 import { compileRegex, type Regex } from "./regex.ts";
 
 /** A regex that matches all that starts with some text: "^/api/", "^/api/(.*)$", ".*". */
@@ -36,8 +36,8 @@ function hiddenRoutes({ rules, routes }: Domain): string[] {
     const prefix = prefixOf(earlier);
     return prefix !== undefined && startOf(later).startsWith(prefix);
   };
-  return routes.flatMap((route, index) => {
-    const hiders = rivalsOf(route, routes.slice(0, index)).filter((earlier) => covers(earlier, route));
+  return inMatchingOrder(routes).flatMap((route, index, ordered) => {
+    const hiders = ordered.slice(0, index).filter((earlier) => covers(earlier, route));
     const isTaken = (method: string): boolean => hiders.some((hider) => takesMethod(hider, method));
     const hider =
       rules.find(({ pattern }) => covers({ match: "regex", path: pattern }, route)) ??
@@ -45,14 +45,6 @@ function hiddenRoutes({ rules, routes }: Domain): string[] {
       (route.methods?.every(isTaken) ? hiders.at(-1) : undefined);
     return hider ? hiddenNotice(quoted(route.path), route, hider) : [];
   });
-}
-
-/** The earlier routes that are tried first: a prefix goes ahead of a shorter one, and so of all that follows that. */
-function rivalsOf(route: Route, earlier: Route[]): Route[] {
-  const isShorter = ({ match, path }: Route): boolean =>
-    match === "prefix" && path !== route.path && route.path.startsWith(path);
-  const position = route.match === "prefix" ? earlier.findIndex(isShorter) : -1;
-  return earlier.filter((other, index) => position < 0 || index < position || other.path === route.path);
 }
 
 /** Undefined unless the paths are all those that start with some text. */

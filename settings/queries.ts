@@ -37,6 +37,18 @@ export function targetsOf<K extends Target["kind"]>(settings: Settings, kind: K)
     .filter((target): target is Extract<Target, { kind: K }> => target.kind === kind);
 }
 
+/** Declaration order, except that a longer prefix goes ahead of a shorter one that would hide it. */
+export function inMatchingOrder(routes: readonly Route[]): Route[] {
+  const ordered: Route[] = [];
+  for (const route of routes) {
+    const hides = (other: Route): boolean =>
+      other.match === "prefix" && other.path !== route.path && route.path.startsWith(other.path);
+    const position = route.match === "prefix" ? ordered.findIndex(hides) : -1;
+    ordered.splice(position < 0 ? ordered.length : position, 0, route);
+  }
+  return ordered;
+}
+
 /** GET brings HEAD with it. */
 export function takesMethod({ methods }: Route, method: string): boolean {
   return !methods || methods.includes(method) || (method === "HEAD" && methods.includes("GET"));

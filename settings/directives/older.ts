@@ -18,6 +18,9 @@ function topLevelServer(args: Arguments, reader: Reader): Server {
   servers.push(server);
   reader.afterwards(() => {
     for (const domain of domains) domain.server ||= server.name;
+    if (servers.length > 1 && !domains.some((domain) => domain.server === server.name)) {
+      args.fail("belongs inside a server block; outside one, it would serve no domain");
+    }
     if (!domains.some((domain) => domain.certFile || domain.acme)) {
       args.notice(`outside a server block this speaks TLS; for plain HTTP, put it in one with "tls no"`);
     }

@@ -284,6 +284,7 @@ test("top-level addresses form one TLS server, and a domain without braces lasts
   );
   assert.deepEqual(notices, []);
   assertNotice("bind ::1 80\ndomain * {\n}", 1, /speaks TLS; for plain HTTP/);
+  assertErrors([[inDomain("bind ::1 80"), 2, /belongs inside a server block/]]);
 });
 
 test("paths, prefixes and hosts are stored in the form that requests are matched in", () => {
