@@ -1,0 +1,45 @@
+export interface TurnListener {
+  /** A task threw, or its promise was rejected. */
+  failed(name: string, error: unknown): void;
+  /** No task is waiting any more. */
+  caughtUp(): void;
+}
+
+/** Runs tasks in order and one at a time. Those that return at once cost no promise. */
+export class Turns {
+  readonly #listener: TurnListener;
+  readonly #waiting: { name: string; task: () => unknown }[] = [];
+  #isRunning = false;
+
+  constructor(listener: TurnListener) {
+    this.#listener = listener;
+  }
+
+  get isBackedUp(): boolean {
+    return this.#waiting.length > 0;
+  }
+
+  take(name: string, task: () => unknown): void {
+    this.#waiting.push({ name, task });
+    if (!this.#isRunning) this.#run();
+  }
+
+  #run(): void {
+    this.#isRunning = true;
+    for (let next = this.#waiting.shift(); next; next = this.#waiting.shift()) {
+      const { name, task } = next;
+      if (!this.isBackedUp) this.#listener.caughtUp();
+      try {
+        const result = task() as PromiseLike<unknown> | undefined;
+        if (typeof result?.then !== "function") continue;
+        Promise.resolve(result)
+          .catch((error) => this.#listener.failed(name, error))
+          .then(() => this.#run());
+        return;
+      } catch (error) {
+        this.#listener.failed(name, error);
+      }
+    }
+    this.#isRunning = false;
+  }
+}
