@@ -65,6 +65,7 @@ export class Connection {
   #backlog = 0;
   #stalledSince = 0;
   #certificate?: X509Certificate | null;
+  #onRetire?: Set<() => void>;
 
   constructor(id: number) {
     this.id = id;
@@ -133,7 +134,15 @@ export class Connection {
 
   retire(): void {
     this.isRetiring = true;
+    for (const callback of this.#onRetire ?? []) callback();
     if (this.#state === "open") this.protocol.retire();
+  }
+
+  /** For a response that would never end by itself. Returns a function that withdraws the callback. */
+  onRetire(callback: () => void): () => void {
+    this.#onRetire ??= new Set();
+    this.#onRetire.add(callback);
+    return () => this.#onRetire?.delete(callback);
   }
 
   stop(): void {

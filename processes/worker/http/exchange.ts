@@ -1,9 +1,10 @@
 import { STATUS_CODES } from "node:http";
 import type { Domain, HttpSettings } from "../../../settings/model.ts";
 import type { Connection } from "../connection/connection.ts";
+import type { HandlerRequest } from "../handler/request.ts";
 import { logError } from "../log/errors.ts";
 import { currentRequest } from "./current-request.ts";
-import { type HeaderList, NO_HEADERS, type StandardHeaders } from "./headers.ts";
+import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 
 /** What both versions of HTTP hand their requests to. */
@@ -51,6 +52,10 @@ export abstract class Exchange {
   query = "";
   domain?: Domain;
   captures: readonly (string | undefined)[] = NO_CAPTURES;
+  /** The application's view, once any of its code has been called. */
+  request?: HandlerRequest;
+  /** What the application has set for the response, whoever comes to send it. */
+  addedHeaders: HeaderList = NO_HEADERS;
 
   isStarted = false;
   isFinished = false;
@@ -127,7 +132,7 @@ export abstract class Exchange {
     this.#invite();
     this.status = status;
     this.#promisedLength = length;
-    this.writeHead(headers, length);
+    this.writeHead(mergeHeaders(this.addedHeaders, headers), length);
     return true;
   }
 
@@ -257,7 +262,7 @@ export abstract class Exchange {
     this.status = status;
     this.bytesSent = isEmpty ? 0 : (length ?? 0);
     this.writeWhole(
-      headers,
+      mergeHeaders(this.addedHeaders, headers),
       status === 205 ? 0 : isBodiless(status) ? undefined : length,
       isEmpty ? "" : body,
       this.bytesSent,

@@ -29,6 +29,14 @@ export function findHeader(headers: HeaderList, name: string): string | undefine
   return undefined;
 }
 
+/** Those in `own` replace defaults of the same names, except that cookies and `vary` add up. */
+export function mergeHeaders(defaults: HeaderList, own: HeaderList): HeaderList {
+  if (defaults.length === 0) return own;
+  const stays = (name: string): boolean =>
+    name === "set-cookie" || name === "vary" || findHeader(own, name) === undefined;
+  return [...defaults.filter((_, index) => stays(defaults[index - (index % 2)] as string)), ...own];
+}
+
 /** The headers of every response from one server. A response's own headers of the same names replace them. */
 export class StandardHeaders {
   readonly #fixed: [string, string][];

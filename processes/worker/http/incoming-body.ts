@@ -1,14 +1,5 @@
 import { Readable } from "node:stream";
-
-/** A request cannot be served as it is. Thrown through a handler, it becomes the response. */
-export class RequestError extends Error {
-  readonly status: number;
-
-  constructor(status: number, message: string) {
-    super(message);
-    this.status = status;
-  }
-}
+import { RequestError } from "../../../api/request-error.ts";
 
 export interface BodySource {
   /** Called whenever the reader wants more. */

@@ -1,5 +1,5 @@
+import { RequestError } from "../../../api/request-error.ts";
 import type { Exchange } from "../http/exchange.ts";
-import { RequestError } from "../http/incoming-body.ts";
 import { logError } from "../log/errors.ts";
 
 /** Ends an exchange after a throw. The client's own mistakes and departures are not logged as errors. */
