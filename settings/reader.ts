@@ -1,6 +1,6 @@
-import { existsSync, globSync, readFileSync, realpathSync } from "node:fs";
+import { existsSync, globSync, readdirSync, readFileSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
-import { causeOf } from "../ipc/errors.ts";
+import { causeOf, codeOf } from "../ipc/errors.ts";
 import { Arguments } from "./arguments.ts";
 import type { Directive, Reader, Scope } from "./directive.ts";
 import { directives } from "./directives/index.ts";
@@ -72,7 +72,7 @@ export class SettingsReader implements Reader {
   include(pattern: string, at: string): void {
     const cwd = this.settings.directory;
     const isGlob = /[*?[]/.test(pattern) && !existsSync(resolve(cwd, pattern));
-    for (const file of isGlob ? globSync(pattern, { cwd }).sort() : [pattern]) this.#read(file, at);
+    for (const file of isGlob ? matchesOf(pattern, cwd, at) : [pattern]) this.#read(file, at);
   }
 
   /** `at` is blamed if the file cannot be read. */
@@ -147,4 +147,15 @@ export class SettingsReader implements Reader {
     }
     throw new SettingsError(at, `${quoted(name)} belongs inside a ${candidates[0]?.scope} block`);
   }
+}
+
+/** A glob finds nothing in a directory that it cannot list, and that must not pass for an empty one. */
+function matchesOf(pattern: string, cwd: string, at: string): string[] {
+  const directory = pattern.replace(/[^/]*[*?[].*/, "");
+  try {
+    readdirSync(resolve(cwd, directory));
+  } catch (error) {
+    if (codeOf(error) !== "ENOENT") throw new SettingsError(at, `cannot list ${quoted(directory)}: ${causeOf(error)}`);
+  }
+  return globSync(pattern, { cwd }).sort();
 }
