@@ -5,8 +5,11 @@ import type { Domain, Settings } from "./model.ts";
 import { lookUp } from "./names.ts";
 import { domainId } from "./queries.ts";
 
+/** The container's image adds this one to every configuration, and it serves no client. */
+const HEALTH_SERVER = "container-health";
+
 export function checkSettings(settings: Settings, file: string): void {
-  if (settings.servers.length === 0) {
+  if (settings.servers.every(({ name }) => name === HEALTH_SERVER)) {
     throw new SettingsError(file, `there is no server block; add one with a "bind HOST PORT" line`);
   }
   for (const server of settings.servers) {
