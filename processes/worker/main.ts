@@ -24,7 +24,7 @@ import { createEntrances } from "./server.ts";
 import { challengeDispatcher } from "./tls/challenges.ts";
 import { DomainContexts } from "./tls/contexts.ts";
 import { KeymgrLink } from "./tls/keymgr-link.ts";
-import { receiveBroadcast, setUpWebSockets } from "./websocket/setup.ts";
+import { receiveBroadcast, setUpWebSockets, webSocketsFinished } from "./websocket/setup.ts";
 
 const pump = new Pump();
 const keymgr = new KeymgrLink();
@@ -76,7 +76,10 @@ const parent = connectToParent({
   },
   drain({ timeout, isStopping }) {
     acceptor?.close();
-    pump.drain(timeout, isStopping).then(() => process.exit(0));
+    pump
+      .drain(timeout, isStopping)
+      .then(webSocketsFinished)
+      .then(() => process.exit(0));
   },
 });
 

@@ -21,7 +21,7 @@ function sendBody(exchange: Exchange, status: number, headers: HeaderList, body:
   else if (body === undefined) exchange.respond(status, headers);
   else if (body instanceof Uint8Array) exchange.respond(status, typed(headers, BYTES), body);
   else if (body instanceof FileBody) return sendFileBody(exchange, status, headers, body);
-  else if (body instanceof WebSocketUpgrade) acceptWebSocket(exchange, body);
+  else if (body instanceof WebSocketUpgrade) acceptWebSocket(exchange, body, headers);
   else if (isAsyncIterable(body)) return stream(exchange, status, typed(headers, BYTES), body);
   else exchange.respond(status, typed(headers, JSON_TYPE), JSON.stringify(body));
   return undefined;
