@@ -11,12 +11,19 @@ export const UPGRADE_HEADERS: HeaderList = ["connection", "upgrade", "upgrade", 
 const SERVER_GOING_AWAY = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
 const CLIENT_GOING_AWAY = Buffer.from([0x88, 0x82, 0, 0, 0, 0, 0x03, 0xe9]);
 const HELD_FOR_CLIENT = 256 * 1024;
-/** How long the other end has to take the client's last bytes. */
+/** How long either end has to take its last bytes. */
 const LINGER = 2000;
 
 export interface Tunnel {
   toClient: Writable;
   fromClient: Readable;
+}
+
+let drainTimeout = 0;
+
+/** Sets how long a tunnel outlives the retirement of its connection. */
+export function drainTunnelsWithin(timeout: number): void {
+  drainTimeout = timeout;
 }
 
 /** No other protocol is switched to: through h2c, say, requests would pass that no rule has seen. */
@@ -45,12 +52,19 @@ export function openTunnel(exchange: Http1Exchange, headers: HeaderList, release
   const leave = (): void => {
     toClient.leave();
     fromClient.leave();
+    setTimeout(() => client.destroy(), LINGER).unref();
   };
+  let retirement: NodeJS.Timeout | undefined;
   client.on("stop", leave).on("evict", leave);
+  // A change of client CA or CRL retires a connection too, and no eviction follows that.
+  client.once("retire", () => {
+    retirement = setTimeout(leave, drainTimeout);
+  });
   // A WebSocket has no use for half a connection.
   client.on("end", () => client.destroy());
   client.on("error", () => {});
   client.on("close", () => {
+    clearTimeout(retirement);
     toClient.resume();
     fromClient.end();
     setTimeout(release, LINGER).unref();

@@ -4,6 +4,7 @@ import type { BroadcastOptions, WebSocketMessage } from "../../../api/websocket.
 import type { Channel } from "../../../ipc/channel.ts";
 import type { Body } from "../../../ipc/messages.ts";
 import type { Settings } from "../../../settings/model.ts";
+import { drainTunnelsWithin } from "../proxy/tunnel.ts";
 import { acceptWebSocketsWith } from "./accept.ts";
 import { audience, checkTopic } from "./audience.ts";
 import { payloadOf } from "./payload.ts";
@@ -16,6 +17,7 @@ const MAX_RELAY_BACKLOG = 16 * 1024 * 1024;
 /** Called before the application loads. */
 export function setUpWebSockets(settings: Settings, parent: Channel): void {
   acceptWebSocketsWith(settings);
+  drainTunnelsWithin(settings.workers.drainTimeout);
   broadcaster.send = (message, options) => broadcast(message, options, parent);
 }
 
