@@ -73,6 +73,10 @@ export class Application {
     const tables = this.#modules.flatMap((exports) => [exports, Object(exports["module.exports"]) as Exports]);
     const table = tables.find((candidate) => Object.hasOwn(candidate, name));
     if (table) return table[name];
+    // Kore's Python applications name the methods of an object, as in koreapp.index.
+    const [, path, member = ""] = /^(.+)\.(.+)$/.exec(name) ?? [];
+    const owner = path === undefined ? undefined : Object(this.exported({ name: path, at }));
+    if (typeof owner?.[member] === "function") return owner[member].bind(owner);
     const hint = tables.length === 0 ? `; add "load FILE"` : suggestion(name, tables.flatMap(Object.keys));
     throw new SettingsError(at, `no loaded module exports ${quoted(name)}${hint}`);
   }
