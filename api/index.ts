@@ -1,5 +1,10 @@
 // What applications import from "redoubt".
+
+export type * from "./configuration.ts";
 export * from "./file.ts";
+export { type ForwardedSignal, type Hooks, makeBusy, on, persistent, shutdown } from "./life-cycle.ts";
+export { log } from "./log.ts";
+export { type Mail, type Mailbox, mailbox } from "./mailbox.ts";
 export * from "./reply.ts";
 export * from "./request.ts";
 export * from "./websocket.ts";

@@ -1,2 +1,10 @@
-/** The worker that this code runs in. Ids count from 1, and survive restarts and reloads. */
-export const worker: { readonly id: number; readonly count: number } = { id: 0, count: 0 };
+export interface WorkerInfo {
+  /** From 1. It survives restarts and reloads. */
+  readonly id: number;
+  readonly count: number;
+  /** What followed the application's name, or "--", on the command line. */
+  readonly args: readonly string[];
+}
+
+/** The worker that this code runs in. */
+export const worker: WorkerInfo = { id: 0, count: 0, args: [] };

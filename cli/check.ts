@@ -1,12 +1,13 @@
+import { settingsFrom } from "../processes/parent/configuration.ts";
 import { withoutPasswords } from "../settings/conninfo.ts";
-import { loadSettings } from "../settings/load.ts";
-import { loadOptionsFrom, parseFlags, settingsFlags } from "./options.ts";
+import { parseFlags, settingsFlags, sourceFrom } from "./options.ts";
 
-export default function check(args: string[]): number {
-  const flags = parseFlags(args, { ...settingsFlags, json: { type: "boolean" } });
-  const { settings, notices } = loadSettings(loadOptionsFrom(flags));
+export default async function check(args: string[]): Promise<number> {
+  const { flags, rest } = parseFlags(args, { ...settingsFlags, json: { type: "boolean" } });
+  const source = sourceFrom(flags, rest);
+  const { settings, notices } = await settingsFrom(source);
   for (const notice of notices) console.error(`redoubt: ${notice}`);
-  console.log(flags.json ? JSON.stringify(settings, printable, 2) : `${flags.config} is valid`);
+  console.log(flags.json ? JSON.stringify(settings, printable, 2) : `${source.file} is valid`);
   return 0;
 }
 

@@ -1,8 +1,9 @@
 import { messageOf } from "../ipc/errors.ts";
 import { UsageError } from "./options.ts";
 
-const USAGE = `Usage: redoubt [run] [-c FILE] [-n] [-r] [-q]    serve, in the foreground
-       redoubt check [-c FILE] [--json]          validate the configuration
+const USAGE = `Usage: redoubt [run] [-c FILE] [-n] [-r] [-q] [-- ARG...]    serve, in the foreground
+       redoubt [run] [-n] [-r] [-q] APP.ts [ARG...]        serve an application that configures itself
+       redoubt check [--json] [-c FILE | APP.ts]           validate the configuration
 
   -c FILE   the configuration (default: conf/redoubt.conf)
   -n        do not chroot
@@ -19,11 +20,11 @@ const commands: Record<string, () => Promise<{ default: (args: string[]) => numb
 };
 
 async function main(args: string[]): Promise<number> {
-  if (args.includes("-h") || args.includes("--help") || args[0] === "help") {
+  if (args[0] === "help" || args.slice(0, 2).some((word) => word === "-h" || word === "--help")) {
     console.log(USAGE);
     return 0;
   }
-  const [name = "", ...rest] = args[0] === undefined || args[0].startsWith("-") ? ["run", ...args] : args;
+  const [name = "", ...rest] = !/^[a-z]+$/.test(args[0] ?? "") ? ["run", ...args] : args;
   const command = Object.hasOwn(commands, name) ? commands[name] : undefined;
   if (!command) throw new UsageError(`unknown command ${JSON.stringify(name)}`);
   return (await command()).default(rest);

@@ -52,6 +52,11 @@ export class Channel {
     return this.#socket.backlog;
   }
 
+  /** Questions that the peer has yet to answer. */
+  get unanswered(): number {
+    return this.#questions.size;
+  }
+
   tell<T extends Exclude<MessageType, Question>>(type: T, body: Body<T>, ...descriptors: number[]): void {
     this.#socket.send({ type, body }, descriptors);
   }

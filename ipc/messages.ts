@@ -1,5 +1,6 @@
 // Every message between processes. Who may send which is up to each receiver's dispatchers.
 import * as v from "valibot";
+import type { ForwardedSignal } from "../api/life-cycle.ts";
 import type { Jail } from "../sandbox/enter.ts";
 import type { AcmeSettings, Settings } from "../settings/model.ts";
 
@@ -26,6 +27,9 @@ export interface Assignment {
   id: number;
   count: number;
   settings: Settings;
+  args: string[];
+  /** The persistent state of the worker that this one succeeds. */
+  state?: string;
   /** Those of the application, and those of the server's own libraries. */
   codeDirectories: { application: string[]; libraries: string[] };
 }
@@ -61,6 +65,10 @@ export type RenewalState = v.InferOutput<typeof renewalState>;
 
 const named = v.object({ name: v.string() });
 
+/** A directive that an application's `configure` gave. A name of "}" ends a block. */
+const declaration = v.object({ at: v.string(), name: v.string(), words: v.array(v.string()), opensBlock: v.boolean() });
+export type Declaration = v.InferOutput<typeof declaration>;
+
 export const logLevels = ["debug", "info", "warn", "error"] as const;
 export type LogLevel = (typeof logLevels)[number];
 
@@ -91,12 +99,25 @@ export const messages = {
   credentials: { body: fromParent<{ domain: string; credentials: Credentials }>(), answer: nothing },
   /** With the log ring, the load board and the socket for borrowing files. Answered with the handlers' names. */
   start: { body: fromParent<Assignment>(), answer: v.array(v.string()), descriptors: 3 },
+  /** In place of `start`, with the socket for borrowing files. */
+  configure: { body: fromParent<Assignment>(), answer: v.array(declaration), descriptors: 1 },
   /** Sent once the whole generation has started. */
   serve: { body: nothing, answer: nothing },
   /** Answered once the worker accepts no more. `isStopping` is false if other workers take over. */
   drain: { body: fromParent<{ timeout: number; isStopping: boolean }>(), answer: nothing },
 
+  signal: { body: fromParent<{ signal: ForwardedSignal }>() },
+  prepareReload: { body: nothing, answer: v.object({ veto: v.optional(v.string()), state: v.optional(base64) }) },
+  cancelReload: { body: nothing },
+  deliver: { body: fromParent<{ mailbox: string; from: number; data: string }>(), answer: nothing },
+
+  // A worker to the parent.
+  shutDown: { body: v.object({ status: v.pipe(count, v.maxValue(255)) }) },
+  /** From a worker that has drained. Answered with true, once the others have ended, for the first to ask. */
+  awaitTeardown: { body: nothing, answer: v.boolean() },
+
   // A worker to the parent, which relays it to the other workers.
+  post: { body: v.object({ mailbox: v.string(), to: v.optional(count), data: base64 }), answer: nothing },
   broadcast: { body: v.object({ topic: v.optional(v.string()), binary: v.boolean(), data: v.string() }) },
 
   // A worker to the parent, on the socket for borrowing files.

@@ -10,7 +10,7 @@ const MAX_LOG_MESSAGE = 16 * 1024;
 
 export function connectToParent(dispatcher: Dispatcher): Channel {
   // Signals for the whole service reach children too, but the order of events is the parent's to decide.
-  for (const signal of ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM"]) process.on(signal, () => {});
+  for (const signal of ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR2"]) process.on(signal, () => {});
 
   const parent = new Channel(PARENT_DESCRIPTOR, {
     frameLimit: FRAME_LIMIT,

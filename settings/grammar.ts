@@ -1,4 +1,5 @@
 // Splits a configuration file into statements, and those into words. It knows no directive.
+import type { Declaration } from "../ipc/messages.ts";
 import { SettingsError } from "./errors.ts";
 import { BRACED_VARIABLE, type Environment, expandVariables, isVariable } from "./variables.ts";
 
@@ -55,6 +56,12 @@ function parseStatement(at: string, name: string, text: string, environment: Env
     throw new SettingsError(at, problem);
   }).trim();
   return statement(value, wordsIn(value, /\S+/g), true);
+}
+
+/** A directive from code, whose words are already apart and stand for themselves. */
+export function statementOf({ at, name, words, opensBlock }: Declaration): Statement {
+  const placed = words.map((written, index) => ({ written, end: words.slice(0, index + 1).join(" ").length }));
+  return { at, name, text: words.join(" "), words: placed, opensBlock, isLiteral: true };
 }
 
 function wordsIn(text: string, pattern: RegExp): Word[] {

@@ -1,6 +1,8 @@
 import { hash } from "node:crypto";
+import type { Declaration } from "../ipc/messages.ts";
 import { checkSettings } from "./checks.ts";
 import { defaultSettings } from "./defaults.ts";
+import { statementOf } from "./grammar.ts";
 import { findHidden } from "./hidden.ts";
 import type { Settings } from "./model.ts";
 import { resolvePaths } from "./paths.ts";
@@ -24,11 +26,12 @@ export interface LoadedSettings {
   digest: string;
 }
 
-/** Throws a SettingsError that names the file and the line. */
-export function loadSettings(options: LoadOptions): LoadedSettings {
+/** Throws a SettingsError that names the file and the line. With `declarations`, the file is the application that gave them. */
+export function loadSettings(options: LoadOptions, declarations?: readonly Declaration[]): LoadedSettings {
   const settings = defaultSettings(options.directory);
   const reader = new SettingsReader(settings, options.environment);
-  reader.readAll(options.file);
+  if (declarations) settings.modules.push({ path: options.file, at: options.file, configures: true });
+  reader.readAll(declarations ? declarations.map(statementOf) : options.file);
 
   const isDevelopment = settings.deployment === "development";
   for (const privsep of Object.values(settings.privsep)) {

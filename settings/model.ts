@@ -44,6 +44,8 @@ export interface Settings {
 
 export interface Module extends LocatedPath {
   onload?: ExportName;
+  /** Its `configure` export declared these settings. */
+  configures?: boolean;
 }
 
 export interface WorkerSettings {

@@ -38,9 +38,14 @@ export class SettingsReader implements Reader {
     this.open({ kind: "global", target: settings });
   }
 
-  /** Reads the main file, and all that it includes. */
-  readAll(file: string): void {
-    this.#read(file, "configuration");
+  /** Reads the main file, or applies the statements that stand for it, and all that they include. */
+  readAll(source: string | Statement[]): void {
+    if (typeof source === "string") {
+      this.#read(source, "configuration");
+    } else {
+      this.sources.push(JSON.stringify(source));
+      this.#applyAll(source);
+    }
     for (const step of this.#steps) step();
   }
 

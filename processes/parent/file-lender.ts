@@ -8,9 +8,11 @@ import { Violation } from "../../ipc/frames.ts";
 import { ThrottledLog } from "../../ipc/log.ts";
 import { type Answer, messages } from "../../ipc/messages.ts";
 import { FrameSocket } from "../../ipc/socket.ts";
+import { native } from "../../native/index.ts";
 import { Secrets } from "../../sandbox/secrets.ts";
 import type { User } from "../../sandbox/users.ts";
 import { isWithin } from "../../settings/queries.ts";
+import type { Child } from "./child.ts";
 
 export const O_PATH = 0o10000000;
 const FRAME_LIMIT = 16 * 1024;
@@ -22,11 +24,21 @@ export interface Loan {
   secrets: string[];
   /** Unset: the worker has the parent's user. */
   user?: User;
+  /** Unset: files of any name. */
+  names?: RegExp;
 }
 
 const refusals = new ThrottledLog("unreadable code");
 
-export class FileLender {
+/** Returns the child's end of a socket on which it may borrow for as long as it lives. */
+export function lendFiles(child: Child, loan: Loan): number {
+  const [ours, theirs] = native.socketPair();
+  const lender = new FileLender(ours, loan, (violation) => child.expel(violation));
+  child.ended.then(() => lender.close());
+  return theirs;
+}
+
+class FileLender {
   readonly #socket: FrameSocket;
   readonly #loan: Loan;
   readonly #secrets: Secrets;
@@ -74,7 +86,7 @@ export class FileLender {
         throw Object.assign(new Error("permission denied"), { code: "EACCES" });
       }
       if (stats.isDirectory()) return [{ realPath, entries: readdirSync(pinned) }];
-      if (stats.isFile()) return [{ realPath }, openSync(pinned, "r")];
+      if (stats.isFile() && this.#loan.names?.test(realPath) !== false) return [{ realPath }, openSync(pinned, "r")];
       throw new Error("not on loan");
     } finally {
       closeSync(pin);

@@ -2,27 +2,25 @@ import { closeSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../ipc/errors.ts";
 import { createLoadBoard } from "../../ipc/load-board.ts";
-import { log, ThrottledLog } from "../../ipc/log.ts";
-import type { Body, Credentials } from "../../ipc/messages.ts";
-import { installationRoot } from "../../native/installation.ts";
-import { codeDirectoriesOf, libraryDirectoriesOf } from "../../sandbox/code-directories.ts";
+import { log } from "../../ipc/log.ts";
+import type { Body, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import type { Settings } from "../../settings/model.ts";
 import type { AccessLogs } from "./access-logs.ts";
 import { usableCpus } from "./cpus.ts";
 import type { Keymgr } from "./keymgr.ts";
 import type { Listener } from "./listeners.ts";
-import { BackOff, within } from "./timing.ts";
-import { Worker, type WorkerEnd } from "./worker.ts";
+import { BackOff, within, withTimeout } from "./timing.ts";
+import { codeDirectoriesFor, Worker, type WorkerEnd } from "./worker.ts";
 
 /** How long a change waits for a busy worker to confirm it. The worker applies it later all the same. */
 const CONFIRMATION_TIMEOUT = 2000;
 /** How long past its own deadline a draining worker is left before it is killed. */
 const KILL_MARGIN = 1000;
-/** A worker this far behind misses broadcasts, rather than be ended for not reading its messages. */
-const MAX_RELAY_BACKLOG = 64 * 1024 * 1024;
+/** How long a reload waits for a worker's unload hooks and persistent state. */
+const UNLOAD_TIMEOUT = 5000;
 
-const missedBroadcasts = new ThrottledLog("missed broadcasts");
+export type Summary = { workers: number; listeners: { server: string; url: string }[] };
 
 export interface GenerationSetup {
   settings: Settings;
@@ -31,7 +29,8 @@ export interface GenerationSetup {
   credentials: Map<string, Credentials>;
   keymgr: Keymgr;
   accessLogs: AccessLogs;
-  relay(sender: Worker, message: Body<"broadcast">): void;
+  args: string[];
+  services(worker: Worker): Dispatcher;
   terminate(reason: string): void;
 }
 
@@ -62,10 +61,18 @@ export class Generation {
     return this.#ended.promise;
   }
 
-  /** Resolves once every worker has loaded the application. */
-  async start(): Promise<void> {
+  get summary(): Summary {
+    return { workers: this.size, listeners: this.listeners.map(({ server, url }) => ({ server, url })) };
+  }
+
+  get workers(): Worker[] {
+    return [...this.#workers];
+  }
+
+  /** Resolves once every worker has loaded the application. Takes the result of the last one's `prepareReload`. */
+  async start(states?: ReadonlyMap<number, string>): Promise<void> {
     const ids = Array.from({ length: this.size }, (_unused, index) => index + 1);
-    await Promise.all(ids.map((id) => this.#launch(id, new BackOff())));
+    await Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
   }
 
   async serve(): Promise<void> {
@@ -99,12 +106,30 @@ export class Generation {
     for (const { child, isStarted } of this.#workers) if (isStarted) this.#setup.keymgr.link(child);
   }
 
-  broadcast(sender: Worker, message: Body<"broadcast">): void {
-    for (const { child, isStarted } of this.#workers) {
-      if (child === sender.child || !isStarted) continue;
-      if (child.channel.backlog < MAX_RELAY_BACKLOG) child.channel.tell("broadcast", message);
-      else missedBroadcasts.write(`${child.name} missed a broadcast: it is too far behind`);
-    }
+  /** Resolves with each worker's persistent state, by id. Rejects if one of them vetoes the reload. */
+  async prepareReload(): Promise<Map<number, string>> {
+    const states = new Map<number, string>();
+    const asking = this.workers
+      .filter((worker) => worker.isStarted)
+      .map(async ({ id, child }) => {
+        const answer = await withTimeout(
+          child.channel.ask("prepareReload", undefined),
+          UNLOAD_TIMEOUT,
+          "it does not answer",
+        ).catch(
+          // A reload may be the only way to be rid of a worker that is stuck.
+          (error) => log.warn(`reloading without the consent or the state of ${child.name}: ${messageOf(error)}`),
+        );
+        if (answer?.state) states.set(id, answer.state);
+        return answer?.veto === undefined ? [] : [`${child.name} vetoed it: ${answer.veto}`];
+      });
+    const [veto] = (await Promise.all(asking)).flat();
+    if (veto) throw new Error(veto);
+    return states;
+  }
+
+  tell<T extends "signal" | "cancelReload">(type: T, body: Body<T>): void {
+    for (const { child, isStarted } of this.#workers) if (isStarted) child.channel.tell(type, body);
   }
 
   /** Whether any worker can read what is at `path` now. */
@@ -116,19 +141,16 @@ export class Generation {
     return within(Promise.allSettled([...this.#workers].map(change)), CONFIRMATION_TIMEOUT);
   }
 
-  async #launch(id: number, backOff: BackOff): Promise<Worker> {
-    const { settings, plan, listeners, accessLogs, keymgr, relay } = this.#setup;
-    const codeDirectories = {
-      application: codeDirectoriesOf(settings),
-      libraries: libraryDirectoriesOf(installationRoot),
-    };
-    const worker: Worker = new Worker({
-      assignment: { id, count: this.size, settings, codeDirectories },
+  async #launch(id: number, backOff: BackOff, state?: string): Promise<Worker> {
+    const { settings, plan, listeners, accessLogs, keymgr, args, services } = this.#setup;
+    const codeDirectories = codeDirectoriesFor(settings);
+    const worker = new Worker({
+      assignment: { id, count: this.size, settings, args, state, codeDirectories },
       plan,
       listeners: settings.workers.noAccept.includes(id) ? [] : listeners,
       accessLogs: accessLogs.of(settings),
       loadBoard: this.#loadBoard,
-      onBroadcast: (message) => relay(worker, message),
+      services,
     });
     this.#workers.add(worker);
     worker.ended.then((end) => {

@@ -2,14 +2,17 @@
 //
 // It never reads a private key or a client's bytes, and never imports application code. It trusts its
 // configuration and nothing that a child sends: not messages, not output, not the contents of a log ring.
+import { Socket } from "node:net";
 import { constants } from "node:os";
 import { native } from "../../native/index.ts";
-import type { LoadOptions } from "../../settings/load.ts";
+import type { Source } from "./configuration.ts";
 import { Server } from "./server.ts";
 import { ServerLog } from "./server-log.ts";
 
-export interface RunOptions extends LoadOptions {
+export interface RunOptions extends Source {
   quiet: boolean;
+  /** A socket to the program that started this one. It hears when the server is ready, and closing it stops the server. */
+  supervisor?: number;
 }
 
 /** Resolves with the exit status once the server has stopped. Rejects if it cannot start. */
@@ -18,8 +21,16 @@ export function runServer(options: RunOptions): Promise<number> {
   const server = new Server(options, new ServerLog(options.quiet));
   process.on("SIGHUP", () => server.reload());
   process.on("SIGUSR1", () => server.reloadCertificates());
+  for (const signal of ["SIGHUP", "SIGUSR1", "SIGUSR2"] as const) process.on(signal, () => server.forward(signal));
   for (const signal of ["SIGTERM", "SIGINT", "SIGQUIT"]) process.on(signal, () => server.stop(0, signal));
   // With its debugger disabled, Node leaves this signal blocked.
   native.unblockSignal(constants.signals.SIGUSR1);
-  return server.run();
+  if (options.supervisor === undefined) return server.run();
+
+  const supervisor = new Socket({ fd: options.supervisor });
+  supervisor
+    .on("error", () => {})
+    .on("close", () => server.stop(0, "its supervisor has gone"))
+    .resume();
+  return server.run((summary) => supervisor.write(`${JSON.stringify(summary)}\n`));
 }

@@ -1,21 +1,24 @@
 import { rmSync, writeFileSync } from "node:fs";
+import type { ForwardedSignal } from "../../api/life-cycle.ts";
 import { failure, messageOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
 import { inspectHost } from "../../sandbox/host.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
-import { type LoadedSettings, type LoadOptions, loadSettings } from "../../settings/load.ts";
+import type { LoadedSettings } from "../../settings/load.ts";
 import { AccessLogs } from "./access-logs.ts";
 import { Certificates } from "./certificates.ts";
 import { readCertificates } from "./client-trust.ts";
-import { Generation } from "./generation.ts";
+import { type Source, settingsFrom } from "./configuration.ts";
+import { Generation, type Summary } from "./generation.ts";
 import { Keymgr } from "./keymgr.ts";
 import { Listeners } from "./listeners.ts";
 import { planSandboxes } from "./sandboxes.ts";
 import type { ServerLog } from "./server-log.ts";
+import { workerServices } from "./worker-services.ts";
 
 /** The server's life: starting, reloading and stopping. Changes are made one at a time. */
 export class Server {
-  readonly #options: LoadOptions;
+  readonly #source: Source;
   readonly #serverLog: ServerLog;
   readonly #host = inspectHost();
   readonly #listeners = new Listeners();
@@ -32,18 +35,23 @@ export class Server {
   readonly #generations = new Set<Generation>();
   readonly #stopped = Promise.withResolvers<number>();
   readonly #queued = new Set<string>();
+  readonly #services = workerServices({
+    generations: () => [...this.#generations],
+    serving: () => this.#current?.generation,
+    stop: (status, reason) => this.stop(status, reason),
+  });
   #current?: { generation: Generation; loaded: LoadedSettings };
   #changes: Promise<unknown> = Promise.resolve();
   #pidFile?: string;
   #stopping = false;
 
-  constructor(options: LoadOptions, serverLog: ServerLog) {
-    this.#options = options;
+  constructor(source: Source, serverLog: ServerLog) {
+    this.#source = source;
     this.#serverLog = serverLog;
   }
 
-  run(): Promise<number> {
-    this.#changes = this.#start().catch(async (error) => {
+  run(onReady?: (summary: Summary) => void): Promise<number> {
+    this.#changes = this.#start(onReady).catch(async (error) => {
       if (this.#stopping) return;
       await this.#shutDown();
       this.#stopped.reject(error);
@@ -55,7 +63,7 @@ export class Server {
     this.#enqueue("reload", async () => {
       this.#serverLog.reopen();
       this.#accessLogs.reopen();
-      const loaded = loadSettings(this.#options);
+      const loaded = await settingsFrom(this.#source);
       if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
       await this.#deploy(loaded, "reloaded");
     });
@@ -63,6 +71,10 @@ export class Server {
 
   reloadCertificates(): void {
     this.#enqueue("certificate reload", () => this.#refreshCertificates());
+  }
+
+  forward(signal: ForwardedSignal): void {
+    for (const generation of this.#generations) generation.tell("signal", { signal });
   }
 
   async stop(status: number, reason: string): Promise<void> {
@@ -87,16 +99,18 @@ export class Server {
     });
   }
 
-  async #start(): Promise<void> {
-    const loaded = loadSettings(this.#options);
+  async #start(onReady?: (summary: Summary) => void): Promise<void> {
+    const loaded = await settingsFrom(this.#source);
     this.#serverLog.configure(loaded.settings);
     await this.#deploy(loaded, "ready");
+    if (this.#current) onReady?.(this.#current.generation.summary);
   }
 
   /** Starts a generation, and only once it serves, drains the last. A failure leaves the last one serving. */
   async #deploy(loaded: LoadedSettings, announcement: string): Promise<void> {
     const { settings } = loaded;
     for (const notice of loaded.notices) log.warn(notice);
+    const previous = this.#current?.generation;
     let generation: Generation | undefined;
     try {
       settings.proxy.trusted = settings.proxy.ca && readCertificates(settings.proxy.ca);
@@ -105,6 +119,7 @@ export class Server {
       this.#accessLogs.open(settings);
       if (await this.#keymgr.ensure(plans.keymgr)) await this.#recoverKeymgr();
       const credentials = await this.#certificates.load(settings, plans.acme);
+      const states = await previous?.prepareReload();
       if (this.#stopping) return;
       generation = new Generation({
         settings,
@@ -113,31 +128,27 @@ export class Server {
         credentials,
         keymgr: this.#keymgr,
         accessLogs: this.#accessLogs,
-        relay: (sender, message) => {
-          for (const each of this.#generations) each.broadcast(sender, message);
-        },
+        args: this.#source.args,
+        services: this.#services,
         terminate: (reason) => this.stop(1, reason),
       });
       this.#generations.add(generation);
-      await generation.start();
+      await generation.start(states);
       this.#serverLog.configure(settings);
       this.#writePidFile(settings.pidFile);
       await generation.serve();
 
-      const previous = this.#current?.generation;
       this.#current = { generation, loaded };
       if (previous) await this.#retire(previous, settings.workers.drainTimeout);
       for (const url of new Set(listeners.map((listener) => listener.url))) log.info(`listening on ${url}`);
     } catch (error) {
+      previous?.tell("cancelReload", undefined);
       if (generation) await this.#retire(generation, settings.workers.drainTimeout);
       throw error;
     } finally {
       this.#releaseUnused();
     }
-    log.info(announcement, {
-      workers: generation.size,
-      listeners: generation.listeners.map(({ server, url }) => ({ server, url })),
-    });
+    log.info(announcement, generation.summary);
   }
 
   /** Resolves once the generation accepts no more. It ends in its own time. */

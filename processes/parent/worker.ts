@@ -1,14 +1,18 @@
 import { closeSync, constants, openSync, readlinkSync } from "node:fs";
 import { failure, messageOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
-import type { Assignment, Body, Credentials } from "../../ipc/messages.ts";
+import type { Assignment, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import { createRing, RingReader } from "../../ipc/ring.ts";
 import { native } from "../../native/index.ts";
+import { installationRoot } from "../../native/installation.ts";
+import { codeDirectoriesOf, libraryDirectoriesOf } from "../../sandbox/code-directories.ts";
+import type { Program } from "../../sandbox/launch.ts";
 import type { Plan } from "../../sandbox/plan.ts";
+import type { Settings } from "../../settings/model.ts";
 import { workerDirectories } from "../../settings/queries.ts";
 import type { AccessLog } from "./access-logs.ts";
 import { Child } from "./child.ts";
-import { FileLender, O_PATH } from "./file-lender.ts";
+import { lendFiles, O_PATH } from "./file-lender.ts";
 import type { Listener } from "./listeners.ts";
 
 const RING_CAPACITY = 4 * 1024 * 1024;
@@ -16,13 +20,23 @@ const RING_INTERVAL = 50;
 /** About what Node, the pump and the channels hold before the first connection. */
 const RUNTIME_DESCRIPTORS = 32;
 
+export const WORKER_PROGRAM: Omit<Program, "title"> = {
+  entry: "processes/worker/main.js",
+  nodeFlags: ["--experimental-vfs"],
+  environment: process.env,
+};
+
+export function codeDirectoriesFor(settings: Settings): Assignment["codeDirectories"] {
+  return { application: codeDirectoriesOf(settings), libraries: libraryDirectoriesOf(installationRoot) };
+}
+
 export interface WorkerSetup {
   assignment: Assignment;
   plan: Plan;
   listeners: readonly Listener[];
   accessLogs: readonly AccessLog[];
   loadBoard: number;
-  onBroadcast(message: Body<"broadcast">): void;
+  services(worker: Worker): Dispatcher;
 }
 
 export interface WorkerEnd {
@@ -34,6 +48,7 @@ export interface WorkerEnd {
 
 /** The parent's side of one worker process. */
 export class Worker {
+  readonly id: number;
   readonly child: Child;
   /** Resolves once its last access-log lines have been taken. */
   readonly ended: Promise<WorkerEnd>;
@@ -41,13 +56,13 @@ export class Worker {
   readonly #ringFd: number;
   readonly #ring: RingReader;
   #handlerNames?: string[];
-  #lender?: FileLender;
   #ringIsSound = true;
 
   constructor(setup: WorkerSetup) {
     const { id, settings } = setup.assignment;
     const { affinity, descriptorLimit } = settings.workers;
     const given = RUNTIME_DESCRIPTORS + setup.listeners.length + workerDirectories(settings).length;
+    this.id = id;
     this.#setup = setup;
     try {
       this.#ringFd = createRing(setup.accessLogs.length > 0 ? RING_CAPACITY : 0);
@@ -56,13 +71,11 @@ export class Worker {
     }
     this.#ring = new RingReader(native.mapSharedMemory(this.#ringFd));
     const program = {
-      entry: "processes/worker/main.js",
-      nodeFlags: ["--experimental-vfs"],
-      environment: process.env,
+      ...WORKER_PROGRAM,
       cpu: affinity ? id - 1 : undefined,
       descriptorLimit: descriptorLimit && descriptorLimit + given,
     };
-    this.child = new Child(`worker ${id}`, program, setup.plan, { broadcast: setup.onBroadcast });
+    this.child = new Child(`worker ${id}`, program, setup.plan, setup.services(this));
     this.ended = this.#drainRingUntilEnd();
   }
 
@@ -100,9 +113,7 @@ export class Worker {
     const { assignment, plan } = this.#setup;
     const { application, libraries } = assignment.codeDirectories;
     const loan = { directories: [...application, ...libraries], secrets: plan.policy.secrets, user: plan.user };
-    const [ours, theirs] = native.socketPair();
-    this.#lender = new FileLender(ours, loan, (violation) => this.child.expel(violation));
-    return theirs;
+    return lendFiles(this.child, loan);
   }
 
   async #drainRingUntilEnd(): Promise<WorkerEnd> {
@@ -113,7 +124,6 @@ export class Worker {
     const handler = this.#handlerNames?.[this.#ring.handler - 1];
     this.#ring.release();
     closeSync(this.#ringFd);
-    this.#lender?.close();
     return { ending, handler };
   }
 

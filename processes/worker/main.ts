@@ -3,66 +3,31 @@
 // It holds certificates and session ticket keys, but no private key: keymgr signs for it. It is confined
 // before it is told what to load. Nothing that it sends or writes is trusted by another process.
 import { closeSync } from "node:fs";
-import { worker } from "../../api/index.ts";
 import { LoadBoard } from "../../ipc/load-board.ts";
-import type { Assignment } from "../../ipc/messages.ts";
+import type { Assignment, Declaration } from "../../ipc/messages.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
 import { RingWriter } from "../../ipc/ring.ts";
 import { native } from "../../native/index.ts";
-import { Acceptor } from "./accept/acceptor.ts";
+import { Acceptor, type Door } from "./accept/acceptor.ts";
 import { Application } from "./application/application.ts";
 import { borrowFilesThrough } from "./application/borrowed-files.ts";
-import { reportDeniedFiles } from "./application/denied-files.ts";
 import { keepDirectory } from "./application/directories.ts";
-import { useLibrariesIn } from "./application/libraries.ts";
 import { Pump } from "./connection/pump.ts";
-import { useMediaTypes } from "./files/media-types.ts";
+import { notify } from "./life-cycle/hooks.ts";
+import { Life } from "./life-cycle/life.ts";
+import { Mailboxes } from "./life-cycle/mailboxes.ts";
 import { AccessLogger } from "./log/access-logger.ts";
 import { logError } from "./log/errors.ts";
-import { standInForListening } from "./mount/listening.ts";
+import { provideApi } from "./provisions.ts";
 import { createEntrances } from "./server.ts";
 import { challengeDispatcher } from "./tls/challenges.ts";
 import { DomainContexts } from "./tls/contexts.ts";
 import { KeymgrLink } from "./tls/keymgr-link.ts";
-import { receiveBroadcast, setUpWebSockets, webSocketsFinished } from "./websocket/setup.ts";
-
-const pump = new Pump();
-const keymgr = new KeymgrLink();
-const contexts = new DomainContexts();
-const listeners: { server: string; fd: number }[] = [];
-let acceptor: Acceptor | undefined;
-
-function map(fd: number): SharedArrayBuffer {
-  const memory = native.mapSharedMemory(fd);
-  closeSync(fd);
-  return memory;
-}
-
-async function start(assignment: Assignment, ringFd: number, boardFd: number, lender: number): Promise<string[]> {
-  const { id, count, settings, codeDirectories } = assignment;
-  const ring = new RingWriter(map(ringFd));
-  const board = new LoadBoard(map(boardFd), id);
-  Object.freeze(Object.assign(worker, { id, count }));
-  borrowFilesThrough(lender);
-  useLibrariesIn(codeDirectories.libraries);
-  useMediaTypes(settings.files);
-  reportDeniedFiles();
-  standInForListening(settings);
-  setUpWebSockets(settings, parent);
-
-  const application = await Application.load(settings.modules, codeDirectories.application, ring);
-  const accessLogger = new AccessLogger(settings, ring);
-  const entrances = createEntrances({ settings, application, accessLogger, contexts, keymgr });
-  await application.prepared();
-  const doors = listeners.map(({ server, fd }) => ({ fd, entrance: entrances(server) }));
-  pump.start(settings.http.sendTimeout);
-  acceptor = new Acceptor(doors, pump, board, settings.workers);
-  return application.handlerNames;
-}
+import { receiveBroadcast, webSocketsFinished } from "./websocket/setup.ts";
 
 const parent = connectToParent({
   ...challengeDispatcher,
-  broadcast: receiveBroadcast,
+  configure,
   listener: ({ server }, fd) => listeners.push({ server, fd }),
   directory: ({ path }, fd) => keepDirectory(path, fd),
   start,
@@ -72,16 +37,61 @@ const parent = connectToParent({
   },
   async serve() {
     await keymgr.ready();
-    acceptor?.open();
+    acceptor.open();
   },
+  broadcast: receiveBroadcast,
+  deliver: (piece) => mail.deliver(piece),
+  signal: ({ signal }) => notify("signal", signal),
+  prepareReload: () => life.prepareReload(),
+  cancelReload: () => life.cancelReload(),
   drain({ timeout, isStopping }) {
-    acceptor?.close();
-    pump
-      .drain(timeout, isStopping)
-      .then(webSocketsFinished)
-      .then(() => process.exit(0));
+    acceptor.close();
+    const drained = pump.drain(timeout, isStopping).then(webSocketsFinished);
+    life.endAfter(drained, isStopping ? "stop" : "reload").then(() => process.exit(0));
   },
 });
+
+const pump = new Pump();
+const acceptor = new Acceptor(pump);
+const keymgr = new KeymgrLink();
+const contexts = new DomainContexts();
+const life = new Life(parent, acceptor);
+const mail = new Mailboxes();
+const listeners: { server: string; fd: number }[] = [];
+
+function map(fd: number): SharedArrayBuffer {
+  const memory = native.mapSharedMemory(fd);
+  closeSync(fd);
+  return memory;
+}
+
+async function start(assignment: Assignment, ringFd: number, boardFd: number, lender: number): Promise<string[]> {
+  const { id, settings } = assignment;
+  const ring = new RingWriter(map(ringFd));
+  const board = new LoadBoard(map(boardFd), id);
+  borrowFilesThrough(lender);
+  pump.start(settings.http.sendTimeout);
+  provideApi(assignment, { parent, life, mail });
+
+  const application = await Application.load(assignment, ring);
+  const accessLogger = new AccessLogger(settings, ring);
+  const entrances = createEntrances({ settings, application, accessLogger, contexts, keymgr });
+  await application.prepared();
+  await life.start(settings.modules.flatMap(({ onload }) => (onload ? application.callable(onload) : [])));
+  acceptor.prepare(
+    listeners.map(({ server, fd }): Door => ({ fd, entrance: entrances(server) })),
+    board,
+    settings.workers,
+  );
+  return application.handlerNames;
+}
+
+/** The whole life of the child that only asks an application for its configuration. */
+async function configure(assignment: Assignment, lender: number): Promise<Declaration[]> {
+  borrowFilesThrough(lender, assignment.codeDirectories.application);
+  provideApi(assignment, { parent, life, mail });
+  return (await Application.load(assignment, { handler: 0 })).declarations;
+}
 
 process.on("uncaughtException", (error) => {
   logError("uncaught exception", error);

@@ -23,30 +23,45 @@ const failures = new ThrottledLog("accepting");
 
 /** Takes this worker's share of the connections from the listeners that all workers watch. */
 export class Acceptor {
-  readonly #doors: (Door & { watcher: Watcher })[];
+  readonly #doors: (Door & { watcher: Watcher })[] = [];
   readonly #pump: Pump;
-  readonly #board: LoadBoard;
-  readonly #settings: WorkerSettings;
+  #share?: { board: LoadBoard; settings: WorkerSettings };
   #isOpen = false;
   #isWatching = false;
+  readonly #holds = new Set<object>();
   #pause?: NodeJS.Timeout;
   #courtesies = 0;
   #turnAtCourtesy = 0;
 
-  constructor(doors: Door[], pump: Pump, board: LoadBoard, settings: WorkerSettings) {
-    this.#doors = doors.map((door) => ({
-      ...door,
-      watcher: new native.Watcher(door.fd, () => this.#acceptFrom(door)),
-    }));
+  constructor(pump: Pump) {
     this.#pump = pump;
-    this.#board = board;
-    this.#settings = settings;
     pump.onClose = () => this.#update();
+  }
+
+  prepare(doors: readonly Door[], board: LoadBoard, settings: WorkerSettings): void {
+    this.#share = { board, settings };
+    for (const door of doors) {
+      this.#doors.push({
+        ...door,
+        watcher: new native.Watcher(door.fd, () => this.#acceptFrom(door, board, settings)),
+      });
+    }
   }
 
   open(): void {
     this.#isOpen = this.#doors.length > 0;
     this.#update();
+  }
+
+  /** Accepts nothing until the result is called. */
+  hold(): () => void {
+    const hold = {};
+    this.#holds.add(hold);
+    this.#update();
+    return () => {
+      this.#holds.delete(hold);
+      this.#update();
+    };
   }
 
   close(): void {
@@ -58,13 +73,13 @@ export class Acceptor {
     }
   }
 
-  #acceptFrom({ fd, entrance }: Door): void {
-    for (let count = 0; count < this.#settings.acceptThreshold && this.#isWatching; count++) {
-      if (this.#leavesItToAnother()) break;
+  #acceptFrom({ fd, entrance }: Door, board: LoadBoard, settings: WorkerSettings): void {
+    for (let count = 0; count < settings.acceptThreshold && this.#isWatching; count++) {
+      if (this.#leavesItToAnother(board)) break;
       const result = this.#pump.accept(fd, entrance);
       if (result === -EAGAIN) break;
       if (result >= 0) {
-        this.#board.countAccept();
+        board.countAccept();
       } else if (result !== -ECONNABORTED && result !== -EINTR) {
         failures.write(`cannot accept: ${getSystemErrorMessage(result)}; see worker_rlimit_nofiles`);
         this.#pauseFor(PAUSE_AFTER_ERROR);
@@ -74,14 +89,14 @@ export class Acceptor {
     this.#update();
   }
 
-  #leavesItToAnother(): boolean {
-    const peer = this.#board.betterPlaced();
+  #leavesItToAnother(board: LoadBoard): boolean {
+    const peer = board.betterPlaced();
     if (peer === undefined) return false;
-    const { turn } = this.#board;
+    const { turn } = board;
     this.#courtesies = turn === this.#turnAtCourtesy ? this.#courtesies + 1 : 1;
     this.#turnAtCourtesy = turn;
     // Nobody has accepted for several milliseconds, so that worker is busy or dead.
-    if (this.#courtesies >= MAX_COURTESIES) this.#board.passOver(peer);
+    if (this.#courtesies >= MAX_COURTESIES) board.passOver(peer);
     this.#pauseFor(COURTESY);
     return true;
   }
@@ -94,8 +109,10 @@ export class Acceptor {
   }
 
   #update(): void {
-    const hasRoom = this.#isOpen && this.#pump.size < this.#settings.maxConnections;
-    this.#board.publish(this.#pump.size, hasRoom);
+    if (!this.#share) return;
+    const { board, settings } = this.#share;
+    const hasRoom = this.#isOpen && this.#holds.size === 0 && this.#pump.size < settings.maxConnections;
+    board.publish(this.#pump.size, hasRoom);
     const watching = hasRoom && !this.#pause;
     if (watching === this.#isWatching) return;
     this.#isWatching = watching;

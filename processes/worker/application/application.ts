@@ -1,12 +1,17 @@
 import { createRequire, registerHooks } from "node:module";
 import { fileURLToPath, pathToFileURL } from "node:url";
+import type { Configure } from "../../../api/configuration.ts";
 import { messageOf } from "../../../ipc/errors.ts";
+import type { Assignment, Declaration } from "../../../ipc/messages.ts";
 import type { RingWriter } from "../../../ipc/ring.ts";
 import { quoted, SettingsError, suggestion } from "../../../settings/errors.ts";
-import type { ExportName, Module } from "../../../settings/model.ts";
+import type { ExportName } from "../../../settings/model.ts";
 import { loadablePath, withoutLoanPrefix } from "./borrowed-files.ts";
+import { declare } from "./declarations.ts";
 
 type Exports = Record<string, unknown>;
+/** Where the running handler is noted. */
+type Marker = Pick<RingWriter, "handler">;
 
 /** One of the application's functions. The parent can tell that it was running if the worker dies. */
 export interface Callable {
@@ -23,37 +28,43 @@ createRequire(import.meta.url)(fileURLToPath(API));
 export class Application {
   /** A handler's number in the log ring is its place here, from 1. */
   readonly handlerNames: string[] = [];
-  readonly #modules: Exports[];
-  readonly #ring: RingWriter;
+  /** What its `configure` gave. */
+  declarations: Declaration[] = [];
+  readonly #modules: Exports[] = [];
+  readonly #ring: Marker;
   /** The number of each call that is waiting, oldest first. */
   readonly #waiting = new Set<{ number: number }>();
   readonly #preparations: Promise<void>[] = [];
   #lastWaiting = 0;
 
-  private constructor(modules: Exports[], ring: RingWriter) {
-    this.#modules = modules;
+  private constructor(ring: Marker) {
     this.#ring = ring;
   }
 
-  static async load(
-    modules: readonly Module[],
-    directories: readonly string[],
-    ring: RingWriter,
-  ): Promise<Application> {
+  static async load({ settings, args, codeDirectories }: Assignment, ring: Marker): Promise<Application> {
     // Whatever copy an application has installed, it must talk to this server.
     registerHooks({
       resolve: (specifier, context, next) =>
         specifier === "redoubt" ? { url: API.href, format: "module", shortCircuit: true } : next(specifier, context),
     });
-    const loaded: Exports[] = [];
-    for (const { path, at } of modules) {
+    const application = new Application(ring);
+    for (const { path, at, configures } of settings.modules) {
       try {
-        loaded.push(await import(pathToFileURL(loadablePath(path, directories)).href));
+        const exports = await import(pathToFileURL(loadablePath(path, codeDirectories.application)).href);
+        application.#modules.push(exports);
+        if (configures) await application.#configure(exports, args, settings.directory);
       } catch (error) {
         throw new SettingsError(at, `cannot load ${path}: ${withoutLoanPrefix(describe(error))}`);
       }
     }
-    return new Application(loaded, ring);
+    return application;
+  }
+
+  async #configure({ configure }: Exports, args: readonly string[], directory: string): Promise<void> {
+    if (typeof configure !== "function") throw new Error(`it exports no function "configure"`);
+    const { declarations, values } = await declare(configure as Configure, args, directory);
+    this.declarations = declarations;
+    this.#modules.push(values);
   }
 
   /** Makes the worker's start wait for `preparation`, and fail with it. */

@@ -27,11 +27,14 @@ const FRAME_LIMIT = 64 * 1024 * 1024;
 type Borrowed = Answer<"borrow"> & { fd?: number };
 
 let lender = -1;
+let closedDirectories: readonly string[] = [];
 let mountPoint: string | undefined;
 const scratch = Buffer.allocUnsafeSlow(16 * 1024);
 
-export function borrowFilesThrough(socket: number): void {
+/** `closed` are directories that look reachable, but that Landlock keeps from this process. */
+export function borrowFilesThrough(socket: number, closed: readonly string[] = []): void {
   lender = socket;
+  closedDirectories = closed;
 }
 
 /** Blocks until the parent answers, as reading a file would. */
@@ -107,7 +110,7 @@ class BorrowingProvider extends VirtualProvider {
 function isReachable(directory: string): boolean {
   try {
     accessSync(insideJail(directory) ?? "", constants.R_OK | constants.X_OK);
-    return true;
+    return !closedDirectories.includes(directory);
   } catch {
     return false;
   }

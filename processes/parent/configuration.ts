@@ -1,0 +1,55 @@
+// Where settings come from: a configuration file, or an application's own `configure`.
+import { realpathSync } from "node:fs";
+import { resolve } from "node:path";
+import { failure } from "../../ipc/errors.ts";
+import type { Declaration } from "../../ipc/messages.ts";
+import { inspectHost } from "../../sandbox/host.ts";
+import { planSandbox } from "../../sandbox/plan.ts";
+import { policies } from "../../sandbox/policies.ts";
+import { defaultSettings } from "../../settings/defaults.ts";
+import { type LoadedSettings, type LoadOptions, loadSettings } from "../../settings/load.ts";
+import { Child } from "./child.ts";
+import { lendFiles } from "./file-lender.ts";
+import { codeDirectoriesFor, WORKER_PROGRAM } from "./worker.ts";
+
+export const APPLICATION_FILE = /\.[cm]?[jt]s$/;
+/** Nobody knows yet which files are keys, so `configure` can read only what is named like code or a template. */
+const LENDABLE = /\.([cm]?[jt]s|json|node|wasm|html|css|sql)$/;
+
+export interface Source extends LoadOptions {
+  /** For the application. */
+  args: string[];
+}
+
+export async function settingsFrom(source: Source): Promise<LoadedSettings> {
+  return loadSettings(source, APPLICATION_FILE.test(source.file) ? await evaluate(source) : undefined);
+}
+
+/** Application code never runs in the parent, so a confined child of its own calls `configure`. */
+async function evaluate({ file, directory, args, skipRunas = false }: Source): Promise<Declaration[]> {
+  const settings = defaultSettings(directory);
+  settings.privsep.worker.skipRunas = skipRunas;
+  try {
+    settings.modules.push({ path: realpathSync(resolve(directory, file)), at: file, configures: true });
+  } catch (error) {
+    throw failure(`cannot read ${file}`, error);
+  }
+  const policy = { ...policies.worker(settings), paths: [] };
+  const plan = planSandbox(settings, "worker", policy, inspectHost());
+  const assignment = { id: 0, count: 0, settings, args, codeDirectories: codeDirectoriesFor(settings) };
+
+  const child = new Child("configure", WORKER_PROGRAM, plan, {});
+  const loan = {
+    directories: Object.values(assignment.codeDirectories).flat(),
+    secrets: policy.secrets,
+    names: LENDABLE,
+  };
+  try {
+    return await child.start(settings.workers.startTimeout, () =>
+      child.channel.ask("configure", assignment, lendFiles(child, { ...loan, user: plan.user })),
+    );
+  } finally {
+    child.kill();
+    await child.ended;
+  }
+}
