@@ -1,8 +1,8 @@
+import { RequestError } from "../../../api/request-error.ts";
 import { codeOf } from "../../../ipc/errors.ts";
 import { ThrottledLog } from "../../../ipc/log.ts";
 import { quoted } from "../../../settings/errors.ts";
 import type { PgsqlSettings } from "../../../settings/model.ts";
-import { RequestError } from "../http/incoming-body.ts";
 import type { Target } from "./connect.ts";
 import { SqlState } from "./driver.ts";
 import { Session } from "./session.ts";
