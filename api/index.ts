@@ -1,6 +1,20 @@
 // What applications import from "redoubt".
 
 export type * from "./configuration.ts";
+export {
+  type Database,
+  type DatabaseConnection,
+  DatabaseError,
+  type DatabaseNotification,
+  type DatabaseOptions,
+  type DatabaseSubscription,
+  db,
+  type Queryable,
+  type QueryOptions,
+  type QueryResult,
+  type Row,
+  type RowStreamOptions,
+} from "./db.ts";
 export * from "./file.ts";
 export { type ForwardedSignal, type Hooks, makeBusy, on, persistent, shutdown } from "./life-cycle.ts";
 export { log } from "./log.ts";

@@ -1,7 +1,6 @@
 // Turns a policy into a seccomp program in which the first rule that matches wins.
-import { isIP } from "node:net";
 import { Action, compileProgram, syscallNumber } from "./libseccomp.ts";
-import type { Destination, Policy } from "./policy.ts";
+import { needsDns, type Policy } from "./policy.ts";
 import { promises, resolverProbes, runtimeProbes, tcpClient, unixClient } from "./promises.ts";
 import { OWN_PID, type SyscallRule } from "./rules.ts";
 
@@ -10,11 +9,6 @@ const RETURN = 0x06;
 const JUMP = 0x05;
 /** Stands in a program for "go on with the next one" until they are joined. */
 const FALL_THROUGH = Action.trace;
-
-/** Whether reaching the destination takes a name server. */
-export function needsDns(destination: Destination): boolean {
-  return "host" in destination && !isIP(destination.host) && destination.host !== "localhost";
-}
 
 export function rulesOf(policy: Policy): SyscallRule[] {
   const { destinations } = policy;

@@ -1,7 +1,6 @@
 // Spells a policy as Landlock rules, in the launcher's options.
 import type { FileGrant } from "./file-grants.ts";
-import { needsDns } from "./filter.ts";
-import type { Policy } from "./policy.ts";
+import { needsDns, type Policy } from "./policy.ts";
 
 const Right = {
   execute: 1 << 0,

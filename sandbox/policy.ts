@@ -1,4 +1,5 @@
 // What a process may do, as data. Everything that a policy does not grant is denied.
+import { isIP } from "node:net";
 import type { PromiseName } from "./promises.ts";
 import type { SyscallRule } from "./rules.ts";
 
@@ -9,6 +10,11 @@ export interface PathGrant {
 
 /** A TCP peer, or a Unix socket. */
 export type Destination = { host: string; port: number } | { socket: string };
+
+/** Whether reaching the destination takes a name server. */
+export function needsDns(destination: Destination): boolean {
+  return "host" in destination && !isIP(destination.host) && destination.host !== "localhost";
+}
 
 export interface Policy {
   /** Ahead of all others; the first that matches wins. */

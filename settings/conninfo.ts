@@ -174,7 +174,3 @@ export function withoutPasswords(conninfo: string): string {
   const [, start = conninfo, parameter] = /^(.*?)([?&]\w*(?:password|secret|_key)=)/is.exec(conninfo) ?? [];
   return start.replace(/^(\w+:\/\/[^:]*:).*@/s, `$1${HIDDEN}@`) + (parameter ? parameter + HIDDEN : "");
 }
-
-export function isConninfo(text: string): boolean {
-  return URI.test(text) || text.replace(PAIR, "") === "";
-}

@@ -154,9 +154,18 @@ export interface ProxySettings {
   trusted?: string[];
 }
 
+export interface DatabaseSettings extends Located {
+  name: string;
+  /** In either of libpq's forms. It may hold a password. */
+  conninfo: string;
+  /** The conninfo's sslrootcert. */
+  ca?: LocatedPath;
+  /** The certificates in `ca`, as the parent read them. */
+  trusted?: string[];
+}
+
 export interface PgsqlSettings {
-  /** A conninfo is in either of libpq's forms, and may hold a password. */
-  databases: (Located & { name: string; conninfo: string })[];
+  databases: DatabaseSettings[];
   /** For each database, in each worker; 0 for no limit. */
   connMax: number;
   queueLimit: number;

@@ -2,6 +2,7 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { isAbsolute, join, resolve } from "node:path";
 import { causeOf } from "../ipc/errors.ts";
+import { parseConninfo } from "./conninfo.ts";
 import { quoted, SettingsError } from "./errors.ts";
 import { type LocatedPath, type Role, type Settings, STANDARD_OUTPUT } from "./model.ts";
 import { isWithin, rootOf } from "./queries.ts";
@@ -32,6 +33,10 @@ export function resolvePaths(settings: Settings): void {
     for (const { target, at } of domain.routes) {
       if (target.kind === "filemap") target.directory = forWorkers(settings, target.directory, at, "directory");
     }
+  }
+  for (const database of settings.pgsql.databases) {
+    const { rootCertFile } = parseConninfo(database.conninfo);
+    if (rootCertFile) database.ca = { path: underRoot(settings, "worker", rootCertFile), at: database.at };
   }
   for (const entry of settings.sandbox.unveiled) entry.path = forWorkers(settings, entry.path, entry.at);
   settings.http.bodyDiskPath = underRoot(settings, "worker", settings.http.bodyDiskPath);

@@ -114,6 +114,7 @@ export class Server {
     let generation: Generation | undefined;
     try {
       settings.proxy.trusted = settings.proxy.ca && readCertificates(settings.proxy.ca);
+      for (const database of settings.pgsql.databases) database.trusted = database.ca && readCertificates(database.ca);
       const plans = planSandboxes(settings, this.#host);
       const listeners = await this.#listeners.open(settings);
       this.#accessLogs.open(settings);

@@ -4,6 +4,7 @@ import type { PathGrant, Policy } from "../../sandbox/policy.ts";
 import type { PromiseName } from "../../sandbox/promises.ts";
 import { allow, fromSettings, masked } from "../../sandbox/rules.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
+import { parseConninfo } from "../../settings/conninfo.ts";
 import type { Settings } from "../../settings/model.ts";
 import { targetsOf } from "../../settings/queries.ts";
 import { parseUpstreamUrl } from "../../settings/upstream-url.ts";
@@ -34,9 +35,10 @@ export function workerPolicy(settings: Settings): Policy {
       ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
     ],
     secrets: secretsOf(settings),
-    destinations: targetsOf(settings, "proxy").flatMap(({ upstreams }) =>
-      upstreams.map((url) => parseUpstreamUrl(url).peer),
-    ),
+    destinations: [
+      ...targetsOf(settings, "proxy").flatMap(({ upstreams }) => upstreams.map((url) => parseUpstreamUrl(url).peer)),
+      ...settings.pgsql.databases.map(({ conninfo }) => parseConninfo(conninfo).peer),
+    ],
     tracing: sandbox.tracing,
     dumpable: true,
   };

@@ -12,6 +12,7 @@ import type { Life } from "./life-cycle/life.ts";
 import { lazyLogger } from "./life-cycle/logger.ts";
 import type { Mailboxes } from "./life-cycle/mailboxes.ts";
 import { standInForListening } from "./mount/listening.ts";
+import { setUpDatabases } from "./pgsql/setup.ts";
 import { setUpWebSockets } from "./websocket/setup.ts";
 
 export interface Providers {
@@ -28,6 +29,7 @@ export function provideApi(assignment: Assignment, { parent, life, mail }: Provi
   reportDeniedFiles();
   standInForListening(settings);
   setUpWebSockets(settings, parent);
+  setUpDatabases(settings);
   life.inherit(state);
   lifeCycle.provide(life);
   logger.provide(lazyLogger(settings.logLevel));

@@ -1,5 +1,6 @@
+import { messageOf } from "../../ipc/errors.ts";
 import { MAX_TIMEOUT } from "../arguments.ts";
-import { isConninfo } from "../conninfo.ts";
+import { DATABASE_NAME, parseConninfo } from "../conninfo.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted } from "../errors.ts";
 import { declare } from "../names.ts";
@@ -25,10 +26,13 @@ export const applicationDirectives: Directive[] = directivesIn("global", {
     apply(args, { pgsql }) {
       // Either word may turn out to hold the password, so neither is shown.
       const name = args.word();
-      if (!/^[\w.-]+$/.test(name)) args.misuse("the name may hold only letters, digits and . _ -");
+      if (!DATABASE_NAME.test(name)) args.misuse("the name may hold only letters, digits and . _ -");
       const conninfo = args.rest();
-      if (args.more || !isConninfo(conninfo)) {
-        args.fail(`the conninfo of ${quoted(name)} is neither a postgres:// URL nor pairs such as host=db user='a b'`);
+      try {
+        if (args.more) throw new Error("more follows its closing quote");
+        parseConninfo(conninfo);
+      } catch (error) {
+        args.fail(`the conninfo of ${quoted(name)}: ${messageOf(error)}`);
       }
       declare(pgsql.databases, "the database", { at: args.at, name, conninfo });
     },

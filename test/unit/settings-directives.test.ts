@@ -380,6 +380,6 @@ test("no error and no printed conninfo shows a database's password", () => {
     "postgresql://db:5432/a?password=a@b&c": "postgresql://db:5432/a?password=********",
     "postgres://u@db:5432/a": "postgres://u@db:5432/a",
   })) {
-    assert.equal(withoutPasswords(load(withServer(`pgsql a ${conninfo}`)).pgsql.databases[0].conninfo), shown);
+    assert.equal(withoutPasswords(conninfo), shown);
   }
 });
