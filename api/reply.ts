@@ -1,9 +1,12 @@
-/** A string is sent as text/plain, bytes and async iterables as they are, and any other value as JSON. */
+/**
+ * A string is sent as text/plain. Bytes, a Blob, a stream and the chunks of a generator are sent as they are, and
+ * any other value as JSON.
+ */
 export type Body = string | Uint8Array | AsyncIterable<string | Uint8Array> | object | number | boolean | null;
 
 export type ReplyHeaders = Record<string, string | number | readonly string[] | undefined>;
 
-/** What a handler may return. Nothing at all gives 204. */
+/** What a handler may return, a web Response included. Nothing at all gives 204. */
 export type Result = Reply | Body | undefined;
 
 export class Reply {

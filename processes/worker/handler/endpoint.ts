@@ -1,33 +1,74 @@
-import { buffer } from "node:stream/consumers";
-import type { Callable } from "../application/application.ts";
+import { SettingsError } from "../../../settings/errors.ts";
+import type { Route, Settings } from "../../../settings/model.ts";
+import type { Application, Callable } from "../application/application.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { failWith } from "../response/failure.ts";
 import { send } from "../response/send.ts";
 import type { Endpoint } from "../routing/router.ts";
-import { HandlerRequest } from "./request.ts";
+import { type Declarations, declarationsOf } from "../validation/parameters.ts";
+import { HandlerRequest, requestOf } from "./request.ts";
 
-const NO_BODY = Buffer.alloc(0);
-
-/** Calls a handler once the body is in. One that returns at once costs no promise. */
-export function createHandlerEndpoint(handler: Callable): Endpoint {
+/** Takes in the body, validates, and calls the handler. One that needs neither and returns at once costs no promise. */
+export function createHandlerEndpoint(
+  handler: Callable,
+  route: Route,
+  settings: Settings,
+  application: Application,
+): Endpoint {
   const culprit = `handler ${handler.name}`;
+  const declarations = declarationsOf(route, settings, application);
+  const onBodyChunk = route.onBodyChunk && application.callable(route.onBodyChunk);
+  const isStreamed = route.streamBody || onBodyChunk !== undefined;
+  const formRule = route.parameters.find((rule) => rule.source === "body");
+  if (isStreamed && formRule) {
+    const problem = "a form is validated from the whole body, which stream_body and on_body_chunk do not keep";
+    throw new SettingsError(formRule.at, `${problem}; remove this line, or write qs: before its method`);
+  }
 
-  function run(exchange: Exchange, body: Buffer): void {
-    const fail = (error: unknown): void => failWith(exchange, error, culprit);
-    try {
-      const result = handler.call(new HandlerRequest(exchange, body));
-      if (result instanceof Promise) result.then((value) => send(exchange, value)).catch(fail);
-      else send(exchange, result)?.catch(fail);
-    } catch (error) {
-      fail(error);
-    }
+  function answer(exchange: Exchange, result: unknown): void {
+    send(exchange, result)?.catch((error) => failWith(exchange, error, culprit));
+  }
+
+  async function prepareAndCall(exchange: Exchange, declared: Declarations | undefined): Promise<unknown> {
+    const request = requestOf(exchange);
+    const body = HandlerRequest.bodyOf(request);
+    body.isStreamed = isStreamed;
+    if (!isStreamed) await body.keep();
+    if (declared) await HandlerRequest.validate(request, declared);
+    if (onBodyChunk) await handOver(exchange, body.chunks(), onBodyChunk);
+    return exchange.isFinished ? undefined : handler.call(request);
+  }
+
+  function answerLater(exchange: Exchange, start: () => Promise<unknown>): void {
+    HandlerRequest.lifetimeOf(requestOf(exchange)).extend(async () => {
+      try {
+        answer(exchange, await start());
+      } catch (error) {
+        failWith(exchange, error, culprit);
+      }
+    });
   }
 
   return (exchange) => {
-    if (!exchange.body) return run(exchange, NO_BODY);
-    buffer(exchange.body).then(
-      (body) => run(exchange, body),
-      (error) => failWith(exchange, error, culprit),
-    );
+    const declared = declarations.size > 0 ? declarations.get(exchange.method) : undefined;
+    if (exchange.body || declared) return answerLater(exchange, () => prepareAndCall(exchange, declared));
+    try {
+      const result = handler.call(requestOf(exchange));
+      if (result instanceof Promise) answerLater(exchange, () => result);
+      else answer(exchange, result);
+    } catch (error) {
+      failWith(exchange, error, culprit);
+    }
   };
+}
+
+/** The next chunk waits for the hook, and so does the client. */
+async function handOver(exchange: Exchange, chunks: AsyncIterable<Buffer>, hook: Callable): Promise<void> {
+  try {
+    for await (const chunk of chunks) {
+      if ((await hook.call(exchange.request, chunk)) === false) throw new Error("it returned false");
+    }
+  } catch (error) {
+    failWith(exchange, error, `on_body_chunk ${hook.name}`);
+  }
 }

@@ -3,6 +3,7 @@ import { isAssetHandler } from "../../../settings/queries.ts";
 import type { Application } from "../application/application.ts";
 import { createAssetEndpoint } from "../files/assets.ts";
 import { createFilemap } from "../files/filemap.ts";
+import { guard } from "../guard/guard.ts";
 import { createHandlerEndpoint } from "../handler/endpoint.ts";
 import { createMount } from "../mount/mount.ts";
 import { createProxy } from "../proxy/proxy.ts";
@@ -10,11 +11,15 @@ import type { Endpoint } from "./router.ts";
 
 /** Throws if the route names something that the application does not have. */
 export function createEndpoint(route: Route, settings: Settings, application: Application): Endpoint {
+  return guard(createTarget(route, settings, application), route, settings, application);
+}
+
+function createTarget(route: Route, settings: Settings, application: Application): Endpoint {
   const { target } = route;
   switch (target.kind) {
     case "handler":
       if (isAssetHandler(target.handler)) return createAssetEndpoint(target.handler, settings.files);
-      return createHandlerEndpoint(application.callable(target.handler));
+      return createHandlerEndpoint(application.callable(target.handler), route, settings, application);
     case "filemap":
       return createFilemap(route.path, target.directory, settings.files);
     case "mount":

@@ -1,11 +1,15 @@
-import type { Domain, Route } from "../../../settings/model.ts";
+import type { Domain, HttpSettings, Route } from "../../../settings/model.ts";
+import { takesMethod } from "../../../settings/queries.ts";
 import { compileRegex, type Regex } from "../../../settings/regex.ts";
+import { RateLimiter } from "../guard/rate-limit.ts";
 import type { Exchange } from "../http/exchange.ts";
+import { type CompiledRule, compileRule } from "./rules.ts";
 
 /** What a route leads to. It answers in its own time, and deals with its own failures after the first await. */
 export type Endpoint = (exchange: Exchange) => void;
 
 const HANDLER_METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+const BODILESS_METHODS = ["GET", "HEAD", "OPTIONS"];
 
 interface Entry {
   route: Route;
@@ -15,9 +19,9 @@ interface Entry {
   endpoint: Endpoint;
 }
 
-function methodsOf({ methods, target }: Route): readonly string[] | undefined {
-  if (!methods) return target.kind === "handler" ? HANDLER_METHODS : undefined;
-  return HANDLER_METHODS.filter((method) => methods.includes(method) || (method === "HEAD" && methods.includes("GET")));
+function methodsOf(route: Route, { bodyMax }: HttpSettings): readonly string[] | undefined {
+  if (!route.methods && route.target.kind !== "handler" && bodyMax > 0) return undefined;
+  return (bodyMax > 0 ? HANDLER_METHODS : BODILESS_METHODS).filter((method) => takesMethod(route, method));
 }
 
 /** Declaration order, except that a longer prefix goes ahead of a shorter one that would hide it. */
@@ -32,16 +36,20 @@ function inMatchingOrder(routes: readonly Route[]): Route[] {
   return ordered;
 }
 
-/** One domain's routes. The first that matches both the path and the method wins. */
+/** One domain's rules, and then its routes, of which the first that matches both the path and the method wins. */
 export class Router {
+  readonly #limiter?: RateLimiter;
+  readonly #rules: CompiledRule[];
   readonly #patterns: Entry[] = [];
   /** For the path of each exact route, everything that matches it, so that no list is searched. */
   readonly #byPath = new Map<string, Entry[]>();
 
-  constructor(domain: Domain, createEndpoint: (route: Route) => Endpoint) {
+  constructor(domain: Domain, http: HttpSettings, createEndpoint: (route: Route) => Endpoint) {
+    this.#limiter = domain.rateLimit && RateLimiter.of(domain.rateLimit);
+    this.#rules = domain.rules.map(compileRule);
     for (const route of inMatchingOrder(domain.routes)) {
       const regex = route.match === "regex" ? compileRegex(route.path) : undefined;
-      const entry = { route, regex, methods: methodsOf(route), endpoint: createEndpoint(route) };
+      const entry = { route, regex, methods: methodsOf(route, http), endpoint: createEndpoint(route) };
       if (route.match === "exact") {
         const earlier = this.#byPath.get(route.path) ?? this.#patterns.filter((other) => matches(other, route.path));
         this.#byPath.set(route.path, [...earlier, entry]);
@@ -53,6 +61,9 @@ export class Router {
   }
 
   route(exchange: Exchange): void {
+    if (this.#limiter?.refuses(exchange)) return;
+    for (const rule of this.#rules) if (rule(exchange)) return;
+
     const { path, method } = exchange;
     const known = this.#byPath.get(path);
     let allowed: Set<string> | undefined;

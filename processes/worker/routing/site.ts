@@ -1,6 +1,7 @@
 import type { Domain, HttpSettings, Server, Settings } from "../../../settings/model.ts";
 import { domainId } from "../../../settings/queries.ts";
 import type { Application } from "../application/application.ts";
+import { RateLimiter } from "../guard/rate-limit.ts";
 import type { Exchange, Service } from "../http/exchange.ts";
 import { StandardHeaders } from "../http/headers.ts";
 import type { AccessLogger } from "../log/access-logger.ts";
@@ -10,6 +11,7 @@ import { DomainTable } from "./domain-table.ts";
 import { createEndpoint } from "./endpoints.ts";
 import { Router } from "./router.ts";
 import { hostOf, normalisePath, splitAbsoluteForm } from "./target.ts";
+import { TrustedProxies } from "./trusted-proxies.ts";
 
 const MAX_TARGET = 8192;
 
@@ -23,6 +25,8 @@ export class Site implements Service {
   readonly domains: DomainTable;
   readonly #routers = new Map<Domain, Router>();
   readonly #accessLogger: AccessLogger;
+  readonly #proxies?: TrustedProxies;
+  readonly #limiter?: RateLimiter;
   /** Where requests that reach no domain are logged. */
   readonly #loggingDomain: Domain | undefined;
 
@@ -32,18 +36,21 @@ export class Site implements Service {
     this.standardHeaders = new StandardHeaders(settings.http, server.tls);
     this.domains = new DomainTable(domains);
     this.#accessLogger = accessLogger;
+    if (this.http.trustedProxies.length > 0) this.#proxies = new TrustedProxies(this.http.trustedProxies);
+    this.#limiter = this.http.rateLimit && RateLimiter.of(this.http.rateLimit);
     this.#loggingDomain = domains.find((domain) => domain.accessLog);
     for (const domain of domains) {
-      this.#routers.set(domain, new Router(domain, (route) => createEndpoint(route, settings, application)));
+      this.#routers.set(domain, new Router(domain, this.http, (route) => createEndpoint(route, settings, application)));
     }
   }
 
   serve(exchange: Exchange): void {
     liveRequests++;
     try {
+      if (this.#proxies) exchange.address = this.#proxies.clientOf(exchange);
       const problem = this.#locate(exchange);
       const malformed = exchange.fault ?? problem;
-      if (!malformed && answerChallenge(exchange)) return;
+      if (!malformed && (answerChallenge(exchange) || this.#limiter?.refuses(exchange))) return;
       const refusal = malformed ?? this.#admit(exchange);
       if (refusal) exchange.respond(refusal);
       else this.#routers.get(exchange.domain as Domain)?.route(exchange);

@@ -1,0 +1,43 @@
+// Fills in the target of a redirect. What a request supplies never leads away from the site that the target names.
+import { encodePath } from "../proxy/onward.ts";
+
+const PLACEHOLDER = /\$(?:qs|[1-9])/g;
+/** The scheme and the authority, without the placeholders that follow a complete host and so begin the path. */
+const ORIGIN = /^(?:[a-z][a-z\d+.-]*:)?\/\/(?:\$(?:qs|[1-9])(?=[^/?#$])|[^/?#$]|(?<=[/.:@-])\$(?:qs|[1-9]))*/i;
+const LABEL = /^[\w-]+$/;
+const UNSAFE_IN_QUERY = /[^\w.~!$&'()*+,;=:@/?%[\]-]/g;
+
+/** Undefined if a capture cannot stand where it is wanted. */
+export type Location = (captures: readonly (string | undefined)[], query: string) => string | undefined;
+
+/** For a target as the configuration has it, where only what no header can hold needs escaping. */
+export function encodeLiteral(target: string): string {
+  return target.toWellFormed().replace(/[^!-~]+/g, encodeURIComponent);
+}
+
+export function compileLocation(target: string): Location {
+  const template = encodeLiteral(target);
+  const origin = ORIGIN.exec(template)?.[0] ?? "";
+  const rest = template.slice(origin.length);
+  const hasScheme = /^[a-z][a-z\d+.-]*:/i.test(rest);
+  const endOfPath = rest.search(/[?#]|$/);
+
+  return (captures, query) => {
+    const supplied = (placeholder: string): string =>
+      placeholder === "$qs" ? query : (captures[Number(placeholder[1]) - 1] ?? "");
+    if (origin.match(PLACEHOLDER)?.some((placeholder) => !LABEL.test(supplied(placeholder)))) return undefined;
+
+    const filled = (query === "" ? rest.replace(/[?&]\$qs(?=#|$)/, "") : rest).replace(PLACEHOLDER, (found, offset) => {
+      if (found === "$qs") return query.replace(UNSAFE_IN_QUERY, encodeByte);
+      return offset < endOfPath ? encodePath(supplied(found)) : encodeURIComponent(supplied(found));
+    });
+    if (origin !== "") return origin.replace(PLACEHOLDER, supplied) + (/^[^/?#]/.test(filled) ? `/${filled}` : filled);
+    if (hasScheme) return filled;
+    // Two slashes would begin a host, and a colon in the first segment would end a scheme.
+    return /^[^/?#]*:/.test(filled) ? `./${filled}` : filled.replace(/^\/\/+/, "/") || "/";
+  };
+}
+
+function encodeByte(byte: string): string {
+  return `%${Buffer.from(byte, "latin1").toString("hex").toUpperCase()}`;
+}

@@ -1,0 +1,20 @@
+import type { Rule } from "../../../settings/model.ts";
+import { compileRegex } from "../../../settings/regex.ts";
+import type { Exchange } from "../http/exchange.ts";
+import { headerList } from "../response/header-list.ts";
+import { compileLocation } from "./location.ts";
+
+/** Returns true if it has answered the request. */
+export type CompiledRule = (exchange: Exchange) => boolean;
+
+export function compileRule({ pattern, status, target }: Rule): CompiledRule {
+  const regex = compileRegex(pattern);
+  const locate = target === undefined ? undefined : compileLocation(target);
+  return (exchange) => {
+    if (!regex.test(exchange.path)) return false;
+    const location = locate?.(regex.captures(exchange.path) ?? [], exchange.query);
+    if (location !== undefined) exchange.respond(status, headerList([["location", location]]));
+    else exchange.respond(locate ? 400 : status);
+    return true;
+  };
+}
