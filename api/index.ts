@@ -15,11 +15,12 @@ export {
   type Row,
   type RowStreamOptions,
 } from "./db.ts";
+export { type EventStream, type EventStreamOptions, eventStream, type ServerEvent } from "./event-stream.ts";
 export * from "./file.ts";
 export { type ForwardedSignal, type Hooks, makeBusy, on, persistent, shutdown } from "./life-cycle.ts";
 export { log } from "./log.ts";
 export { type Mail, type Mailbox, mailbox } from "./mailbox.ts";
-export * from "./reply.ts";
+export { type Body, type Reply, type ReplyHeaders, type Result, reply } from "./reply.ts";
 export * from "./request.ts";
 export * from "./websocket.ts";
 export * from "./worker.ts";

@@ -3,6 +3,7 @@ import type { Request } from "../../../api/request.ts";
 import type { Authentication, Settings } from "../../../settings/model.ts";
 import type { Application } from "../application/application.ts";
 import { requestOf } from "../handler/request.ts";
+import type { Exchange } from "../http/exchange.ts";
 import { isResponse } from "../response/web-response.ts";
 import { encodeLiteral } from "../routing/location.ts";
 import { createValidator } from "../validation/validators.ts";
@@ -20,7 +21,7 @@ export function createAuthentication(
 
   return {
     name: `authentication ${name}`,
-    async judge(exchange) {
+    async judge(exchange: Exchange): Promise<unknown> {
       const subject = subjectOf(requestOf(exchange));
       const answer = subject ? await validate(exchange, subject) : false;
       // Any other value may be something that was never meant for the client, such as a user's record.

@@ -37,6 +37,7 @@ export function guard(endpoint: Endpoint, route: Route, settings: Settings, appl
 /** Resolves with whether the request may go on. If not, it is being answered. */
 export async function passes(exchange: Exchange, check: Check): Promise<boolean> {
   const fail = (error: unknown): void => failWith(exchange, error, check.name);
+  if (exchange.isFinished) return false;
   try {
     const verdict = await check.judge(exchange);
     if (verdict === undefined || verdict === true) return !exchange.isFinished;

@@ -1,7 +1,9 @@
 import { SettingsError } from "../../../settings/errors.ts";
 import type { Route, Settings } from "../../../settings/model.ts";
 import type { Application, Callable } from "../application/application.ts";
+import { passes } from "../guard/guard.ts";
 import type { Exchange } from "../http/exchange.ts";
+import { hooks } from "../life-cycle/hooks.ts";
 import { failWith } from "../response/failure.ts";
 import { send } from "../response/send.ts";
 import type { Endpoint } from "../routing/router.ts";
@@ -29,32 +31,32 @@ export function createHandlerEndpoint(
     send(exchange, result)?.catch((error) => failWith(exchange, error, culprit));
   }
 
-  async function prepareAndCall(exchange: Exchange, declared: Declarations | undefined): Promise<unknown> {
+  async function prepareAndCall(exchange: Exchange, declared: Declarations | undefined): Promise<void> {
     const request = requestOf(exchange);
     const body = HandlerRequest.bodyOf(request);
     body.isStreamed = isStreamed;
     if (!isStreamed) await body.keep();
     if (declared) await HandlerRequest.validate(request, declared);
     if (onBodyChunk) await handOver(exchange, body.chunks(), onBodyChunk);
-    return exchange.isFinished ? undefined : handler.call(request);
+    for (const hook of hooks.request) {
+      if (!(await passes(exchange, { name: "a request hook", judge: () => hook(request) }))) return;
+    }
+    if (!exchange.isFinished) answer(exchange, await handler.call(request));
   }
 
-  function answerLater(exchange: Exchange, start: () => Promise<unknown>): void {
-    HandlerRequest.lifetimeOf(requestOf(exchange)).extend(async () => {
-      try {
-        answer(exchange, await start());
-      } catch (error) {
-        failWith(exchange, error, culprit);
-      }
-    });
+  function work(exchange: Exchange, task: () => Promise<void>): void {
+    const lifetime = HandlerRequest.lifetimeOf(requestOf(exchange));
+    lifetime.extend(() => task().catch((error) => failWith(exchange, error, culprit)));
   }
 
   return (exchange) => {
     const declared = declarations.size > 0 ? declarations.get(exchange.method) : undefined;
-    if (exchange.body || declared) return answerLater(exchange, () => prepareAndCall(exchange, declared));
+    if (exchange.body || declared || hooks.request.length > 0) {
+      return work(exchange, () => prepareAndCall(exchange, declared));
+    }
     try {
       const result = handler.call(requestOf(exchange));
-      if (result instanceof Promise) answerLater(exchange, () => result);
+      if (result instanceof Promise) work(exchange, async () => answer(exchange, await result));
       else answer(exchange, result);
     } catch (error) {
       failWith(exchange, error, culprit);

@@ -39,7 +39,8 @@ function sendBody(exchange: Exchange, status: number, own: HeaderEntries, body: 
     const bytes = bytesOf(body);
     if (bytes) return sendWhole(exchange, status, typed(exchange, own, BYTES), bytes);
     if (body instanceof FileBody) return sendFileBody(exchange, status, headerList(own), body);
-    if (body instanceof WebSocketUpgrade) return void acceptWebSocket(exchange, body);
+    if (body instanceof WebSocketUpgrade)
+      return void acceptWebSocket(exchange, body, mergeHeaders(exchange.addedHeaders, headerList(own)));
     if (body instanceof Blob) return sendBlob(exchange, status, own, body);
     if (body instanceof Promise) return body.then((value) => sendBody(exchange, status, own, value));
     if (body instanceof EventStream) {

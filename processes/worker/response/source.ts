@@ -12,7 +12,7 @@ const PATIENCE = 1000;
 export interface Source {
   next(): Promise<Partial<IteratorResult<unknown>>> | IteratorResult<unknown>;
   /** Frees what it holds, even if it has not been started, or is being waited for. */
-  return?(): unknown;
+  return?(value?: unknown): unknown;
 }
 
 export function isIterable(value: object): value is AsyncIterable<unknown> | Iterator<unknown> {
