@@ -1,10 +1,10 @@
 import { constants, type KeyObject, type SignKeyObjectInput, sign } from "node:crypto";
 import { availableParallelism } from "node:os";
 import { promisify } from "node:util";
-import { ThrottledLog } from "../../ipc/log.ts";
 import type { Body } from "../../ipc/messages.ts";
 import { handshakeDigest, isCertificateVerify, isServerKeyExchange } from "./handshake-messages.ts";
 import type { Keyring } from "./keyring.ts";
+import { refuse } from "./refusals.ts";
 
 /** Per worker, so that one of them cannot bury the others' handshakes under its own. */
 const MAX_WAITING = 1024;
@@ -13,7 +13,6 @@ const INLINE_BUDGET = 0.5;
 
 const signOnThread = promisify(sign);
 const hasSpareCpus = availableParallelism() > 1;
-const refusals = new ThrottledLog("refused signatures");
 
 let spentThisTurn = 0;
 
@@ -29,11 +28,6 @@ function signUnderLoad(digest: string, message: Buffer, key: SignKeyObjectInput)
   const signature = sign(digest, message, key);
   spentThisTurn += performance.now() - start;
   return signature;
-}
-
-function refuse(reason: string): never {
-  refusals.write(`refused to sign ${reason}`);
-  throw new Error(`keymgr refused to sign ${reason}`);
 }
 
 function withPadding(key: KeyObject, pss: boolean): SignKeyObjectInput {
@@ -53,10 +47,11 @@ export class HandshakeSigner {
 
   async sign(request: Body<"signHandshake">): Promise<string> {
     const message = Buffer.from(request.message, "base64");
-    if (!isCertificateVerify(message) && !isServerKeyExchange(message)) refuse("a message that is not a TLS handshake");
-    const digest = handshakeDigest(request.digest) ?? refuse("with a digest other than SHA-2");
-    const key = this.#keyring.get(request.key) ?? refuse("with an unknown key");
-    if (this.#waiting >= MAX_WAITING) refuse(`more than ${MAX_WAITING} handshakes at once for one worker`);
+    if (!isCertificateVerify(message) && !isServerKeyExchange(message))
+      refuse("to sign a message that is not a TLS handshake");
+    const digest = handshakeDigest(request.digest) ?? refuse("to sign with a digest other than SHA-2");
+    const key = this.#keyring.get(request.key) ?? refuse("to sign with an unknown key");
+    if (this.#waiting >= MAX_WAITING) refuse(`to sign more than ${MAX_WAITING} handshakes at once for one worker`);
     this.#waiting++;
     try {
       return (await signUnderLoad(digest, message, withPadding(key, request.pss))).toString("base64");

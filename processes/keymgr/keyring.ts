@@ -8,6 +8,7 @@ const RETIREMENT_DELAY = 60_000;
 /** The keys that handshakes may be signed with, each under the hash of its public half. */
 export class Keyring {
   readonly #entries = new Map<string, { key: KeyObject; retirement?: NodeJS.Timeout }>();
+  readonly #pinned = new Set<string>();
 
   add({ chain, key }: Pair): Certificate {
     const name = hash("sha256", createPublicKey(key).export({ type: "spki", format: "der" }), "base64url");
@@ -16,13 +17,21 @@ export class Keyring {
     return { chain, key: name };
   }
 
+  /** Adds a key that is never retired. */
+  pin(pair: Pair): Certificate {
+    const certificate = this.add(pair);
+    this.#pinned.add(certificate.key);
+    return certificate;
+  }
+
   get(name: string): KeyObject | undefined {
     return this.#entries.get(name)?.key;
   }
 
   retain(names: ReadonlySet<string>): void {
     for (const [name, entry] of this.#entries) {
-      if (!names.has(name)) entry.retirement ??= setTimeout(() => this.#entries.delete(name), RETIREMENT_DELAY);
+      if (names.has(name) || this.#pinned.has(name)) continue;
+      entry.retirement ??= setTimeout(() => this.#entries.delete(name), RETIREMENT_DELAY);
     }
   }
 }

@@ -1,41 +1,54 @@
 // Keymgr holds every private key. It has no network and runs no application code.
 //
 // It trusts the parent. It does not trust workers: they get session ticket keys, and signatures over
-// messages that can only be part of a TLS handshake. No message returns a private key.
+// messages that can only be part of a TLS handshake. Nor does it trust the acme process, which gets
+// signatures only for ordering the configured names from the configured CA. No message returns a private key.
 import { readFileSync } from "node:fs";
 import { Channel } from "../../ipc/channel.ts";
+import type { Dispatcher } from "../../ipc/messages.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
 import { closeAll } from "../../ipc/socket.ts";
+import { parseExternalSecret } from "./acme-account.ts";
+import { AcmeService } from "./acme-service.ts";
 import { HandshakeSigner } from "./handshake-signer.ts";
 import { Keyring } from "./keyring.ts";
+import { ManagedCertificates } from "./managed-certificates.ts";
 import { parsePair } from "./pairs.ts";
 import { selfSignedPair } from "./self-signed.ts";
 import { TicketKeys } from "./ticket-keys.ts";
 
 const WORKER_FRAME_LIMIT = 1024;
+const ACME_FRAME_LIMIT = 1024 * 1024;
 
 const keyring = new Keyring();
+const managed = new ManagedCertificates();
 const workers = new Set<Channel>();
 const tickets = new TicketKeys((keys) => {
   for (const worker of workers) worker.tell("ticketKeys", keys);
 });
 
-function serveWorker(link: number, fd: number): void {
-  const signer = new HandshakeSigner(keyring);
-  const worker = new Channel(fd, {
-    frameLimit: WORKER_FRAME_LIMIT,
-    dispatcher: { signHandshake: (request) => signer.sign(request) },
+function serve(link: number, fd: number, frameLimit: number, dispatcher: Dispatcher): Channel {
+  const peer = new Channel(fd, {
+    frameLimit,
+    dispatcher,
     onEnd(violation) {
-      workers.delete(worker);
+      workers.delete(peer);
       if (violation) parent.tell("misbehaved", { link, violation });
     },
   });
+  return peer;
+}
+
+function serveWorker(link: number, fd: number): void {
+  const signer = new HandshakeSigner(keyring);
+  const worker = serve(link, fd, WORKER_FRAME_LIMIT, { signHandshake: (request) => signer.sign(request) });
   workers.add(worker);
   worker.tell("ticketKeys", tickets.current);
 }
 
 const parent: Channel = connectToParent({
   workerLink: ({ link }, fd) => serveWorker(link, fd),
+  acmeLink: ({ link }, fd) => serve(link, fd, ACME_FRAME_LIMIT, acme.dispatcher),
   loadPair({ certFile, keyFile }, certFd, keyFd) {
     try {
       return keyring.add(
@@ -46,6 +59,21 @@ const parent: Channel = connectToParent({
     }
   },
   loadSelfSigned: ({ names, keep }) => keyring.add(selfSignedPair(names, keep)),
+  loadManaged({ name }) {
+    const pair = managed.toServe(name);
+    return pair && keyring.add(pair);
+  },
+  loadExternalAccount({ keyId, file }, fd) {
+    try {
+      acme.externalSecrets.set(keyId, parseExternalSecret({ name: file, bytes: readFileSync(fd) }));
+    } finally {
+      closeAll([fd]);
+    }
+  },
+  mandate(mandate) {
+    acme.mandate = mandate;
+  },
   retainKeys: ({ keys }) => keyring.retain(new Set(keys)),
   rotateTickets: ({ interval }) => tickets.rotateEvery(interval),
 });
+const acme: AcmeService = new AcmeService(parent, keyring, managed);

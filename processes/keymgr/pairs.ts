@@ -46,6 +46,10 @@ function parseCertificates({ name, bytes }: NamedBytes): X509Certificate[] {
   }
 }
 
+export function pemOf(key: KeyObject): string {
+  return key.export({ type: "pkcs8", format: "pem" }).toString();
+}
+
 export function parseKey({ name, bytes }: NamedBytes): KeyObject {
   if (bytes.includes("ENCRYPTED")) throw new Error(`${name} has a passphrase; remove it with: openssl pkey -in FILE`);
   let key: KeyObject;

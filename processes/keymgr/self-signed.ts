@@ -1,7 +1,7 @@
 import { generateKeyPairSync, X509Certificate } from "node:crypto";
 import { causeOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
-import { type Pair, parsePair } from "./pairs.ts";
+import { type Pair, parsePair, pemOf } from "./pairs.ts";
 import { readStored, writeStored } from "./store.ts";
 import { selfSignedCertificate } from "./x509.ts";
 
@@ -25,7 +25,7 @@ export function selfSignedPair(names: string[], keep: boolean): Pair {
   log.info(`made a self-signed certificate for ${names.join(", ")}`);
   try {
     if (keep) {
-      writeStored(`${directory}/key.pem`, key.export({ type: "pkcs8", format: "pem" }));
+      writeStored(`${directory}/key.pem`, pemOf(key));
       writeStored(`${directory}/fullchain.pem`, chain);
     }
   } catch (error) {

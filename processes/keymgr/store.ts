@@ -1,23 +1,61 @@
 // Keymgr's working directory is its store.
-import { closeSync, fsyncSync, mkdirSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import {
+  closeSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname } from "node:path";
 import type { NamedBytes } from "./pairs.ts";
+
+const PRIVATE = { mode: 0o600, flush: true };
 
 export function readStored(name: string): NamedBytes {
   return { name, bytes: readFileSync(name) };
 }
 
 /** After a crash or a full disk, the file is either as it was or complete. */
-export function writeStored(name: string, content: string | Buffer): void {
+export function writeStored(name: string, content: string): void {
   const draft = `${name}.new`;
-  mkdirSync(dirname(name), { recursive: true, mode: 0o700 });
+  makeDirectories(dirname(name));
   try {
-    writeFileSync(draft, content, { mode: 0o600, flush: true });
-    renameSync(draft, name);
+    writeFileSync(draft, content, PRIVATE);
+    renameStored(draft, name);
   } finally {
     rmSync(draft, { force: true });
   }
-  const directory = openSync(dirname(name), "r");
+}
+
+/** For a small file that is absent or empty, in a directory that keymgr may be unable to write in. */
+export function fillStored(name: string, content: string): void {
+  const fd = openSync(name, "w", PRIVATE.mode);
+  try {
+    writeFileSync(fd, content, PRIVATE);
+  } catch (error) {
+    truncateSync(name);
+    throw error;
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** Within one directory. It is on the disk before any later change. */
+export function renameStored(from: string, to: string): void {
+  renameSync(from, to);
+  syncDirectory(dirname(to));
+}
+
+function makeDirectories(path: string): void {
+  if (mkdirSync(path, { recursive: true, mode: 0o700 })) syncDirectory(dirname(path));
+}
+
+function syncDirectory(path: string): void {
+  const directory = openSync(path, "r");
   try {
     fsyncSync(directory);
   } finally {

@@ -13,11 +13,14 @@ const Oid = {
   basicConstraints: "2.5.29.19",
   extendedKeyUsage: "2.5.29.37",
   serverAuth: "1.3.6.1.5.5.7.3.1",
+  acmeIdentifier: "1.3.6.1.5.5.7.1.31",
+  extensionRequest: "1.2.840.113549.1.9.14",
   ecdsaWithSha256: "1.2.840.10045.4.3.2",
   sha256WithRsa: "1.2.840.113549.1.1.11",
 };
 const NameTag = { dns: 2, ip: 7 };
 const MAX_COMMON_NAME = 64;
+const DAY = 86_400_000;
 
 const primitive = (type: forge.asn1.Type, bytes: string): Node => asn1.create(Class.UNIVERSAL, type, false, bytes);
 const sequence = (...items: Node[]): Node => asn1.create(Class.UNIVERSAL, Type.SEQUENCE, true, items);
@@ -25,6 +28,7 @@ const set = (...items: Node[]): Node => asn1.create(Class.UNIVERSAL, Type.SET, t
 const tagged = (tag: number, content: Node[] | string): Node =>
   asn1.create(Class.CONTEXT_SPECIFIC, tag, Array.isArray(content), content);
 const oid = (dotted: string): Node => primitive(Type.OID, asn1.oidToDer(dotted).getBytes());
+const octets = (bytes: Buffer): Node => primitive(Type.OCTETSTRING, bytes.toString("latin1"));
 const der = (node: Node): Buffer => Buffer.from(asn1.toDer(node).getBytes(), "latin1");
 
 function time(date: Date): Node {
@@ -33,8 +37,8 @@ function time(date: Date): Node {
     : primitive(Type.GENERALIZEDTIME, asn1.dateToGeneralizedTime(date));
 }
 
-function extension(id: string, value: Node): Node {
-  return sequence(oid(id), primitive(Type.OCTETSTRING, der(value).toString("latin1")));
+function extension(id: string, value: Node, critical: boolean = false): Node {
+  return sequence(oid(id), ...(critical ? [primitive(Type.BOOLEAN, "\xff")] : []), octets(der(value)));
 }
 
 function addressBytes(address: string): string {
@@ -45,11 +49,11 @@ function addressBytes(address: string): string {
   return Buffer.from(groups.map((group) => group.padStart(4, "0")).join(""), "hex").toString("latin1");
 }
 
-function alternativeNames(names: readonly string[]): Node {
+function alternativeNames(names: readonly string[], critical: boolean = false): Node {
   const entries = names.map((name) =>
     isIP(name) ? tagged(NameTag.ip, addressBytes(name)) : tagged(NameTag.dns, name),
   );
-  return extension(Oid.subjectAltName, sequence(...entries));
+  return extension(Oid.subjectAltName, sequence(...entries), critical);
 }
 
 function publicKeyInfo(key: KeyObject): Node {
@@ -67,8 +71,26 @@ function signed(content: Node, key: KeyObject): Buffer {
   return der(sequence(content, signatureAlgorithm(key), primitive(Type.BITSTRING, `\0${signature}`)));
 }
 
+/** Returns DER. The subject is empty, because a name may be too long for it, and so the extension is critical. */
+export function certificateRequest(key: KeyObject, name: string): Buffer {
+  const extensions = sequence(oid(Oid.extensionRequest), set(sequence(alternativeNames([name], true))));
+  return signed(sequence(primitive(Type.INTEGER, "\0"), sequence(), publicKeyInfo(key), tagged(0, [extensions])), key);
+}
+
+/** RFC 8737 §3. `digest` is that of the key authorization. Returns PEM. */
+export function challengeCertificate(key: KeyObject, name: string, digest: Buffer): string {
+  const identifier = extension(Oid.acmeIdentifier, octets(digest), true);
+  return selfSignedCertificate(key, [name], new Date(Date.now() - DAY), new Date(Date.now() + DAY), [identifier]);
+}
+
 /** Returns PEM. */
-export function selfSignedCertificate(key: KeyObject, names: readonly string[], from: Date, until: Date): string {
+export function selfSignedCertificate(
+  key: KeyObject,
+  names: readonly string[],
+  from: Date,
+  until: Date,
+  more: Node[] = [],
+): string {
   const subject = sequence(
     set(sequence(oid(Oid.commonName), primitive(Type.UTF8, (names[0] ?? "").slice(0, MAX_COMMON_NAME)))),
   );
@@ -76,6 +98,7 @@ export function selfSignedCertificate(key: KeyObject, names: readonly string[], 
     alternativeNames(names),
     extension(Oid.basicConstraints, sequence()),
     extension(Oid.extendedKeyUsage, sequence(oid(Oid.serverAuth))),
+    ...more,
   );
   const content = sequence(
     tagged(0, [primitive(Type.INTEGER, "\x02")]),

@@ -6,67 +6,132 @@ import type { Certificate, Credentials } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { Domain, LocatedPath, Settings } from "../../settings/model.ts";
-import { domainId, tlsDomains } from "../../settings/queries.ts";
-import { readClientTrust } from "./client-trust.ts";
+import { acmeNames, domainId, keyStoreOf, tlsDomains } from "../../settings/queries.ts";
+import { Acme, type AcmeSetup } from "./acme.ts";
+import { readCertificates, readClientTrust } from "./client-trust.ts";
 import type { Generation } from "./generation.ts";
 import type { Keymgr } from "./keymgr.ts";
 import { openToRead } from "./operator-files.ts";
 
 const LOCAL_NAMES = ["localhost", "127.0.0.1", "::1"];
 
-/** Has keymgr load each domain's key, and brings the public parts to the workers. */
+/** Has keymgr load each domain's key, has certificates ordered, and brings the public parts to the workers. */
 export class Certificates {
   readonly #keymgr: Keymgr;
+  readonly #acme: Acme;
+  readonly #acmeSetups = new WeakMap<Settings, AcmeSetup>();
+  /** As last read. A certificate that is issued later goes live with it. */
+  readonly #trust = new WeakMap<Domain, Partial<Credentials>>();
+  readonly #issued = new Set<string>();
+  #serving?: Generation;
 
-  constructor(keymgr: Keymgr, _schedule?: (change: () => Promise<void>) => void) {
+  /** `schedule` is to make the change at a moment when no other is under way. */
+  constructor(keymgr: Keymgr, schedule: (change: () => Promise<void>) => void) {
     this.#keymgr = keymgr;
+    this.#acme = new Acme(keymgr);
+    keymgr.onIssued = (name) => {
+      this.#issued.add(name);
+      schedule(() => this.#installIssued());
+    };
   }
 
-  /** Credentials by domain id. Rejects if any domain's cannot be had. */
-  async load(settings: Settings, _acmePlan?: Plan): Promise<Map<string, Credentials>> {
+  /** Credentials by domain id. Rejects if any domain's cannot be had, unless they are yet to be ordered. */
+  async load(settings: Settings, acmePlan: Plan | undefined): Promise<Map<string, Credentials>> {
+    if (acmePlan) await this.#loadAcme(settings, acmePlan);
     const credentials = new Map<string, Credentials>();
-    for (const domain of tlsDomains(settings)) credentials.set(domainId(domain), await this.#loadFor(domain));
+    for (const domain of tlsDomains(settings)) await this.#loadInto(credentials, domain);
     return credentials;
   }
 
   /** Reads every domain's files again. One that fails keeps what it has. Resolves with the number that failed. */
   async refresh(generation: Generation): Promise<number> {
+    const { settings } = generation;
     const fresh = new Map<string, Credentials>();
-    const domains = tlsDomains(generation.settings);
-    for (const domain of domains) {
-      try {
-        fresh.set(domainId(domain), await this.#loadFor(domain));
-      } catch (error) {
-        log.error(`domain ${quoted(domain.pattern)} keeps its old certificate: ${messageOf(error)}`);
-      }
+    let failures = 0;
+    const complain = (consequence: string) => (error: unknown) => {
+      failures++;
+      log.error(`${consequence}: ${messageOf(error)}`);
+    };
+    const acmePlan = this.#acmeSetups.get(settings)?.plan;
+    if (acmePlan) await this.#loadAcme(settings, acmePlan).catch(complain("acme keeps what it had"));
+    for (const domain of tlsDomains(settings)) {
+      await this.#loadInto(fresh, domain).catch(complain(`domain ${quoted(domain.pattern)} keeps its old certificate`));
     }
     await generation.install(fresh);
     this.commit(generation);
-    return domains.length - fresh.size;
+    return failures;
   }
 
-  /** Tells keymgr which generation serves now. It forgets all other keys. */
+  /** Tells keymgr which generation serves now, so that it forgets all other keys, and orders what is missing. */
   commit(generation: Generation): void {
-    this.#keymgr.tell("retainKeys", { keys: [...generation.credentials.values()].map(({ key }) => key) });
-    this.#keymgr.tell("rotateTickets", { interval: generation.settings.tls.ticketRotation });
+    const { settings } = generation;
+    this.#serving = generation;
+    this.#retainKeys(generation);
+    this.#keymgr.tell("rotateTickets", { interval: settings.tls.ticketRotation });
+    const setup = this.#acmeSetups.get(settings);
+    if (setup && !this.#keymgr.hasStore) {
+      log.error(`no certificate is ordered, because ${keyStoreOf(settings)} cannot be made to keep it in`);
+    }
+    this.#acme.configure(this.#keymgr.hasStore ? setup : undefined);
   }
 
-  async stop(): Promise<void> {}
+  stop(): Promise<void> {
+    return this.#acme.stop();
+  }
 
-  async #loadFor(domain: Domain): Promise<Credentials> {
-    const trust = domain.clientVerify && readClientTrust(domain.clientVerify);
-    const certificate =
-      domain.certFile && domain.keyFile
-        ? await this.#loadPair(domain.certFile, domain.keyFile)
-        : await this.#keymgr.ask("loadSelfSigned", { names: namesFor(domain.pattern), keep: this.#keymgr.hasStore });
+  #retainKeys({ credentials }: Generation): void {
+    this.#keymgr.tell("retainKeys", { keys: [...credentials.values()].map(({ key }) => key) });
+  }
+
+  async #installIssued(): Promise<void> {
+    const generation = this.#serving;
+    const names = new Set(this.#issued);
+    this.#issued.clear();
+    if (!generation) return;
+    const fresh = new Map<string, Credentials>();
+    const domains = tlsDomains(generation.settings).filter(({ acme, pattern }) => acme && names.has(pattern));
+    for (const domain of domains) {
+      const certificate = await this.#certificateFor(domain);
+      if (certificate) fresh.set(domainId(domain), { ...certificate, ...this.#trust.get(domain) });
+    }
+    await generation.install(fresh);
+    this.#retainKeys(generation);
+    for (const name of new Set(domains.filter((domain) => fresh.has(domainId(domain))).map(({ pattern }) => pattern))) {
+      log.info(`serving the new certificate of ${name}`, { domain: name });
+    }
+  }
+
+  async #loadAcme(settings: Settings, plan: Plan): Promise<void> {
+    const { ca, externalAccount } = settings.acme;
+    const trusted = ca && readCertificates(ca);
+    if (externalAccount) {
+      const { keyId, secretFile } = externalAccount;
+      const loading = this.#keymgr.ask("loadExternalAccount", { keyId, file: secretFile.path }, openToRead(secretFile));
+      await blaming(secretFile, loading);
+    }
+    this.#acmeSetups.set(settings, { plan, mandate: { names: acmeNames(settings), settings: settings.acme, trusted } });
+  }
+
+  async #loadInto(credentials: Map<string, Credentials>, domain: Domain): Promise<void> {
+    const trust = domain.clientVerify ? readClientTrust(domain.clientVerify) : {};
+    this.#trust.set(domain, trust);
+    const certificate = await this.#certificateFor(domain);
+    if (!certificate) return;
     const expiry = new X509Certificate(certificate.chain).validToDate;
     if (expiry.getTime() < Date.now())
       log.warn(`the certificate of ${quoted(domain.pattern)} expired at ${expiry.toISOString()}`);
-    return { ...certificate, ...trust };
+    credentials.set(domainId(domain), { ...certificate, ...trust });
+  }
+
+  async #certificateFor({ acme, pattern, certFile, keyFile }: Domain): Promise<Certificate | undefined> {
+    const { hasStore } = this.#keymgr;
+    if (acme) return hasStore ? this.#keymgr.ask("loadManaged", { name: pattern }) : undefined;
+    if (certFile && keyFile) return this.#loadPair(certFile, keyFile);
+    return this.#keymgr.ask("loadSelfSigned", { names: namesFor(pattern), keep: hasStore });
   }
 
   /** The parent opens both files, so that keymgr needs no access of its own, but it reads neither. */
-  async #loadPair(certFile: LocatedPath, keyFile: LocatedPath): Promise<Certificate> {
+  #loadPair(certFile: LocatedPath, keyFile: LocatedPath): Promise<Certificate> {
     const certFd = openToRead(certFile);
     let keyFd: number;
     try {
@@ -75,12 +140,14 @@ export class Certificates {
       closeSync(certFd);
       throw error;
     }
-    try {
-      return await this.#keymgr.ask("loadPair", { certFile: certFile.path, keyFile: keyFile.path }, certFd, keyFd);
-    } catch (error) {
-      throw new SettingsError(certFile.at, messageOf(error));
-    }
+    const names = { certFile: certFile.path, keyFile: keyFile.path };
+    return blaming(certFile, this.#keymgr.ask("loadPair", names, certFd, keyFd));
   }
+}
+
+/** Puts the line that names the file in front of keymgr's complaint about it. */
+function blaming<T>({ at }: LocatedPath, answer: Promise<T>): Promise<T> {
+  return answer.catch((error) => Promise.reject(new SettingsError(at, messageOf(error))));
 }
 
 /** A certificate can say "*." at the start of a name, and no other glob. */

@@ -5,6 +5,7 @@ import type { Answer, Body, MessageType, Question } from "../../ipc/messages.ts"
 import { closeAll } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import type { Plan } from "../../sandbox/plan.ts";
+import { Challenges } from "./challenges.ts";
 import { Child } from "./child.ts";
 import { BackOff, withTimeout } from "./timing.ts";
 
@@ -13,6 +14,9 @@ const STOP_TIMEOUT = 1000;
 
 /** Keeps a keymgr running, and connects other children to it. */
 export class Keymgr {
+  /** Hears of each name for which keymgr has stored a new certificate. */
+  onIssued?: (name: string) => void;
+  readonly #challenges = new Challenges();
   readonly #onRestartDue: () => void;
   readonly #backOff = new BackOff();
   readonly #links = new Map<number, Child>();
@@ -31,6 +35,10 @@ export class Keymgr {
   /** Whether keymgr has a directory that it may write in. */
   get hasStore(): boolean {
     return (this.#plan?.policy.paths.length ?? 0) > 0;
+  }
+
+  get isRunning(): boolean {
+    return this.#child !== undefined;
   }
 
   /** Resolves with true if a new process had to be started, which holds no keys yet. */
@@ -67,16 +75,14 @@ export class Keymgr {
     this.#child?.channel.tell(type, body);
   }
 
-  /** Gives a worker a socket to the present keymgr, unless it has one. */
+  /** Gives a worker a socket to the present keymgr, unless it has one, and the proofs that keymgr makes. */
   link(worker: Child): void {
-    if (!this.#child || this.#linked.get(worker) === this.#child) return;
-    const link = ++this.#lastLink;
-    const [keymgrEnd, workerEnd] = native.socketPair();
-    this.#child.channel.tell("workerLink", { link }, keymgrEnd);
-    worker.channel.tell("keymgrLink", undefined, workerEnd);
-    this.#linked.set(worker, this.#child);
-    this.#links.set(link, worker);
-    worker.ended.then(() => this.#links.delete(link));
+    this.#challenges.include(worker);
+    this.#connect(worker, "workerLink");
+  }
+
+  linkAcme(acme: Child): void {
+    this.#connect(acme, "acmeLink");
   }
 
   async stop(): Promise<void> {
@@ -85,9 +91,22 @@ export class Keymgr {
     await dismiss(this.#child);
   }
 
+  #connect(peer: Child, introduction: "workerLink" | "acmeLink"): void {
+    if (!this.#child || this.#linked.get(peer) === this.#child) return;
+    const link = ++this.#lastLink;
+    const [keymgrEnd, peerEnd] = native.socketPair();
+    this.#child.channel.tell(introduction, { link }, keymgrEnd);
+    peer.channel.tell("keymgrLink", undefined, peerEnd);
+    this.#linked.set(peer, this.#child);
+    this.#links.set(link, peer);
+    peer.ended.then(() => this.#links.delete(link));
+  }
+
   #spawn(plan: Plan): Child {
     return new Child("keymgr", { entry: "processes/keymgr/main.js", environment: {} }, plan, {
       misbehaved: ({ link, violation }) => this.#links.get(link)?.expel(`to keymgr, ${violation}`),
+      challenge: ({ name, proof }) => this.#challenges.publish(name, proof),
+      issued: ({ name }) => this.onIssued?.(name),
     });
   }
 
@@ -111,7 +130,7 @@ export class Keymgr {
 }
 
 /** A child exits when its channel closes. */
-async function dismiss(child: Child | undefined): Promise<void> {
+export async function dismiss(child: Child | undefined): Promise<void> {
   child?.channel.close();
   child?.killAfter(STOP_TIMEOUT);
   await child?.ended;

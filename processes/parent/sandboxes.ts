@@ -1,18 +1,19 @@
-import { chownSync, existsSync, mkdirSync, statSync } from "node:fs";
+import { chownSync, closeSync, existsSync, fchownSync, mkdirSync, openSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { causeOf, codeOf, failure } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
+import { built } from "../../native/installation.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
 import type { Host } from "../../sandbox/host.ts";
 import { type Plan, planSandbox } from "../../sandbox/plan.ts";
 import { policies } from "../../sandbox/policies.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
 import type { Settings } from "../../settings/model.ts";
-import { keyStoreOf, tlsDomains } from "../../settings/queries.ts";
+import { acmeNames, keyStoreOf, rootOf, tlsDomains } from "../../settings/queries.ts";
 
 export interface Plans {
   worker: Plan;
-  /** Unset if no server has TLS. */
+  /** Unset if nothing needs a key. */
   keymgr?: Plan;
   /** Unset if no domain has `acme yes`. */
   acme?: Plan;
@@ -21,9 +22,10 @@ export interface Plans {
 /** Makes the directories that children write in, and reports every layer that they will go without. */
 export function planSandboxes(settings: Settings, host: Host): Plans {
   const worker = planSandbox(settings, "worker", policies.worker(settings), host);
-  const keymgr = settings.servers.some((server) => server.tls) ? planKeymgr(settings, host) : undefined;
+  const acme = acmeNames(settings).length > 0 ? planAcme(settings, host) : undefined;
+  const keymgr = acme || settings.servers.some((server) => server.tls) ? planKeymgr(settings, host) : undefined;
 
-  const plans = keymgr ? [worker, keymgr] : [worker];
+  const plans = [worker, keymgr, acme].filter((plan) => plan !== undefined);
   const missing = [...new Set(plans.flatMap((plan) => plan.missing))];
   if (missing.length > 0 && settings.deployment === "production") {
     throw new Error(
@@ -44,27 +46,48 @@ export function planSandboxes(settings: Settings, host: Host): Plans {
       `a key lies beneath ${path}, so workers cannot make files directly in it; unveil a directory without keys`,
     );
   }
-  return { worker, keymgr };
+  return { worker, keymgr, acme };
+}
+
+/** It needs no files, so unless it has a root of its own, it gets the one directory that holds only its code. */
+function planAcme(settings: Settings, host: Host): Plan {
+  const { root, skipChroot } = settings.privsep.acme;
+  const plan = planSandbox(settings, "acme", policies.acme(settings), host);
+  if (root && root.path !== rootOf(settings, "worker")) return plan;
+  return { ...plan, directory: built("processes", "acme"), chroot: host.canChroot && !skipChroot };
 }
 
 function planKeymgr(settings: Settings, host: Host): Plan {
   const store = keyStoreOf(settings);
   const plan = planSandbox(settings, "keymgr", policies.keymgr(settings), host);
-  const domains = tlsDomains(settings);
+  const hasAcme = acmeNames(settings).length > 0;
   const folders = [
-    ...(domains.some((domain) => !domain.acme && !domain.certFile) ? ["self-signed"] : []),
-    ...(domains.some((domain) => domain.acme) ? ["certificates"] : []),
+    ...(tlsDomains(settings).some((domain) => !domain.acme && !domain.certFile) ? ["self-signed"] : []),
+    ...(hasAcme ? ["certificates"] : []),
   ];
   try {
-    for (const folder of folders) {
+    if (folders.length > 0) {
       makeDirectoryFor(plan.user, store);
-      // A store that keymgr does not own is the operator's, and keymgr gets only these folders in it.
-      if (plan.user && statSync(store).uid !== plan.user.uid) makeDirectoryFor(plan.user, join(store, folder));
+      // A store that keymgr does not own is the operator's, and keymgr gets only these entries in it.
+      if (plan.user && statSync(store).uid !== plan.user.uid) {
+        for (const folder of folders) makeDirectoryFor(plan.user, join(store, folder));
+        if (hasAcme) makeEmptyFileFor(plan.user, join(store, "account-key.pem"));
+      }
     }
   } catch (error) {
     log.warn(`keymgr cannot keep certificates in ${store}: ${causeOf(error)}; give it a root that it can write in`);
   }
   return existsSync(store) ? { ...plan, policy: policies.keymgr(settings), directory: store } : plan;
+}
+
+function makeEmptyFileFor(user: User, path: string): void {
+  if (existsSync(path)) return;
+  const fd = openSync(path, "wx", 0o600);
+  try {
+    fchownSync(fd, user.uid, user.gid);
+  } finally {
+    closeSync(fd);
+  }
 }
 
 function makeDirectoryFor(user: User | undefined, path: string): void {

@@ -1,5 +1,4 @@
 import { isIP } from "node:net";
-import { domainToASCII } from "node:url";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted, SettingsError } from "../errors.ts";
@@ -84,10 +83,7 @@ function problemWith(name: string): string | undefined {
     return "is a wildcard, which only a dns-01 challenge can prove; give each name a domain of its own, or use certfile";
   }
   if (name.length <= MAX_NAME && name.split(".").every((label) => LABEL.test(label))) return undefined;
-  const ascii = domainToASCII(name);
-  return ascii && ascii !== name
-    ? `must be written as clients send it: ${quoted(ascii)}`
-    : `is not a host name: it takes up to ${MAX_NAME} characters, in labels of up to 63 letters, digits and inner hyphens`;
+  return `is not a host name: it takes up to ${MAX_NAME} characters, in labels of up to 63 letters, digits and inner hyphens`;
 }
 
 function readProvider(args: Arguments): string {

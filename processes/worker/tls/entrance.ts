@@ -7,6 +7,7 @@ import type { TlsSettings } from "../../../settings/model.ts";
 import { domainId } from "../../../settings/queries.ts";
 import type { Connection, Entrance, Protocol } from "../connection/connection.ts";
 import type { DomainTable } from "../routing/domain-table.ts";
+import { CHALLENGE_PROTOCOL, challengeIdentity } from "./challenges.ts";
 import { offeredProtocolsOf, serverNameOf } from "./client-hello.ts";
 import { createContext, type DomainContexts, type Identity } from "./contexts.ts";
 import type { KeymgrLink, SigningJob } from "./keymgr-link.ts";
@@ -59,10 +60,23 @@ class Handshake implements Protocol {
 
   helloReceived(): void {
     const { id } = this.#connection;
-    const { domains, contexts, settings, protocols } = this.#setup;
     const serverName = serverNameOf(id)?.slice(0, MAX_HOST_NAME + 1);
-    const domain = serverName === undefined ? domains.fallback(this.#connection) : domains.find(serverName);
     const offered = offeredProtocolsOf(id);
+    if (offered.length === 1 && offered[0] === CHALLENGE_PROTOCOL) this.#answerValidator(serverName ?? "");
+    else this.#answerClient(serverName, offered);
+  }
+
+  #answerValidator(serverName: string): void {
+    this.#protocol = CHALLENGE_PROTOCOL;
+    this.#identity = challengeIdentity(serverName, this.#setup.settings);
+    native.pump.answerHello(this.#connection.id, this.#identity?.context, CHALLENGE_PROTOCOL);
+    if (!this.#identity) unknownNames.write(`refused a handshake for ${quoted(serverName)}: no challenge is pending`);
+  }
+
+  #answerClient(serverName: string | undefined, offered: string[]): void {
+    const { id } = this.#connection;
+    const { domains, contexts, settings, protocols } = this.#setup;
+    const domain = serverName === undefined ? domains.fallback(this.#connection) : domains.find(serverName);
     this.#protocol = Object.keys(protocols).find((name) => offered.includes(name));
     this.#identity = domain && contexts.identityOf(domain, settings);
     if (domain && this.#identity) this.#connection.tls = { serverName, domainId: domainId(domain) };
@@ -94,7 +108,9 @@ class Handshake implements Protocol {
   }
 
   secured(): void {
-    this.#setup.protocols[this.#protocol ?? "http/1.1"]?.(this.#connection);
+    // The handshake was the whole answer, and it verified no client.
+    if (this.#protocol === CHALLENGE_PROTOCOL) this.#connection.end();
+    else this.#setup.protocols[this.#protocol ?? "http/1.1"]?.(this.#connection);
   }
 
   expired(): void {

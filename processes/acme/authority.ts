@@ -1,0 +1,116 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import AcmeApi from "acme-client/src/api.js";
+import type { Response } from "acme-client/src/http.js";
+import type { Channel } from "../../ipc/channel.ts";
+import { messageOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import type { Mandate } from "../../ipc/messages.ts";
+import type { AcmeSettings } from "../../settings/model.ts";
+import { isPassing, isProblem, isRefusal, retryAfterIn } from "./failures.ts";
+import * as resources from "./resources.ts";
+import { retryAfterOf, Transport } from "./transport.ts";
+
+const RETRY_DELAYS = [1000, 2000];
+/** A longer Retry-After fails the attempt, so that the wait is stored and outlasts a restart. */
+const LONGEST_RETRY_AFTER = 30_000;
+const BAD_NONCE_RETRIES = 30;
+
+/** The conversation with the CA, as one account. */
+export class Authority {
+  readonly #settings: AcmeSettings;
+  readonly #transport: Transport;
+  #account?: Promise<AcmeApi>;
+
+  constructor(mandate: Mandate, keymgr: Channel) {
+    this.#settings = mandate.settings;
+    this.#transport = new Transport(mandate, keymgr);
+  }
+
+  /** `replaces` identifies the certificate that is being renewed. */
+  async createOrder(name: string, replaces: string | undefined): Promise<{ url: string; order: resources.Order }> {
+    const { profile } = this.#settings;
+    const { meta, renewalInfo } = await patiently(() => this.#transport.getDirectory());
+    const profiles = Object.keys(meta?.profiles ?? {});
+    if (profile && !profiles.includes(profile)) {
+      throw new Error(
+        `the CA has no profile ${profile}; remove acme_profile, or choose from: ${profiles.join(", ") || "none"}`,
+      );
+    }
+    const create = (more: object): Promise<Response> =>
+      this.#asAccount((api) => api.createOrder({ identifiers: [{ type: "dns", value: name }], profile, ...more }));
+    // The CA may not know the certificate, or hold it to be replaced already. It is only a hint.
+    const { headers, data } = await (replaces && renewalInfo
+      ? create({ replaces }).catch((error) => (isRefusal(error) ? create({}) : Promise.reject(error)))
+      : create({}));
+    if (!headers.location) throw new Error("the CA made an order but did not say where");
+    return { url: headers.location, order: resources.parse(resources.order, data, "order") };
+  }
+
+  /** Without a payload, it fetches. */
+  post(url: string, payload?: object): Promise<Response> {
+    return this.#asAccount((api) => api.apiRequest(url, payload));
+  }
+
+  /** RFC 9773. Undefined if the CA makes no suggestions. */
+  async suggestRenewal(id: string): Promise<{ window: resources.RenewalWindow; retryAfter?: number } | undefined> {
+    const { renewalInfo } = await this.#transport.getDirectory();
+    if (!renewalInfo) return undefined;
+    const response = await this.#transport.request(`${renewalInfo.replace(/\/$/, "")}/${id}`, "get");
+    const { suggestedWindow } = resources.parse(resources.renewalInfo, response.data, "suggestion");
+    return { window: suggestedWindow, retryAfter: retryAfterOf(response) };
+  }
+
+  /** Only the CA's word that the account is gone makes it register again, and only once for a request. */
+  async #asAccount(request: (api: AcmeApi) => Promise<Response>, mayRegister: boolean = true): Promise<Response> {
+    this.#account ??= this.#openAccount().catch((error) => {
+      this.#account = undefined;
+      throw error;
+    });
+    const account = this.#account;
+    const api = await account;
+    try {
+      return await patiently(() => request(api));
+    } catch (error) {
+      if (!mayRegister || !isProblem(error, "accountDoesNotExist")) throw error;
+      if (this.#account === account) this.#account = undefined;
+      return this.#asAccount(request, false);
+    }
+  }
+
+  /** It looks before it registers, because an external account's secret may be good for one use. */
+  async #openAccount(): Promise<AcmeApi> {
+    const api = new AcmeApi(this.#transport);
+    const contact = this.#settings.email ? [`mailto:${this.#settings.email}`] : undefined;
+    let found: Response;
+    try {
+      found = await patiently(() => api.createAccount({ onlyReturnExisting: true }));
+    } catch (error) {
+      if (!isProblem(error, "accountDoesNotExist")) throw error;
+      const { headers } = await patiently(() => api.createAccount({ termsOfServiceAgreed: true, contact }));
+      log.info(`registered the account ${headers.location}`);
+      return api;
+    }
+    log.info(`using the account ${found.headers.location}`);
+    if (contact && String(resources.parse(resources.account, found.data, "account").contact) !== String(contact)) {
+      await patiently(() => api.updateAccount({ contact })).catch((error) =>
+        log.warn(`the account keeps its old contact address: ${messageOf(error)}`),
+      );
+    }
+    return api;
+  }
+}
+
+/** Rides out a short fault. Each try is signed anew, with a fresh nonce. */
+async function patiently<T>(request: () => Promise<T>): Promise<T> {
+  const delays = RETRY_DELAYS.values();
+  for (let badNonces = 0; ; ) {
+    try {
+      return await request();
+    } catch (error) {
+      if (isProblem(error, "badNonce") && badNonces++ < BAD_NONCE_RETRIES) continue;
+      const delay = Math.max(delays.next().value ?? Infinity, retryAfterIn(error) ?? 0);
+      if (!isPassing(error) || delay > LONGEST_RETRY_AFTER) throw error;
+      await sleep(delay);
+    }
+  }
+}

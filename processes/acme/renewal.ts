@@ -1,0 +1,171 @@
+import { hash, X509Certificate } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { messageOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import type { LogLevel, RenewalState } from "../../ipc/messages.ts";
+import { explain, isRefusal, OrderSpent, retryAfterIn } from "./failures.ts";
+import { OrderAttempt, type OrderSetup } from "./order.ts";
+import { backOff, certificateId, HOUR, MINUTE, pauseAfterIssuance, renewalTime } from "./schedule.ts";
+import { Suggestions } from "./suggestions.ts";
+
+/** Timers stand still while a machine is suspended, and the clock may be set. */
+const LONGEST_SLEEP = HOUR;
+
+interface Standing {
+  leaf?: X509Certificate;
+  state: RenewalState;
+}
+
+const timestamp = (time: number): string => new Date(time).toISOString();
+
+/** Keeps one name supplied with a certificate, whatever happens to the others. */
+export class Renewal {
+  readonly #setup: OrderSetup;
+  readonly #suggestions: Suggestions;
+  readonly #stopped = new AbortController();
+  #alarm = new AbortController();
+  /** A state that the store would not take. It holds while this process lives. */
+  #unsaved?: RenewalState;
+  #lastNotice?: string;
+
+  constructor(setup: OrderSetup) {
+    this.#setup = setup;
+    this.#suggestions = new Suggestions(setup.name, setup.authority);
+    this.#run();
+  }
+
+  /** Makes it look at the store again. */
+  wake(): void {
+    this.#alarm.abort();
+  }
+
+  stop(): void {
+    this.#stopped.abort();
+    this.wake();
+  }
+
+  async #run(): Promise<void> {
+    while (!this.#stopped.signal.aborted) {
+      this.#alarm = new AbortController();
+      const next = await this.#step().catch((error) => {
+        this.#log("error", `cannot order a certificate for ${this.#setup.name}: ${messageOf(error)}`);
+        return Date.now() + MINUTE;
+      });
+      const delay = Math.max(0, Math.min(next - Date.now(), LONGEST_SLEEP));
+      await sleep(delay, undefined, { signal: this.#alarm.signal }).catch(() => {});
+    }
+  }
+
+  /** Orders if that is due and allowed. Resolves with the time of the next step. */
+  async #step(): Promise<number> {
+    const { name, mandate } = this.#setup;
+    const standing = await this.#read();
+    const { leaf, state } = standing;
+    const isForeign = state.issuer !== undefined && state.issuer !== mandate.settings.provider;
+
+    if (leaf && !isForeign && !state.order && Date.now() < leaf.validToDate.getTime()) {
+      const { window, validUntil } = await this.#suggestions.about(leaf);
+      const due = renewalTime(leaf, window);
+      if (Date.now() < due) {
+        const expiry = leaf.validToDate.toISOString();
+        this.#notify("info", `the certificate of ${name} expires at ${expiry}, and is renewed at ${timestamp(due)}`);
+        return Math.min(due, validUntil);
+      }
+    }
+    const allowed = Date.parse(state.notBefore ?? "");
+    if (Date.now() < allowed) {
+      if (state.failures > 0) this.#reportFailure(standing);
+      return allowed;
+    }
+    if (!this.#stopped.signal.aborted)
+      await this.#order(standing, leaf && !isForeign ? certificateId(leaf) : undefined);
+    return Date.now();
+  }
+
+  async #order({ leaf, state }: Standing, replaces: string | undefined): Promise<void> {
+    const { name, mandate, keymgr } = this.#setup;
+    const { settings } = mandate;
+    // A failure here costs the CA nothing, so it earns no back-off.
+    const csr = await keymgr.ask("prepareOrder", { name });
+    let order = state.order;
+    this.#log("info", `${order ? "taking up the order of" : "ordering"} a certificate for ${name}`);
+    try {
+      await new OrderAttempt(this.#setup, {
+        csr,
+        unfinished: order,
+        replaces,
+        signal: this.#stopped.signal,
+        onCreated: (url) => {
+          order = url;
+          return this.#save({ ...state, order });
+        },
+      }).run();
+    } catch (error) {
+      if (this.#stopped.signal.aborted) return;
+      const failures = state.failures + 1;
+      const failed = {
+        ...state,
+        order: error instanceof OrderSpent || isRefusal(error) ? undefined : order,
+        failures,
+        lastFailure: explain(error, name, settings),
+        notBefore: timestamp(Date.now() + backOff(failures, retryAfterIn(error))),
+      };
+      await this.#save(failed);
+      this.#reportFailure({ leaf, state: failed });
+      return;
+    }
+    const {
+      leaf: issued,
+      state: { basis },
+    } = await this.#read();
+    const notBefore = timestamp(Date.now() + (issued ? pauseAfterIssuance(issued, Date.now()) : HOUR));
+    await this.#save({ version: 1, issuer: settings.provider, basis, failures: 0, notBefore });
+    this.#log("info", `got a certificate for ${name}`);
+  }
+
+  /** Other settings or another certificate make a fresh start: a corrected mistake need not sit out its back-off. */
+  async #read(): Promise<Standing> {
+    const { name, keymgr, mandate } = this.#setup;
+    const { chain, state: stored } = await keymgr.ask("readRenewal", { name });
+    const { provider, email, profile, challenge, keyType, externalAccount } = mandate.settings;
+    const facts = [provider, email, profile, challenge, keyType, externalAccount?.keyId, mandate.trusted, chain];
+    const basis = hash("sha256", JSON.stringify(facts), "base64url");
+    const state = this.#unsaved ?? stored;
+    return {
+      leaf: chain === undefined ? undefined : new X509Certificate(chain),
+      state: state?.basis === basis ? state : { version: 1, issuer: state?.issuer, basis, failures: 0 },
+    };
+  }
+
+  async #save(state: RenewalState): Promise<void> {
+    const { name, keymgr } = this.#setup;
+    this.#unsaved = await keymgr.ask("saveRenewal", { name, state }).then(
+      () => undefined,
+      (error) => {
+        this.#log("warn", `a restart will forget how ordering for ${name} stands: ${messageOf(error)}`);
+        return state;
+      },
+    );
+  }
+
+  #reportFailure({ leaf, state }: Standing): void {
+    const expiry = leaf?.validToDate;
+    const meanwhile = expiry
+      ? `The old one ${expiry.getTime() > Date.now() ? "serves until it expires" : "expired"} at ${expiry.toISOString()}. `
+      : "";
+    this.#notify(
+      "error",
+      `cannot get a certificate for ${this.#setup.name}: ${state.lastFailure}. ${meanwhile}Attempt ${state.failures + 1} is at ${state.notBefore}`,
+    );
+  }
+
+  /** For how things stand, which is said once. */
+  #notify(level: LogLevel, message: string): void {
+    if (message !== this.#lastNotice) this.#log(level, message);
+    this.#lastNotice = message;
+  }
+
+  #log(level: LogLevel, message: string): void {
+    if (!this.#stopped.signal.aborted) log[level](message, { domain: this.#setup.name });
+  }
+}

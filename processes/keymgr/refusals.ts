@@ -1,0 +1,9 @@
+import { ThrottledLog } from "../../ipc/log.ts";
+
+const refusals = new ThrottledLog("refused requests");
+
+/** Logs it here too, because whoever asked may not want it known. */
+export function refuse(what: string): never {
+  refusals.write(`refused ${what}`);
+  throw new Error(`keymgr refused ${what}`);
+}

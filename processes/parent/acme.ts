@@ -1,0 +1,97 @@
+import { isDeepStrictEqual } from "node:util";
+import { messageOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import type { Mandate } from "../../ipc/messages.ts";
+import type { Plan } from "../../sandbox/plan.ts";
+import { Child } from "./child.ts";
+import { dismiss, type Keymgr } from "./keymgr.ts";
+import { BackOff } from "./timing.ts";
+
+const START_TIMEOUT = 30_000;
+
+export interface AcmeSetup {
+  plan: Plan;
+  mandate: Mandate;
+}
+
+/**
+ * Keeps an acme process running while there is something to order. All that it knows is in keymgr's store, so
+ * it is simply replaced when anything but the names changes, and when keymgr is.
+ */
+export class Acme {
+  readonly #keymgr: Keymgr;
+  readonly #backOff = new BackOff();
+  #wanted?: AcmeSetup;
+  #running?: { child: Child; setup: AcmeSetup };
+  #changes: Promise<void> = Promise.resolve();
+  #restart?: NodeJS.Timeout;
+  #stopped = false;
+
+  constructor(keymgr: Keymgr) {
+    this.#keymgr = keymgr;
+  }
+
+  /** Even with the same setup, it makes the process look at the store again. */
+  configure(setup: AcmeSetup | undefined): void {
+    this.#wanted = this.#stopped ? undefined : setup;
+    this.#reconcile();
+  }
+
+  stop(): Promise<void> {
+    this.#stopped = true;
+    this.configure(undefined);
+    // It may still be starting, which need not be waited for.
+    this.#running?.child.kill();
+    return this.#changes;
+  }
+
+  #reconcile(): void {
+    this.#changes = this.#changes.then(() => this.#apply()).catch((error) => this.#restartLater(messageOf(error)));
+  }
+
+  async #apply(): Promise<void> {
+    clearTimeout(this.#restart);
+    const running = this.#running;
+    if (running && !isDeepStrictEqual(apartFromNames(running.setup), this.#wanted && apartFromNames(this.#wanted))) {
+      this.#running = undefined;
+      await dismiss(running.child);
+    }
+    const setup = this.#wanted;
+    // A keymgr that comes back configures this again.
+    if (!setup || !this.#keymgr.isRunning) return;
+    const child = this.#running?.child ?? (await this.#start(setup));
+    if (setup !== this.#wanted) return;
+    this.#keymgr.tell("mandate", setup.mandate);
+    this.#keymgr.linkAcme(child);
+    child.channel.tell("mandate", setup.mandate);
+  }
+
+  async #start(setup: AcmeSetup): Promise<Child> {
+    const child = new Child("acme", { entry: "processes/acme/main.js", environment: {} }, setup.plan, {});
+    this.#running = { child, setup };
+    try {
+      await child.start(START_TIMEOUT, async () => {});
+    } catch (error) {
+      this.#running = undefined;
+      throw error;
+    }
+    child.ended.then((ending) => {
+      if (this.#running?.child !== child) return;
+      this.#running = undefined;
+      this.#restartLater(ending === "exited with status 0" ? undefined : `acme ${ending}`);
+    });
+    return child;
+  }
+
+  /** Without a complaint, the process ended because its keymgr had. */
+  #restartLater(complaint: string | undefined): void {
+    if (!this.#wanted) return;
+    const delay = this.#backOff.next();
+    if (complaint) log.error(`${complaint}; restarting it in ${delay} ms`);
+    this.#restart = setTimeout(() => this.#reconcile(), delay).unref();
+  }
+}
+
+function apartFromNames({ plan, mandate }: AcmeSetup): unknown {
+  return [plan, mandate.settings, mandate.trusted];
+}

@@ -1,0 +1,32 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { loadSettings } from "../../settings/load.ts";
+import { makeDirectory, site } from "../support/server.ts";
+
+function load(options) {
+  const config = site({ tls: true, load: "", domain: "a.test", routes: "acme yes", ...options });
+  const directory = makeDirectory({ "redoubt.conf": config });
+  return loadSettings({ file: `${directory}/redoubt.conf`, directory, environment: {} }).settings;
+}
+
+test("acme yes alone means Let's Encrypt, tls-alpn-01 and P-256", () => {
+  const provider = "https://acme-v02.api.letsencrypt.org/directory";
+  assert.deepEqual(load().acme, { provider, challenge: "tls-alpn-01", keyType: "p256" });
+});
+
+for (const [options, reason] of [
+  [{ domain: "*.a.test" }, /is a wildcard, which only a dns-01 challenge can prove/],
+  [{ domain: "*" }, /is a wildcard/],
+  [{ domain: "192.0.2.1" }, /is an IP address/],
+  [{ domain: "[2001:db8::1]" }, /is an IP address/],
+  [{ domain: "../a.test" }, /is not a host name/],
+  [{ domain: `${"a".repeat(64)}.test` }, /is not a host name/],
+  [{ tls: false }, /has no TLS to answer tls-alpn-01 with; add "acme_challenge http-01"/],
+  [{ global: "acme_provider http://ca.test/directory" }, /is not an https:\/\/ URL/],
+  [{ global: "acme_provider https://me:secret@ca.test/" }, /cannot hold a user name or a password/],
+  [{ global: "acme_email mailto:me@a.test" }, /is not one e-mail address/],
+]) {
+  test(`${Object.entries(options)[0].join(" ")} is refused with its line and the reason`, () => {
+    assert.throws(() => load(options), new RegExp(`redoubt.conf:\\d+: .*${reason.source}`));
+  });
+}
