@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { createPublicKey, hash, X509Certificate } from "node:crypto";
-import { chmodSync, existsSync, mkdirSync, readFileSync, readlinkSync, rmSync, statSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readFileSync, readlinkSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { before, describe, test } from "node:test";
 import * as x509 from "@peculiar/x509";
@@ -182,8 +182,8 @@ describe("a CA with a different quirk for each name", () => {
     const counts = () => [ca.seen("new-account").length, ca.seen("new-order").length];
     // No back-off may run out meanwhile, however slow the machine.
     const steady = [long, "spent.test", "stuck.test", "early.test"];
-    const orders = counts()[1];
     await server.stop();
+    const orders = counts()[1];
     const config = { directory: server.directory };
     for (let restart = 0; restart < 6; restart++) {
       server = await startAcmeServer(scope, ca, steady, config);
@@ -428,6 +428,16 @@ test("a store that cannot be written is reported before the CA hears anything", 
   chmodSync(store, 0o700);
   await server.reloadCertificates();
   await whenServing(server, "a.test");
+});
+
+test("a store that cannot be made is reported, and the server serves without ordering", async (t) => {
+  const ca = await MockCa.start(t);
+  const directory = makeDirectory();
+  symlinkSync("unmounted", join(directory, ".keymgr"));
+  const server = await startAcmeServer(t, ca, ["a.test"], { directory });
+  await server.waitForLog(/^no certificate is ordered, because .*\.keymgr cannot be made/);
+  await assert.rejects(servedChain(server, "a.test"), /unrecognized name/);
+  assert.deepEqual([server.children("acme"), ca.requests], [[], []]);
 });
 
 test("a directory that Kore wrote is used as it is, with its RSA keys", async (t) => {

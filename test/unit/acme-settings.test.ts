@@ -1,17 +1,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { loadSettings } from "../../settings/load.ts";
-import { makeDirectory, site } from "../support/server.ts";
+import { site } from "../support/server.ts";
+import { errorOf, load } from "../support/settings.ts";
 
-function load(options) {
-  const config = site({ tls: true, load: "", domain: "a.test", routes: "acme yes", ...options });
-  const directory = makeDirectory({ "redoubt.conf": config });
-  return loadSettings({ file: `${directory}/redoubt.conf`, directory, environment: {} }).settings;
-}
+const config = (options) => site({ tls: true, load: "", domain: "a.test", routes: "acme yes", ...options });
 
 test("acme yes alone means Let's Encrypt, tls-alpn-01 and P-256", () => {
   const provider = "https://acme-v02.api.letsencrypt.org/directory";
-  assert.deepEqual(load().acme, { provider, challenge: "tls-alpn-01", keyType: "p256" });
+  assert.deepEqual(load(config()).acme, { provider, challenge: "tls-alpn-01", keyType: "p256" });
 });
 
 for (const [options, reason] of [
@@ -27,6 +23,6 @@ for (const [options, reason] of [
   [{ global: "acme_email mailto:me@a.test" }, /is not one e-mail address/],
 ]) {
   test(`${Object.entries(options)[0].join(" ")} is refused with its line and the reason`, () => {
-    assert.throws(() => load(options), new RegExp(`redoubt.conf:\\d+: .*${reason.source}`));
+    assert.match(errorOf(config(options)), new RegExp(`^kore.conf:\\d+: .*${reason.source}`));
   });
 }
