@@ -1,5 +1,6 @@
 import { Duplex } from "node:stream";
 import { type Connection, NEVER } from "./connection.ts";
+import { noteGarbage } from "./garbage.ts";
 
 type Callback = (error?: Error | null) => void;
 
@@ -17,7 +18,10 @@ export class ConnectionStream extends Duplex {
     this.connection = connection;
     connection.deadline = NEVER;
     connection.protocol = {
-      received: (bytes) => connection.setReading(this.push(Buffer.from(bytes))),
+      received: (bytes) => {
+        noteGarbage(bytes.length);
+        connection.setReading(this.push(Buffer.from(bytes)));
+      },
       peerEnded: () => this.push(null),
       drained: () => this.#resumeWriting(),
       expired: () => this.emit("expire"),
@@ -35,7 +39,10 @@ export class ConnectionStream extends Duplex {
   }
 
   override _writev(chunks: { chunk: Buffer }[], callback: Callback): void {
-    for (const { chunk } of chunks) this.connection.write("", chunk, chunk.length);
+    for (const { chunk } of chunks) {
+      this.connection.write("", chunk, chunk.length);
+      noteGarbage(chunk.length);
+    }
     if (this.connection.isCongested) this.#onDrained = callback;
     else callback();
   }

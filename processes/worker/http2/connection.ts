@@ -35,6 +35,7 @@ function sessionOptions({ http2MaxStreams }: HttpSettings): ServerOptions {
     // In megabytes: room for every stream's head and two pieces of its response.
     maxSessionMemory: 10 + Math.ceil(http2MaxStreams / 4),
     maxSessionInvalidFrames: 100,
+    maxSendHeaderBlockLength: MEBIBYTE,
     // Node would throw on a response that HTTP/1 sends, and drop a request's field in silence.
     strictSingleValueFields: false,
     strictFieldWhitespaceValidation: false,
