@@ -22,7 +22,8 @@ export function readHead(fields: readonly string[], maxSize: number): Http2Head 
   let size = 0;
   let isMalformed = false;
 
-  for (let index = 0; index < fields.length; index += 2) {
+  // A few compressed bytes can stand for megabytes of fields, so what lies past the limit is not looked at.
+  for (let index = 0; index < fields.length && size <= maxSize; index += 2) {
     const name = fields[index] as string;
     const value = fields[index + 1] as string;
     size += name.length + value.length + FIELD_OVERHEAD;
