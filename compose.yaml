@@ -6,6 +6,8 @@ services:
     restart: always
     ports:
       - "${REDOUBT_HOST:-127.0.0.1}:${REDOUBT_PORT:-8443}:8443"
+    environment:
+      PGPASSWORD: "${REDOUBT_DB_PASSWORD:-}"
     volumes:
       # Directories, because a file that is mounted by itself does not change when an editor replaces it.
       - "${REDOUBT_CONF:-./conf}:/srv/conf:ro"
@@ -24,5 +26,21 @@ services:
       - SETUID
       - SYS_CHROOT
 
+  # docker compose --profile db up; see docs/postgres.md.
+  db:
+    image: postgres:18
+    profiles:
+      - db
+    restart: always
+    environment:
+      POSTGRES_USER: redoubt
+      # The image refuses to create a database with an empty one.
+      POSTGRES_PASSWORD: "${REDOUBT_DB_PASSWORD:-}"
+    volumes:
+      - db:/var/lib/postgresql
+    security_opt:
+      - no-new-privileges:true
+
 volumes:
+  db:
   keymgr:
