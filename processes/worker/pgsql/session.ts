@@ -66,10 +66,16 @@ export class Session {
     return this.#last;
   }
 
-  run(statement: Statement, signal?: AbortSignal): Promise<QueryResult> {
+  async run(statement: Statement, signal?: AbortSignal): Promise<QueryResult> {
     const result = this.#last.then(() => this.#execute(statement, signal));
     this.#last = result.catch(() => {});
-    return signal ? untilAborted(result, signal) : result;
+    try {
+      return await (signal ? untilAborted(result, signal) : result);
+    } catch (error) {
+      // Only from here do the awaits lead back to the application's line.
+      if (error instanceof DatabaseError) Error.captureStackTrace(error);
+      throw error;
+    }
   }
 
   close(cause?: unknown): void {
