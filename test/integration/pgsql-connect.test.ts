@@ -1,0 +1,180 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { mkdirSync } from "node:fs";
+import net from "node:net";
+import { join } from "node:path";
+import { before, describe, test } from "node:test";
+import { makeCertificate } from "../support/certificates.ts";
+import { dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
+import { PASSWORD, startPostgres } from "../support/postgres.ts";
+import { needsRoot } from "../support/prerequisites.ts";
+import { launchServer, makeDirectory, site, startServer, suiteScope } from "../support/server.ts";
+import { until } from "../support/wait.ts";
+
+const authority = await makeCertificate({ name: "Database CA", ca: true });
+const stranger = await makeCertificate({ name: "Another CA", ca: true });
+const files = { "ca.crt": authority.cert, "stranger.crt": stranger.cert };
+
+const suite = suiteScope();
+const postgres = await startPostgres(suite, {
+  certificate: await makeCertificate({ name: "localhost", issuer: authority }),
+  hba: `hostnossl all secure all reject
+    hostssl all plain all reject
+    host all clear all password
+    host all trusted all trust`,
+});
+for (const user of ["secure", "plain", "clear", "trusted"]) {
+  await postgres.query(`create user ${user} password '${PASSWORD}'`);
+}
+const base = `${postgres.conninfo} dbname=app`;
+
+function start(t, global, options = {}) {
+  return startServer(t, { app: dbProbeApp, files, config: site({ global, handlers: dbProbeHandlers }), ...options });
+}
+
+/** "tls", "plain", or the error's SQLSTATE and message. */
+function reach(server, name, conninfo) {
+  const action = async ({ db, failureOf }, ...names) => {
+    const query = db(...names).query("select ssl from pg_stat_ssl where pid = pg_backend_pid()");
+    return query.then(
+      ({ rows }) => (rows[0].ssl ? "tls" : "plain"),
+      () => failureOf(query).then(({ code, message, shown }) => `${code} ${message}\n${shown}`),
+    );
+  };
+  return conninfo ? inHandler(server, action, name, conninfo) : inHandler(server, action, name);
+}
+
+function denials(server) {
+  return server.logs.filter(({ msg }) => msg.includes("denied"));
+}
+
+/** Answers whatever it is sent with `answer`, if there is one. */
+async function impostor(t, answer) {
+  const peer = net.createServer((socket) =>
+    socket.on("error", () => {}).on("data", () => answer && socket.write(answer)),
+  );
+  await once(peer.listen(0, "127.0.0.1"), "listening");
+  t.after(() => peer.close());
+  return `${base} port=${peer.address().port}`;
+}
+
+describe("from directives", () => {
+  const cases = {
+    "": /^tls/,
+    "sslmode=disable": /^plain/,
+    "sslmode=allow": /^plain/,
+    "sslmode=allow user=secure": /^tls/,
+    "sslmode=prefer user=plain": /^plain/,
+    "sslmode=require": /^tls/,
+    "sslmode=require user=plain": /^28000/,
+    "sslmode=require sslrootcert=stranger.crt": /^08001 .*unable to verify/,
+    "sslmode=verify-ca sslrootcert=ca.crt": /^tls/,
+    "sslmode=verify-full sslrootcert=ca.crt": /^08001 .*does not match/,
+    "sslmode=verify-full sslrootcert=ca.crt host=localhost": /^tls/,
+    "sslmode=verify-full sslrootcert=ca.crt host=localhost hostaddr=127.0.0.1": /^tls/,
+    "sslrootcert=system host=localhost": /^08001 .*unable to verify/,
+    "channel_binding=require": /^tls/,
+    "channel_binding=require sslmode=disable": /^08001 channel_binding=require needs/,
+    "channel_binding=require user=clear": /^08001 channel_binding=require needs/,
+    "channel_binding=require user=trusted": /^08001 channel_binding=require needs/,
+    "user=clear": /^tls/,
+    "user=trusted password=''": /^tls/,
+    "password=''": /^28P01 .*needs a password/,
+    [`password=not-${PASSWORD}`]: /^28P01 password authentication failed/,
+    "dbname=absent": /^3D000/,
+    "host=SOCKETS sslmode=require": /^plain/,
+  };
+  const scope = suiteScope();
+  let server;
+  before(async () => {
+    const directives = Object.keys(cases).map((extra, index) => `pgsql db${index} ${base} ${extra}`);
+    server = await start(scope, directives.join("\n").replace("SOCKETS", postgres.directory));
+  });
+
+  for (const [index, [extra, expected]] of Object.entries(cases).entries()) {
+    test(`${extra || "the default"} gives ${expected.source}`, async () => {
+      const outcome = await reach(server, `db${index}`);
+      assert.match(outcome, expected);
+      assert.ok(!outcome.includes(PASSWORD));
+    });
+  }
+
+  test("a query is cancelled over TLS and over a Unix socket", async () => {
+    for (const name of ["db0", `db${Object.keys(cases).length - 1}`]) {
+      await inHandler(
+        server,
+        ({ db, kept }, name) => {
+          kept.controller = new AbortController();
+          db(name)
+            .query("select pg_sleep(100)", [], { signal: kept.controller.signal })
+            .catch(() => {});
+        },
+        name,
+      );
+      const sleepers = async () =>
+        (await postgres.query("select from pg_stat_activity where wait_event = 'PgSleep'")).length;
+      await until(sleepers, "the query to run");
+      await inHandler(server, ({ kept }) => kept.controller.abort());
+      await until(async () => (await sleepers()) === 0, "the query to be cancelled");
+    }
+  });
+
+  test("none of it is denied, and the directives open no other port", async (t) => {
+    assert.deepEqual(denials(server), []);
+    assert.equal(server.stderr, "");
+    assert.match(
+      await reach(server, "other", await impostor(t)),
+      /EACCES.*add: pgsql other CONNINFO, or pledge inet\n/,
+    );
+  });
+});
+
+describe("from code", () => {
+  test("without permission, the error names the directive to add", async (t) => {
+    const server = await start(t, "");
+    assert.match(await reach(server, "a", postgres.url), /^08001 .*add: pgsql a CONNINFO, or pledge inet\n/);
+    assert.match(await reach(server, "b", `${base} host=localhost`), /add: pgsql b CONNINFO, or pledge inet\n/);
+    assert.match(await reach(server, "c", `${base} host=${postgres.directory}`), /or pledge unix\n/);
+  });
+
+  test("with a pledge it connects, and a peer that misbehaves costs only its query", async (t) => {
+    const server = await start(t, "pledge inet");
+    const workers = server.children("worker");
+    assert.match(await reach(server, "a", `${base} host=localhost sslmode=verify-full sslrootcert=ca.crt`), /^tls/);
+    assert.match(await reach(server, "a"), /^tls/);
+
+    const withoutTls = await impostor(t, "N");
+    assert.match(await reach(server, "b", `${withoutTls} sslmode=require`), /^08001 .*does not support SSL/);
+    const asksForKerberos = await impostor(t, Buffer.from("520000000800000007", "hex"));
+    assert.match(await reach(server, "c", `${asksForKerberos} sslmode=disable`), /^08001 .*Unknown authentication/);
+    assert.match(await reach(server, "d", `${await impostor(t)} connect_timeout=1`), /^08001 .*timeout expired/);
+    assert.deepEqual(server.children("worker"), workers);
+    assert.deepEqual(denials(server), []);
+  });
+});
+
+test("a chroot reaches a verified host, and a socket inside the root", needsRoot, async (t) => {
+  const directory = makeDirectory();
+  const root = postgres.directory;
+  mkdirSync(join(directory, "keys"));
+  const server = await start(
+    t,
+    `privsep worker {\n root ${root}\n}\nprivsep keymgr {\n root keys\n}
+    pgsql tls ${base} host=localhost sslmode=verify-full sslrootcert=${directory}/ca.crt
+    pgsql outside ${base} host=${root}
+    pgsql inside ${base} host=/
+    pgsql beyond ${base} host=${directory}`,
+    { directory },
+  );
+  assert.match(await reach(server, "tls"), /^tls/);
+  assert.match(await reach(server, "outside"), /^plain/);
+  assert.match(await reach(server, "inside"), /^plain/);
+  assert.match(await reach(server, "beyond"), /must lie inside the workers' root/);
+  assert.deepEqual(denials(server), []);
+});
+
+test("a missing sslrootcert stops the start, at its line", async (t) => {
+  const server = launchServer(t, { config: site({ load: "", global: `pgsql a ${base} sslrootcert=absent.crt` }) });
+  assert.notEqual((await server.exited()).status, 0);
+  assert.match(server.transcript, /redoubt.conf:\d+: cannot open ".*absent.crt"/);
+});
