@@ -38,9 +38,11 @@ export function serveListener(exchange: Exchange, prefix: string, listener: Requ
     if (response.writableFinished && exchange.body?.isComplete !== false) request.resume();
     else request.destroy(Object.assign(new Error("aborted"), { code: "ECONNRESET" }));
   });
-  exchange.onFinish(() => {
+  const closeIfCutShort = (): void => {
     if (!response.writableEnded || exchange.signal.aborted) socket.destroy();
-  });
+  };
+  // A response without a body finishes the exchange from inside end().
+  exchange.onFinish(() => process.nextTick(closeIfCutShort));
   return listener(request, response);
 }
 

@@ -105,7 +105,7 @@ export class ExchangeSocket extends Duplex {
     this.#guard(() => (this.#head === undefined ? this.#exchange.end() : this.#exchange.abort()));
   }
 
-  /** This is how a request asks for more of its body. Until it first does, no 100 Continue goes out. */
+  /** This is how a request asks for more of its body. */
   override resume(): this {
     this.#timer?.refresh();
     this.#exchange.body?.resume();
