@@ -1,6 +1,7 @@
 import type { Exchange } from "../http/exchange.ts";
 import { authorityOf, onwardHeaders, onwardTarget, schemeOf } from "../proxy/onward.ts";
 import { send } from "../response/send.ts";
+import { isResponse } from "../response/web-response.ts";
 
 export interface FetchApplication {
   fetch(request: Request, environment: object): unknown;
@@ -30,6 +31,6 @@ export async function serveFetch(exchange: Exchange, prefix: string, application
   exchange.onFinish(() => request);
 
   const response = await application.fetch(request, {});
-  if (!(response instanceof Response)) throw new TypeError("fetch did not return a Response");
+  if (!isResponse(response)) throw new TypeError("fetch did not return a Response");
   await send(exchange, response);
 }

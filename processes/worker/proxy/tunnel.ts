@@ -1,7 +1,7 @@
 // A client's end of a WebSocket whose other end is an upstream or a mounted application.
 import type { Readable, Writable } from "node:stream";
 import type { Exchange } from "../http/exchange.ts";
-import type { HeaderList } from "../http/headers.ts";
+import { type HeaderList, mergeHeaders } from "../http/headers.ts";
 import { Http1Exchange } from "../http1/exchange.ts";
 import { FrameRelay } from "./frame-relay.ts";
 
@@ -39,7 +39,8 @@ export function wantsWebSocket(exchange: Exchange): exchange is Http1Exchange {
 }
 
 /** Answers 101. `release` is called a little after the client has gone. */
-export function openTunnel(exchange: Http1Exchange, headers: HeaderList, release: () => void): Tunnel {
+export function openTunnel(exchange: Http1Exchange, own: HeaderList, release: () => void): Tunnel {
+  const headers = mergeHeaders(exchange.addedHeaders, own);
   const client = exchange.upgrade();
   const lines = [...UPGRADE_HEADERS, ...headers].map((text, index) => (index % 2 === 0 ? `${text}: ` : `${text}\r\n`));
   const standard = exchange.service.standardHeaders.textFor(headers);
