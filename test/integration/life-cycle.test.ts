@@ -89,3 +89,27 @@ test("a start hook that throws, or a hook for no event, fails the start", async 
     assert.match(server.stderr, complaint);
   }
 });
+
+test("request hooks run in order before each handler, and can refuse, also after waiting", async (t) => {
+  const guarded = `
+    import { on, reply } from "redoubt";
+    on("request", (req) => { req.state.trail = "first"; return req.query !== "deny"; });
+    on("request", async (req) => {
+      await new Promise((resolve) => setImmediate(resolve));
+      if (req.query === "throw") throw new Error("no");
+      if (req.query === "teapot") return reply(418, "short and stout");
+      req.state.trail += " second";
+    });
+    export const trail = (req) => req.state.trail;`;
+  const server = await startServer(t, { app: guarded, config: site({ handlers: ["trail"] }) });
+  const answers = await Promise.all(["", "deny", "teapot", "throw"].map((query) => server.request(`/trail?${query}`)));
+  assert.deepEqual(
+    answers.map(({ status, text }) => [status, text]),
+    [
+      [200, "first second"],
+      [403, ""],
+      [418, "short and stout"],
+      [500, ""],
+    ],
+  );
+});
