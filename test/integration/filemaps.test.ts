@@ -71,11 +71,17 @@ const server = await startServer(
     directory,
     config: site({
       load: "",
-      routes: "filemap / public\nfilemap /docs/other/ other\nfilemap /keyed/ keyed",
+      routes: "filemap / public\nfilemap /docs/other/ other\nfilemap /keyed/ keyed\nfilemap /members/ public members",
       global: `
         filemap_ext .html
         http_media_type text/x-own own
         http_media_type application/javascript js
+        validator token regex ^open-sesame$
+        authentication members {
+          authentication_type header
+          authentication_value x-token
+          authentication_validator token
+        }
         server secure {
           bind 127.0.0.1 0
         }
@@ -317,6 +323,16 @@ for (const [path, body] of Object.entries({ "/small.txt": SMALL, "/large.txt": L
     }
   });
 }
+
+test("a filemap with authentication shows nothing of its files without it", async () => {
+  const pass = { "x-token": "open-sesame" };
+  const { status, headers } = await get("/members/small.txt", pass);
+  assert.equal(status, 200);
+  for (const path of ["/members/small.txt", "/members/missing", "/members/docs", "//%6dembers/./small.txt"]) {
+    assert.equal(await statusOf(path), 403, path);
+    assert.equal(await statusOf(path, { "x-token": "wrong", "if-none-match": headers.etag }, "HEAD"), 403, path);
+  }
+});
 
 describe("compression", () => {
   test("the client's weights choose the encoding, and brotli wins a tie", async () => {

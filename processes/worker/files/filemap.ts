@@ -27,8 +27,8 @@ export function createFilemap(prefix: string, directory: string, { index, extens
   function answer(exchange: Exchange): Promise<void> | undefined {
     const { path } = exchange;
     const wantsIndex = path.endsWith("/");
-    let name = wantsIndex ? path.slice(prefix.length) + index : path.slice(prefix.length);
-    let content = name === "" ? -EISDIR : lookUp(folder, name);
+    let name = path.slice(prefix.length) + (wantsIndex ? index : "");
+    let content = lookUp(folder, name);
     if (content === -EISDIR && !wantsIndex) return void redirectToDirectory(exchange);
     if (content === -ENOENT && extension) {
       name += extension;
