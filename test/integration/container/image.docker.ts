@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { existsSync, readFileSync, readlinkSync } from "node:fs";
+import { chmodSync, chownSync, existsSync, readFileSync, readlinkSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { after, before, describe, test } from "node:test";
@@ -7,6 +7,7 @@ import { makeCertificate } from "../../support/certificates.ts";
 import { makeSite, needsDocker, startDocker } from "../../support/docker.ts";
 import { BASE_IMAGES } from "../../support/docker-images.ts";
 import { unless } from "../../support/prerequisites.ts";
+import { statusOf } from "../../support/processes.ts";
 import { makeDirectory, repository } from "../../support/server.ts";
 import { until } from "../../support/wait.ts";
 
@@ -145,6 +146,15 @@ describe("the image", needsDocker, () => {
     assert.match(container.transcript, /conf\/conf\.d\/mine\.conf:2: unknown directive "wrokers"/);
   });
 
+  test("drop-ins in a folder that it may not list are an error, and are not passed over", async (t) => {
+    const directory = makeSite({ "conf/conf.d/mine.conf": "workers 1" });
+    chownSync(join(directory, "conf/conf.d"), 1000, 1000);
+    chmodSync(join(directory, "conf/conf.d"), 0o700);
+    const container = await docker.launch(t, { directory });
+    await until(() => container.hasEnded, "it to end");
+    assert.match(container.transcript, /cannot list "conf\/conf\.d\/": permission denied/);
+  });
+
   test("workers are chrooted on request, with every path as it was", async (t) => {
     const container = await docker.start(t, { files: { "conf/conf.d/jail.conf": "privsep worker {\nroot /srv\n}" } });
     assert.equal(readlinkSync(`/proc/${container.children("worker")[0]}/root`), "/srv");
@@ -173,6 +183,30 @@ describe("the image", needsDocker, () => {
         ["stopping: SIGTERM", "stopped"],
       );
       assert.deepEqual(container.lines, []);
+    });
+
+    test("passes while the only domain waits for its certificate, and acme is jailed", async (t) => {
+      const global = "workers 1\nacme_provider https://127.0.0.1:14000/closed";
+      const container = await docker.start(t, {
+        files: filesFor({ global, domain: "example.com", lines: "acme yes" }),
+      });
+      const connectTo = `example.com:8443:${container.address}`;
+      await assert.rejects(docker.curl("--insecure", "--resolve", connectTo, "https://example.com:8443/"));
+      await container.waitForLog(/no certificate yet/);
+      assert.equal((await container.checkHealth()).status, 0);
+
+      await container.waitForLog(/ECONNREFUSED|connection refused/);
+      const [pid] = container.children("acme");
+      assert.equal(readlinkSync(`/proc/${pid}/root`), "/var/empty");
+      assert.match(statusOf(pid).Uid, /^65003\s/);
+    });
+
+    test("does not make its own server pass for a configuration", async (t) => {
+      const container = await docker.start(t, { files: filesFor() });
+      container.write({ "conf/redoubt.conf": "" });
+      const { msg } = await container.signal("SIGHUP", /^reload/);
+      assert.match(msg, /^reload failed.*there is no server block/);
+      assert.equal(await get(container), "one");
     });
 
     for (const role of ["worker", "keymgr"]) {
