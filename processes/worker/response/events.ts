@@ -1,7 +1,7 @@
 import type { ServerEvent } from "../../../api/event-stream.ts";
+import { toJson } from "../../../api/to-json.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { type HeaderList, mergeHeaders } from "../http/headers.ts";
-import { toJson } from "./json.ts";
 import { drain, type Source } from "./source.ts";
 
 /** The last keeps an nginx in front from holding events back. */

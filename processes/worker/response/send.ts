@@ -2,7 +2,9 @@ import { Blob } from "node:buffer";
 import { isAnyArrayBuffer } from "node:util/types";
 import { EventStream } from "../../../api/event-stream.ts";
 import { FileBody } from "../../../api/file.ts";
+import { Html } from "../../../api/html.ts";
 import { Reply } from "../../../api/reply.ts";
+import { toJson } from "../../../api/to-json.ts";
 import { WebSocketUpgrade } from "../../../api/websocket.ts";
 import { sendFileBody } from "../files/file-body.ts";
 import type { Exchange } from "../http/exchange.ts";
@@ -10,11 +12,11 @@ import { findHeader, type HeaderList, mergeHeaders, NO_HEADERS } from "../http/h
 import { acceptWebSocket } from "../websocket/accept.ts";
 import { sendEvents } from "./events.ts";
 import { declaredLengthOf, type HeaderEntries, headerList } from "./header-list.ts";
-import { toJson } from "./json.ts";
 import { drain, isIterable, openSource, PIECE_SIZE, piecesOfBlob, pour } from "./source.ts";
 import { headersOfResponse, isResponse } from "./web-response.ts";
 
 const TEXT: HeaderList = ["content-type", "text/plain; charset=utf-8"];
+const HTML: HeaderList = ["content-type", "text/html; charset=utf-8"];
 const JSON_TYPE: HeaderList = ["content-type", "application/json"];
 const BYTES: HeaderList = ["content-type", "application/octet-stream"];
 const NO_ENTRIES: HeaderEntries = [];
@@ -41,13 +43,17 @@ function sendBody(exchange: Exchange, status: number, own: HeaderEntries, body: 
     if (body instanceof FileBody) return sendFileBody(exchange, status, headerList(own), body);
     if (body instanceof WebSocketUpgrade)
       return void acceptWebSocket(exchange, body, mergeHeaders(exchange.addedHeaders, headerList(own)));
+    if (body instanceof Html) {
+      if (!Html.isComplete(body)) return sendIterable(exchange, status, own, body, HTML);
+      return sendWhole(exchange, status, typed(exchange, own, HTML), String(body));
+    }
     if (body instanceof Blob) return sendBlob(exchange, status, own, body);
     if (body instanceof Promise) return body.then((value) => sendBody(exchange, status, own, value));
     if (body instanceof EventStream) {
       const source = openSource(exchange, body.events);
       return sendEvents(exchange, status, headerList(own), source, body.heartbeat);
     }
-    if (isIterable(body)) return sendIterable(exchange, status, own, body);
+    if (isIterable(body)) return sendIterable(exchange, status, own, body, BYTES);
     if (body instanceof Reply || isResponse(body)) throw new TypeError("a response cannot be the body of another");
   }
   return sendWhole(exchange, status, typed(exchange, own, JSON_TYPE), toJson(body));
@@ -78,10 +84,11 @@ function sendIterable(
   status: number,
   own: HeaderEntries,
   body: AsyncIterable<unknown> | Iterator<unknown>,
+  type: HeaderList,
 ): Sending {
   const source = openSource(exchange, body);
   const length = declaredLengthOf(own);
-  const begin = (): boolean => exchange.begin(status, typed(exchange, own, BYTES), length);
+  const begin = (): boolean => exchange.begin(status, typed(exchange, own, type), length);
   return exchange.method === "HEAD" ? void begin() : drain(exchange, source, toChunk, begin);
 }
 
