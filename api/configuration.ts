@@ -73,7 +73,10 @@ type DomainDirective =
   | "redirect"
   | "return"
   | "filemap"
-  | "proxy";
+  | "proxy"
+  | "metrics"
+  | "health"
+  | "readiness";
 
 export interface DomainBlock extends Directives<DomainDirective, DomainBlock> {
   route(path: string): RouteBlock;

@@ -17,6 +17,9 @@ SIGHUP reloads the configuration and the code, SIGUSR1 the certificates. SIGTERM
 const commands: Record<string, () => Promise<{ default: (args: string[]) => number | Promise<number> }>> = {
   run: () => import("./run.ts"),
   check: () => import("./check.ts"),
+  reload: () => import("./reload.ts"),
+  status: () => import("./status.ts"),
+  audit: () => import("./audit.ts"),
 };
 
 async function main(args: string[]): Promise<number> {

@@ -95,6 +95,7 @@ export const messages = {
   listener: { body: fromParent<{ server: string }>(), descriptors: 1 },
   /** A directory that the worker may be unable to reach by its path. */
   directory: { body: fromParent<{ path: string }>(), descriptors: 1 },
+  counters: { body: nothing, descriptors: 1 },
   keymgrLink: { body: nothing, descriptors: 1 },
   credentials: { body: fromParent<{ domain: string; credentials: Credentials }>(), answer: nothing },
   /** With the log ring, the load board and the socket for borrowing files. Answered with the handlers' names. */
@@ -112,6 +113,9 @@ export const messages = {
   deliver: { body: fromParent<{ mailbox: string; from: number; data: string }>(), answer: nothing },
 
   // A worker to the parent.
+  metrics: { body: nothing, answer: v.string() },
+  /** Answered with what keeps the server from being ready. */
+  readiness: { body: nothing, answer: v.array(v.string()) },
   shutDown: { body: v.object({ status: v.pipe(count, v.maxValue(255)) }) },
   /** From a worker that has drained. Answered with true, once the others have ended, for the first to ask. */
   awaitTeardown: { body: nothing, answer: v.boolean() },
@@ -126,6 +130,12 @@ export const messages = {
     body: v.object({ path: v.string() }),
     answer: v.object({ realPath: v.string(), entries: v.optional(v.array(v.string())) }),
   },
+
+  // The parent to an audit's probe.
+  probe: { body: fromParent<{ paths: string[] }>(), answer: v.array(v.string()) },
+
+  // Acme to the parent.
+  renewalState: { body: v.object({ name: v.string(), state: v.pipe(v.string(), v.maxLength(4096)) }) },
 
   // The parent to keymgr.
   workerLink: { body: fromParent<{ link: number }>(), descriptors: 1 },

@@ -1,4 +1,4 @@
-import { realpathSync } from "node:fs";
+import { globSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import type { Settings } from "../settings/model.ts";
 import { isWithin, keyStoreOf } from "../settings/queries.ts";
@@ -15,6 +15,18 @@ export function secretsOf(settings: Settings): string[] {
     ...[...files, settings.acme.externalAccount?.secretFile].flatMap((file) => file?.path ?? []),
     ...STORE_ENTRIES.map((entry) => join(keyStoreOf(settings), entry)),
   ];
+}
+
+/** The files that stand at or beneath these paths now. Those that this user cannot list are left out. */
+export function keyFilesIn(secrets: readonly string[]): string[] {
+  return [...new Set(secrets)].flatMap((path) => {
+    const stats = statSync(path, { throwIfNoEntry: false });
+    return stats?.isDirectory()
+      ? globSync("**/*.pem", { cwd: path }).map((name) => join(path, name))
+      : stats
+        ? [path]
+        : [];
+  });
 }
 
 /** The real path as far as it exists, and the rest as written. */

@@ -232,7 +232,10 @@ export type Target =
   | { kind: "handler"; handler: ExportName }
   | { kind: "filemap"; directory: string }
   | { kind: "mount"; application: ExportName }
-  | { kind: "proxy"; upstreams: string[] };
+  | { kind: "proxy"; upstreams: string[] }
+  | { kind: "monitor"; page: MonitorPage };
+
+export type MonitorPage = "metrics" | "health" | "readiness";
 
 export interface ParameterRule extends Located {
   method: string;

@@ -1,19 +1,20 @@
 // The acme process talks to the CA, and so parses what the network sends.
 //
 // It holds no private key and no file: keymgr signs its requests, makes its proofs and keeps its state, and
-// checks each against the settings. The parent takes nothing from it but log lines.
+// checks each against the settings. The parent takes nothing from it but lines for the log and the status.
 import { Channel } from "../../ipc/channel.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
 import { Authority } from "./authority.ts";
 import { Renewal } from "./renewal.ts";
 
+const MAX_STATE = 1000;
 const FRAME_LIMIT = 1024 * 1024;
 
 const renewals = new Map<string, Renewal>();
 let keymgr: Channel;
 let authority: Authority | undefined;
 
-connectToParent({
+const parent = connectToParent({
   keymgrLink(_nothing, fd) {
     // The parent starts another process for the next keymgr, which takes up the unfinished orders.
     if (keymgr) process.exit(0);
@@ -31,7 +32,8 @@ connectToParent({
       }
     }
     for (const name of mandate.names) {
-      if (!renewals.has(name)) renewals.set(name, new Renewal({ name, mandate, authority, keymgr }));
+      const report = (state: string): void => parent.tell("renewalState", { name, state: state.slice(0, MAX_STATE) });
+      if (!renewals.has(name)) renewals.set(name, new Renewal({ name, mandate, authority, keymgr }, report));
     }
   },
 });

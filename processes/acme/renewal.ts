@@ -21,6 +21,7 @@ const timestamp = (time: number): string => new Date(time).toISOString();
 /** Keeps one name supplied with a certificate, whatever happens to the others. */
 export class Renewal {
   readonly #setup: OrderSetup;
+  readonly #report: (state: string) => void;
   readonly #suggestions: Suggestions;
   readonly #stopped = new AbortController();
   #alarm = new AbortController();
@@ -28,7 +29,9 @@ export class Renewal {
   #unsaved?: RenewalState;
   #lastNotice?: string;
 
-  constructor(setup: OrderSetup) {
+  /** `report` hears, in a few words, how things stand. */
+  constructor(setup: OrderSetup, report: (state: string) => void) {
+    this.#report = report;
     this.#setup = setup;
     this.#suggestions = new Suggestions(setup.name, setup.authority);
     this.#run();
@@ -49,6 +52,7 @@ export class Renewal {
       this.#alarm = new AbortController();
       const next = await this.#step().catch((error) => {
         this.#log("error", `cannot order a certificate for ${this.#setup.name}: ${messageOf(error)}`);
+        this.#report(`failing: ${messageOf(error)}`);
         return Date.now() + MINUTE;
       });
       const delay = Math.max(0, Math.min(next - Date.now(), LONGEST_SLEEP));
@@ -69,6 +73,7 @@ export class Renewal {
       if (Date.now() < due) {
         const expiry = leaf.validToDate.toISOString();
         this.#notify("info", `the certificate of ${name} expires at ${expiry}, and is renewed at ${timestamp(due)}`);
+        this.#report(`due at ${timestamp(due)}`);
         return Math.min(due, validUntil);
       }
     }
@@ -88,6 +93,7 @@ export class Renewal {
     // A failure here costs the CA nothing, so it earns no back-off.
     const csr = await keymgr.ask("prepareOrder", { name });
     let order = state.order;
+    this.#report("ordering");
     this.#log("info", `${order ? "taking up the order of" : "ordering"} a certificate for ${name}`);
     try {
       await new OrderAttempt(this.#setup, {
@@ -149,6 +155,7 @@ export class Renewal {
   }
 
   #reportFailure({ leaf, state }: Standing): void {
+    this.#report(`failing, next attempt at ${state.notBefore}: ${state.lastFailure}`);
     const expiry = leaf?.validToDate;
     const meanwhile = expiry
       ? `The old one ${expiry.getTime() > Date.now() ? "serves until it expires" : "expired"} at ${expiry.toISOString()}. `

@@ -3,6 +3,7 @@ import { log } from "../../ipc/log.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { Settings } from "../../settings/model.ts";
 import { accessLogPaths } from "../../settings/queries.ts";
+import { totals } from "./control/totals.ts";
 import { LogFile } from "./log-file.ts";
 
 const FLUSH_DELAY = 1000;
@@ -29,6 +30,7 @@ export class AccessLog {
     const lost = this.#pending && this.file.write(this.#pending);
     this.#pending = "";
     if (lost) {
+      totals.droppedLogLines += lost.count;
       log.error(`dropped ${lost.count} access-log lines: ${this.file.path}: ${causeOf(lost.cause)}`, {
         dropped: lost.count,
       });

@@ -19,6 +19,8 @@ export interface AcmeSetup {
  * it is simply replaced when anything but the names changes, and when keymgr is.
  */
 export class Acme {
+  /** What the process last said of each name. */
+  readonly renewals = new Map<string, string>();
   readonly #keymgr: Keymgr;
   readonly #backOff = new BackOff();
   #wanted?: AcmeSetup;
@@ -67,7 +69,9 @@ export class Acme {
   }
 
   async #start(setup: AcmeSetup): Promise<Child> {
-    const child = new Child("acme", { entry: "processes/acme/main.js", environment: {} }, setup.plan, {});
+    const child = new Child("acme", { entry: "processes/acme/main.js", environment: {} }, setup.plan, {
+      renewalState: ({ name, state }) => this.#wanted?.mandate.names.includes(name) && this.renewals.set(name, state),
+    });
     this.#running = { child, setup };
     try {
       await child.start(START_TIMEOUT, async () => {});

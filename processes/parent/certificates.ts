@@ -43,14 +43,15 @@ export class Certificates {
     return credentials;
   }
 
-  /** Reads every domain's files again. One that fails keeps what it has. Resolves with the number that failed. */
-  async refresh(generation: Generation): Promise<number> {
+  /** Reads every domain's files again. One that fails keeps what it has. Resolves with the complaints. */
+  async refresh(generation: Generation): Promise<string[]> {
     const { settings } = generation;
     const fresh = new Map<string, Credentials>();
-    let failures = 0;
+    const failures: string[] = [];
     const complain = (consequence: string) => (error: unknown) => {
-      failures++;
-      log.error(`${consequence}: ${messageOf(error)}`);
+      const complaint = `${consequence}: ${messageOf(error)}`;
+      failures.push(complaint);
+      log.error(complaint);
     };
     const acmePlan = this.#acmeSetups.get(settings)?.plan;
     if (acmePlan) await this.#loadAcme(settings, acmePlan).catch(complain("acme keeps what it had"));
@@ -73,6 +74,10 @@ export class Certificates {
       log.error(`no certificate is ordered, because ${keyStoreOf(settings)} cannot be made to keep it in`);
     }
     this.#acme.configure(this.#keymgr.hasStore ? setup : undefined);
+  }
+
+  renewalOf(name: string): string | undefined {
+    return this.#acme.renewals.get(name);
   }
 
   stop(): Promise<void> {

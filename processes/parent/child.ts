@@ -11,6 +11,7 @@ import { watchDenials } from "../../sandbox/denials.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
 import { jailFor, launch, type Program } from "../../sandbox/launch.ts";
 import type { Plan } from "../../sandbox/plan.ts";
+import { totals } from "./control/totals.ts";
 import { within, withTimeout } from "./timing.ts";
 
 const FRAME_LIMIT = 4 * 1024 * 1024;
@@ -20,19 +21,28 @@ const GRACE = 500;
 
 /** One confined child process: its channel, its output and its denied calls. */
 export class Child {
+  static readonly #living = new Set<Child>();
+
   readonly name: string;
+  readonly plan: Plan;
+  readonly startedAt: number = performance.now();
   readonly channel: Channel;
   readonly grants: FileGrants;
   /** Resolves, once all its output is logged, with how it ended: "exited with status 1". */
   readonly ended: Promise<string>;
-  readonly #plan: Plan;
   readonly #process: ChildProcess;
   #stopWatchingDenials?: () => void;
 
-  constructor(name: string, program: Omit<Program, "title">, plan: Plan, dispatcher: Dispatcher) {
+  constructor(
+    name: string,
+    program: Omit<Program, "title">,
+    plan: Plan,
+    dispatcher: Dispatcher,
+    grants: FileGrants = new FileGrants(plan.policy),
+  ) {
     this.name = name;
-    this.#plan = plan;
-    this.grants = new FileGrants(plan.policy);
+    this.plan = plan;
+    this.grants = grants;
     const [ours, theirs] = native.socketPair();
     try {
       this.#process = launch({ ...program, title: `redoubt: ${name}` }, plan, this.grants, theirs);
@@ -56,6 +66,10 @@ export class Child {
     this.ended = this.#awaitEnd();
   }
 
+  static living(): Child[] {
+    return [...Child.#living];
+  }
+
   get pid(): number | undefined {
     return this.#process.pid;
   }
@@ -63,7 +77,7 @@ export class Child {
   /** Confines the child and then runs `begin`. If either fails or takes too long, the child is ended. */
   async start<T>(timeout: number, begin: () => Promise<T>): Promise<T> {
     const steps = async (): Promise<T> => {
-      await this.channel.ask("confine", jailFor(this.#plan, this.pid ?? 0));
+      await this.channel.ask("confine", jailFor(this.plan, this.pid ?? 0));
       return begin();
     };
     try {
@@ -96,6 +110,7 @@ export class Child {
 
   async #awaitEnd(): Promise<string> {
     const child = this.#process;
+    Child.#living.add(this);
     const outputEnded = new Promise((resolve) => child.once("close", resolve));
     const ending = await new Promise<string>((resolve) => {
       child.on("error", (error) => child.pid === undefined && resolve(`could not be launched: ${error.message}`));
@@ -103,6 +118,7 @@ export class Child {
         resolve(signal ? `was killed by ${signal}` : `exited with status ${status}`),
       );
     });
+    Child.#living.delete(this);
     this.#killDescendants();
     this.channel.readRemaining();
     this.channel.close();
@@ -128,9 +144,10 @@ export class Child {
       throw new Violation("a second seccomp filter");
     }
     const denials = new ThrottledLog("system calls", (message, fields) => this.log("warn", message, fields));
-    this.#stopWatchingDenials = watchDenials(listener, this.#plan.policy.tracing, (message, fields) =>
-      denials.write(message, fields),
-    );
+    this.#stopWatchingDenials = watchDenials(listener, this.plan.policy.tracing, (message, fields) => {
+      totals.deniedCalls++;
+      denials.write(message, fields);
+    });
   }
 
   #relayOutput(stream: Readable | null, level: LogLevel): void {

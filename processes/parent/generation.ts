@@ -7,6 +7,7 @@ import type { Body, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import type { Settings } from "../../settings/model.ts";
 import type { AccessLogs } from "./access-logs.ts";
+import { totals } from "./control/totals.ts";
 import { usableCpus } from "./cpus.ts";
 import type { Keymgr } from "./keymgr.ts";
 import type { Listener } from "./listeners.ts";
@@ -19,6 +20,8 @@ const CONFIRMATION_TIMEOUT = 2000;
 const KILL_MARGIN = 1000;
 /** How long a reload waits for a worker's unload hooks and persistent state. */
 const UNLOAD_TIMEOUT = 5000;
+
+type State = "starting" | "serving" | "draining" | "ended";
 
 export type Summary = { workers: number; listeners: { server: string; url: string }[] };
 
@@ -36,6 +39,9 @@ export interface GenerationSetup {
 
 /** The workers that run one version of the settings and the code, and their supervision. */
 export class Generation {
+  static #count = 0;
+
+  readonly number: number = ++Generation.#count;
   readonly settings: Settings;
   readonly listeners: readonly Listener[];
   readonly credentials: Map<string, Credentials>;
@@ -45,7 +51,7 @@ export class Generation {
   readonly #workers = new Set<Worker>();
   readonly #crashes = new Map<string, number>();
   readonly #ended = Promise.withResolvers<void>();
-  #state: "starting" | "serving" | "draining" | "ended" = "starting";
+  #state: State = "starting";
 
   constructor(setup: GenerationSetup) {
     this.#setup = setup;
@@ -59,6 +65,10 @@ export class Generation {
   /** Resolves once it has been drained and its last worker is gone. */
   get ended(): Promise<void> {
     return this.#ended.promise;
+  }
+
+  get state(): State {
+    return this.#state;
   }
 
   get summary(): Summary {
@@ -180,6 +190,7 @@ export class Generation {
       log.error(death, fields);
       this.#setup.terminate("worker_death_policy is terminate");
     } else {
+      totals.workerDeaths++;
       const delay = backOff.next();
       log.error(`${death}; restarting it in ${delay} ms`, fields);
       setTimeout(() => this.#restart(id, backOff), delay);

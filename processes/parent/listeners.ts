@@ -105,7 +105,7 @@ export class Listeners {
   }
 }
 
-async function isStaleSocket(path: string): Promise<boolean> {
+export async function isStaleSocket(path: string): Promise<boolean> {
   if (!lstatSync(path, { throwIfNoEntry: false })?.isSocket()) return false;
   const probe = connect(path);
   try {

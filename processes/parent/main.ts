@@ -19,8 +19,8 @@ export interface RunOptions extends Source {
 export function runServer(options: RunOptions): Promise<number> {
   process.title = "redoubt: parent";
   const server = new Server(options, new ServerLog(options.quiet));
-  process.on("SIGHUP", () => server.reload());
-  process.on("SIGUSR1", () => server.reloadCertificates());
+  process.on("SIGHUP", () => void server.reload());
+  process.on("SIGUSR1", () => void server.reloadCertificates());
   for (const signal of ["SIGHUP", "SIGUSR1", "SIGUSR2"] as const) process.on(signal, () => server.forward(signal));
   for (const signal of ["SIGTERM", "SIGINT", "SIGQUIT"]) process.on(signal, () => server.stop(0, signal));
   // With its debugger disabled, Node leaves this signal blocked.

@@ -1,76 +1,98 @@
 import { rmSync, writeFileSync } from "node:fs";
+import { resolve } from "node:path";
 import type { ForwardedSignal } from "../../api/life-cycle.ts";
-import { failure, messageOf } from "../../ipc/errors.ts";
+import { failure } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
+import type { Dispatcher } from "../../ipc/messages.ts";
 import { inspectHost } from "../../sandbox/host.ts";
-import { secretsOf } from "../../sandbox/secrets.ts";
+import { realPathOf, secretsOf } from "../../sandbox/secrets.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
 import { AccessLogs } from "./access-logs.ts";
 import { Certificates } from "./certificates.ts";
+import { Changes } from "./changes.ts";
 import { readCertificates } from "./client-trust.ts";
 import { type Source, settingsFrom } from "./configuration.ts";
+import { Monitor } from "./control/monitor.ts";
+import { probeKeys } from "./control/probe.ts";
+import { openControlSocket } from "./control/socket.ts";
+import { totals } from "./control/totals.ts";
 import { Generation, type Summary } from "./generation.ts";
 import { Keymgr } from "./keymgr.ts";
 import { Listeners } from "./listeners.ts";
 import { planSandboxes } from "./sandboxes.ts";
 import type { ServerLog } from "./server-log.ts";
-import { workerServices } from "./worker-services.ts";
+import type { Worker } from "./worker.ts";
+import { type Fleet, workerServices } from "./worker-services.ts";
 
-/** The server's life: starting, reloading and stopping. Changes are made one at a time. */
+/** The server's life: starting, reloading and stopping. */
 export class Server {
   readonly #source: Source;
   readonly #serverLog: ServerLog;
   readonly #host = inspectHost();
   readonly #listeners = new Listeners();
   readonly #accessLogs = new AccessLogs();
+  readonly #changes = new Changes();
   readonly #keymgr = new Keymgr(() =>
-    this.#enqueue("restarting keymgr", async () => {
+    this.#changes.make("restarting keymgr", async () => {
       if (await this.#keymgr.revive()) await this.#recoverKeymgr();
     }),
   );
   readonly #certificates = new Certificates(this.#keymgr, (change) =>
-    this.#enqueue("installing a certificate", change),
+    this.#changes.make("installing a certificate", change),
   );
   /** The one that serves, one that may be starting, and any that still drain. */
   readonly #generations = new Set<Generation>();
   readonly #stopped = Promise.withResolvers<number>();
-  readonly #queued = new Set<string>();
-  readonly #services = workerServices({
+  readonly #fleet: Fleet = {
     generations: () => [...this.#generations],
     serving: () => this.#current?.generation,
     stop: (status, reason) => this.stop(status, reason),
-  });
+  };
+  readonly #monitor: Monitor;
+  readonly #services: (worker: Worker) => Dispatcher;
   #current?: { generation: Generation; loaded: LoadedSettings };
-  #changes: Promise<unknown> = Promise.resolve();
   #pidFile?: string;
   #stopping = false;
 
   constructor(source: Source, serverLog: ServerLog) {
     this.#source = source;
     this.#serverLog = serverLog;
+    const file = realPathOf(resolve(source.directory, source.file));
+    this.#monitor = new Monitor({ ...this.#fleet, file, keymgr: this.#keymgr, certificates: this.#certificates });
+    this.#services = workerServices(this.#fleet, this.#monitor);
   }
 
   run(onReady?: (summary: Summary) => void): Promise<number> {
-    this.#changes = this.#start(onReady).catch(async (error) => {
-      if (this.#stopping) return;
-      await this.#shutDown();
-      this.#stopped.reject(error);
-    });
+    this.#changes.make("start", () =>
+      this.#start(onReady).catch(async (error) => {
+        if (this.#stopping) return;
+        await this.#shutDown();
+        this.#stopped.reject(error);
+      }),
+    );
     return this.#stopped.promise;
   }
 
-  reload(): void {
-    this.#enqueue("reload", async () => {
+  /** A failure is logged, so the result need not be looked at. */
+  reload(): Promise<void> {
+    return this.#changes.make("reload", async () => {
       this.#serverLog.reopen();
       this.#accessLogs.reopen();
-      const loaded = await settingsFrom(this.#source);
-      if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
-      await this.#deploy(loaded, "reloaded");
+      try {
+        const loaded = await settingsFrom(this.#source);
+        if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
+        await this.#deploy(loaded, "reloaded");
+        totals.reloads++;
+      } catch (error) {
+        totals.failedReloads++;
+        throw error;
+      }
     });
   }
 
-  reloadCertificates(): void {
-    this.#enqueue("certificate reload", () => this.#refreshCertificates());
+  /** Resolves with the complaints about domains that keep what they had. */
+  reloadCertificates(): Promise<string[]> {
+    return this.#changes.make("certificate reload", () => this.#refreshCertificates());
   }
 
   forward(signal: ForwardedSignal): void {
@@ -85,23 +107,15 @@ export class Server {
     this.#stopped.resolve(status);
   }
 
-  /** A change that is already waiting will see the same files, so a second request joins it. */
-  #enqueue(name: string, change: () => Promise<void>): void {
-    if (this.#queued.has(name)) return;
-    this.#queued.add(name);
-    this.#changes = this.#changes.then(async () => {
-      this.#queued.delete(name);
-      try {
-        if (!this.#stopping) await change();
-      } catch (error) {
-        if (!this.#stopping) log.error(`${name} failed, and the server carries on as it was: ${messageOf(error)}`);
-      }
-    });
-  }
-
   async #start(onReady?: (summary: Summary) => void): Promise<void> {
     const loaded = await settingsFrom(this.#source);
     this.#serverLog.configure(loaded.settings);
+    await openControlSocket({
+      status: () => this.#monitor.status(),
+      reload: () => this.reload(),
+      reloadCertificates: () => this.reloadCertificates(),
+      probe: () => probeKeys(this.#current?.generation),
+    });
     await this.#deploy(loaded, "ready");
     if (this.#current) onReady?.(this.#current.generation.summary);
   }
@@ -121,7 +135,7 @@ export class Server {
       if (await this.#keymgr.ensure(plans.keymgr)) await this.#recoverKeymgr();
       const credentials = await this.#certificates.load(settings, plans.acme);
       const states = await previous?.prepareReload();
-      if (this.#stopping) return;
+      if (this.#stopping) throw new Error("the server is stopping");
       generation = new Generation({
         settings,
         plan: plans.worker,
@@ -167,16 +181,18 @@ export class Server {
     if (serving) this.#certificates.commit(serving);
   }
 
-  async #refreshCertificates(): Promise<void> {
-    if (!this.#current) return;
+  async #refreshCertificates(): Promise<string[]> {
+    if (!this.#current) return [];
     const { generation, loaded } = this.#current;
     // Landlock's rules cannot be taken back, so workers that could read a new key are replaced before it is used.
     if (secretsOf(loaded.settings).some((secret) => generation.exposes(secret))) {
       log.warn("a key has moved to where the workers can read it, so they are being replaced");
-      return this.#deploy(loaded, "certificates reloaded");
+      await this.#deploy(loaded, "certificates reloaded");
+      return [];
     }
     const failures = await this.#certificates.refresh(generation);
-    log.info(failures === 0 ? "certificates reloaded" : `certificates reloaded, except for ${failures}`);
+    log.info(failures.length === 0 ? "certificates reloaded" : `certificates reloaded, except for ${failures.length}`);
+    return failures;
   }
 
   /** A new keymgr knows no keys and no workers. */
@@ -206,6 +222,7 @@ export class Server {
 
   async #shutDown(): Promise<void> {
     this.#stopping = true;
+    this.#changes.close();
     this.#listeners.retain([]);
     // At once, because a challenge that begins now could only fail.
     const ordersStopped = this.#certificates.stop();

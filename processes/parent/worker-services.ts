@@ -1,4 +1,5 @@
 import type { Dispatcher } from "../../ipc/messages.ts";
+import type { Monitor } from "./control/monitor.ts";
 import type { Generation } from "./generation.ts";
 import { relayBroadcast, relayMail } from "./relay.ts";
 import type { Worker } from "./worker.ts";
@@ -11,7 +12,7 @@ export interface Fleet {
 }
 
 /** What a worker may ask of the parent, beyond what any child may. */
-export function workerServices(fleet: Fleet): (worker: Worker) => Dispatcher {
+export function workerServices(fleet: Fleet, monitor: Monitor): (worker: Worker) => Dispatcher {
   const everyWorker = (): Worker[] => fleet.generations().flatMap((generation) => generation.workers);
   let isTeardownTaken = false;
 
@@ -34,6 +35,8 @@ export function workerServices(fleet: Fleet): (worker: Worker) => Dispatcher {
   return (worker) => ({
     broadcast: (message) => relayBroadcast(worker, everyWorker(), message),
     post: (mail) => relayMail(worker, addresseesOf(worker), mail),
+    metrics: () => monitor.metrics(),
+    readiness: () => monitor.obstacles(),
     shutDown: ({ status }) => fleet.stop(status, `${worker.child.name} asked for it`),
     awaitTeardown: () => awaitTeardown(worker),
   });

@@ -1,4 +1,5 @@
 import { closeSync, constants, openSync, readlinkSync } from "node:fs";
+import { createCounters, readCounters } from "../../ipc/counters.ts";
 import { failure, messageOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
 import type { Assignment, Credentials, Dispatcher } from "../../ipc/messages.ts";
@@ -12,6 +13,7 @@ import type { Settings } from "../../settings/model.ts";
 import { workerDirectories } from "../../settings/queries.ts";
 import type { AccessLog } from "./access-logs.ts";
 import { Child } from "./child.ts";
+import { includeCounters, totals } from "./control/totals.ts";
 import { lendFiles, O_PATH } from "./file-lender.ts";
 import type { Listener } from "./listeners.ts";
 
@@ -55,6 +57,7 @@ export class Worker {
   readonly #setup: WorkerSetup;
   readonly #ringFd: number;
   readonly #ring: RingReader;
+  #counters?: SharedArrayBuffer;
   #handlerNames?: string[];
   #ringIsSound = true;
 
@@ -79,6 +82,11 @@ export class Worker {
     this.ended = this.#drainRingUntilEnd();
   }
 
+  /** By slot. */
+  get counters(): number[] | undefined {
+    return this.#counters && readCounters(this.#counters);
+  }
+
   get isStarted(): boolean {
     return this.#handlerNames !== undefined;
   }
@@ -91,6 +99,7 @@ export class Worker {
       for (const { server, fd } of listeners) channel.tell("listener", { server }, native.duplicate(fd));
       for (const path of workerDirectories(assignment.settings))
         channel.tell("directory", { path }, openDirectory(path));
+      channel.tell("counters", undefined, this.#shareCounters());
       return channel.ask(
         "start",
         assignment,
@@ -107,6 +116,13 @@ export class Worker {
     return Promise.allSettled(
       [...credentials].map(([domain, each]) => channel.ask("credentials", { domain, credentials: each })),
     );
+  }
+
+  #shareCounters(): number {
+    const fd = createCounters();
+    this.#counters = native.mapSharedMemory(fd);
+    includeCounters(this.#counters, this.ended);
+    return fd;
   }
 
   #lendFiles(): number {
@@ -138,6 +154,7 @@ export class Worker {
       return;
     }
     const dropped = this.#ring.takeDropped();
+    totals.droppedLogLines += dropped;
     if (dropped > 0)
       log.warn(`dropped ${dropped} access-log lines: the ring of ${this.child.name} was full`, { dropped });
   }

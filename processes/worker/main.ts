@@ -3,6 +3,7 @@
 // It holds certificates and session ticket keys, but no private key: keymgr signs for it. It is confined
 // before it is told what to load. Nothing that it sends or writes is trusted by another process.
 import { closeSync } from "node:fs";
+import { Slot } from "../../ipc/counters.ts";
 import { LoadBoard } from "../../ipc/load-board.ts";
 import type { Assignment, Declaration } from "../../ipc/messages.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
@@ -18,6 +19,7 @@ import { Life } from "./life-cycle/life.ts";
 import { Mailboxes } from "./life-cycle/mailboxes.ts";
 import { AccessLogger } from "./log/access-logger.ts";
 import { logError } from "./log/errors.ts";
+import { countIn, reportLevel } from "./monitor/counters.ts";
 import { provideApi } from "./provisions.ts";
 import { createEntrances } from "./server.ts";
 import { challengeDispatcher } from "./tls/challenges.ts";
@@ -30,6 +32,7 @@ const parent = connectToParent({
   configure,
   listener: ({ server }, fd) => listeners.push({ server, fd }),
   directory: ({ path }, fd) => keepDirectory(path, fd),
+  counters: (_nothing, fd) => countIn(map(fd)),
   start,
   keymgrLink: (_nothing, fd) => keymgr.attach(fd),
   credentials({ domain, credentials }) {
@@ -71,6 +74,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   const board = new LoadBoard(map(boardFd), id);
   borrowFilesThrough(lender);
   pump.start(settings.http.sendTimeout);
+  reportLevel(Slot.connections, () => pump.size);
   provideApi(assignment, { parent, life, mail });
 
   const application = await Application.load(assignment, ring);

@@ -11,6 +11,7 @@ import { useMediaTypes } from "./files/media-types.ts";
 import type { Life } from "./life-cycle/life.ts";
 import { lazyLogger } from "./life-cycle/logger.ts";
 import type { Mailboxes } from "./life-cycle/mailboxes.ts";
+import { monitorThrough } from "./monitor/pages.ts";
 import { standInForListening } from "./mount/listening.ts";
 import { setUpDatabases } from "./pgsql/setup.ts";
 import { setUpWebSockets } from "./websocket/setup.ts";
@@ -30,6 +31,7 @@ export function provideApi(assignment: Assignment, { parent, life, mail }: Provi
   standInForListening(settings);
   setUpWebSockets(settings, parent);
   setUpDatabases(settings);
+  monitorThrough(parent);
   life.inherit(state);
   lifeCycle.provide(life);
   logger.provide(lazyLogger(settings.logLevel));

@@ -4,6 +4,7 @@ import { applicationDirectives } from "./application.ts";
 import { fileDirectives } from "./files.ts";
 import { httpDirectives } from "./http.ts";
 import { ignoredDirectives } from "./ignored.ts";
+import { monitoringDirectives } from "./monitoring.ts";
 import { olderSpellingsOf } from "./older.ts";
 import { processDirectives } from "./processes.ts";
 import { routingDirectives } from "./routing.ts";
@@ -26,6 +27,7 @@ export const topics: Record<string, readonly Directive[]> = {
   "Validation and authentication": validationDirectives,
   Files: fileDirectives,
   "Mounts and proxies": upstreamDirectives,
+  Monitoring: monitoringDirectives,
 };
 
 const current = Object.values(topics).flat();

@@ -71,9 +71,9 @@ process.on("exit", () => {
 });
 
 /** Runs a command of bin/redoubt to its end. */
-export function runCommand(args, options = {}) {
+export function runCommand(args, { program = redoubt, ...options } = {}) {
   return new Promise((resolve) => {
-    execFile(redoubt, args, { timeout: 60_000, ...options }, (error, stdout, stderr) =>
+    execFile(program, args, { timeout: 60_000, ...options }, (error, stdout, stderr) =>
       resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
     );
   });

@@ -57,6 +57,8 @@ export abstract class Exchange {
   /** What the application has set for the response, whoever comes to send it. */
   addedHeaders: HeaderList = NO_HEADERS;
 
+  /** Set only while latency is measured. */
+  startedAt = 0;
   isStarted = false;
   isFinished = false;
   /** 0 until the response has begun. */

@@ -1,8 +1,10 @@
 import { RequestError } from "../../../api/request-error.ts";
+import { Slot } from "../../../ipc/counters.ts";
 import { codeOf } from "../../../ipc/errors.ts";
 import { ThrottledLog } from "../../../ipc/log.ts";
 import { quoted } from "../../../settings/errors.ts";
 import type { PgsqlSettings } from "../../../settings/model.ts";
+import { reportLevel } from "../monitor/counters.ts";
 import type { Target } from "./connect.ts";
 import { SqlState } from "./driver.ts";
 import { Session } from "./session.ts";
@@ -24,6 +26,7 @@ export class Pool {
     this.#target = target;
     this.#max = connMax || Number.POSITIVE_INFINITY;
     this.#queueLimit = queueLimit;
+    reportLevel(Slot.waitingQueries, () => this.#waiting.size);
   }
 
   async acquire(signal: AbortSignal | undefined): Promise<Session> {

@@ -5,6 +5,7 @@ import { createAssetEndpoint } from "../files/assets.ts";
 import { createFilemap } from "../files/filemap.ts";
 import { guard } from "../guard/guard.ts";
 import { createHandlerEndpoint } from "../handler/endpoint.ts";
+import { monitorPage } from "../monitor/pages.ts";
 import { createMount } from "../mount/mount.ts";
 import { createProxy } from "../proxy/proxy.ts";
 import type { Endpoint } from "./router.ts";
@@ -24,6 +25,8 @@ function createTarget(route: Route, settings: Settings, application: Application
       return createFilemap(route.path, target.directory, settings.files);
     case "mount":
       return createMount(route.path, target.application, application);
+    case "monitor":
+      return monitorPage(target.page);
     case "proxy":
       return createProxy(route.path, target.upstreams, settings);
   }

@@ -1,5 +1,5 @@
 import type { Domain, HttpSettings, Route } from "../../../settings/model.ts";
-import { takesMethod } from "../../../settings/queries.ts";
+import { inMatchingOrder, takesMethod } from "../../../settings/queries.ts";
 import { compileRegex, type Regex } from "../../../settings/regex.ts";
 import { RateLimiter } from "../guard/rate-limit.ts";
 import type { Exchange } from "../http/exchange.ts";
@@ -22,18 +22,6 @@ interface Entry {
 function methodsOf(route: Route, { bodyMax }: HttpSettings): readonly string[] | undefined {
   if (!route.methods && route.target.kind !== "handler" && bodyMax > 0) return undefined;
   return (bodyMax > 0 ? HANDLER_METHODS : BODILESS_METHODS).filter((method) => takesMethod(route, method));
-}
-
-/** Declaration order, except that a longer prefix goes ahead of a shorter one that would hide it. */
-function inMatchingOrder(routes: readonly Route[]): Route[] {
-  const ordered: Route[] = [];
-  for (const route of routes) {
-    const hides = (other: Route): boolean =>
-      other.match === "prefix" && other.path !== route.path && route.path.startsWith(other.path);
-    const position = route.match === "prefix" ? ordered.findIndex(hides) : -1;
-    ordered.splice(position < 0 ? ordered.length : position, 0, route);
-  }
-  return ordered;
 }
 
 /** One domain's rules, and then its routes, of which the first that matches both the path and the method wins. */

@@ -1,10 +1,11 @@
 import type { Domain, HttpSettings, Server, Settings } from "../../../settings/model.ts";
-import { domainId } from "../../../settings/queries.ts";
+import { domainId, targetsOf } from "../../../settings/queries.ts";
 import type { Application } from "../application/application.ts";
 import { RateLimiter } from "../guard/rate-limit.ts";
 import type { Exchange, Service } from "../http/exchange.ts";
 import { StandardHeaders } from "../http/headers.ts";
 import type { AccessLogger } from "../log/access-logger.ts";
+import { countLatency, countResponse } from "../monitor/counters.ts";
 import { failWith } from "../response/failure.ts";
 import { answerChallenge } from "../tls/challenges.ts";
 import { DomainTable } from "./domain-table.ts";
@@ -25,6 +26,8 @@ export class Site implements Service {
   readonly domains: DomainTable;
   readonly #routers = new Map<Domain, Router>();
   readonly #accessLogger: AccessLogger;
+  /** Reading the clock twice a request is worth it only if somebody looks. */
+  readonly #measuresLatency: boolean;
   readonly #proxies?: TrustedProxies;
   readonly #limiter?: RateLimiter;
   /** Where requests that reach no domain are logged. */
@@ -36,6 +39,7 @@ export class Site implements Service {
     this.standardHeaders = new StandardHeaders(settings.http, server.tls);
     this.domains = new DomainTable(domains);
     this.#accessLogger = accessLogger;
+    this.#measuresLatency = targetsOf(settings, "monitor").some(({ page }) => page === "metrics");
     if (this.http.trustedProxies.length > 0) this.#proxies = new TrustedProxies(this.http.trustedProxies);
     this.#limiter = this.http.rateLimit && RateLimiter.of(this.http.rateLimit);
     this.#loggingDomain = domains.find((domain) => domain.accessLog);
@@ -46,6 +50,7 @@ export class Site implements Service {
 
   serve(exchange: Exchange): void {
     liveRequests++;
+    if (this.#measuresLatency) exchange.startedAt = performance.now();
     try {
       if (this.#proxies) exchange.address = this.#proxies.clientOf(exchange);
       const problem = this.#locate(exchange);
@@ -61,8 +66,11 @@ export class Site implements Service {
 
   finished(exchange: Exchange): void {
     liveRequests--;
+    if (exchange.status === 0) return;
+    countResponse(exchange.status);
+    if (this.#measuresLatency) countLatency((performance.now() - exchange.startedAt) / 1000);
     const domain = exchange.domain ?? this.#loggingDomain;
-    if (domain?.accessLog && exchange.status !== 0) this.#accessLogger.write(domain.accessLog.path, exchange);
+    if (domain?.accessLog) this.#accessLogger.write(domain.accessLog.path, exchange);
   }
 
   /** Fills in the host, the domain, the path and the query, or returns the status that says why not. */

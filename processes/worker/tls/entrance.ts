@@ -1,11 +1,13 @@
 import { isIP } from "node:net";
 import type { SecureContext } from "node:tls";
+import { Slot } from "../../../ipc/counters.ts";
 import { log, ThrottledLog } from "../../../ipc/log.ts";
 import { native } from "../../../native/index.ts";
 import { quoted } from "../../../settings/errors.ts";
 import type { TlsSettings } from "../../../settings/model.ts";
 import { domainId } from "../../../settings/queries.ts";
 import type { Connection, Entrance, Protocol } from "../connection/connection.ts";
+import { count } from "../monitor/counters.ts";
 import type { DomainTable } from "../routing/domain-table.ts";
 import { CHALLENGE_PROTOCOL, challengeIdentity } from "./challenges.ts";
 import { offeredProtocolsOf, serverNameOf } from "./client-hello.ts";
@@ -52,6 +54,8 @@ class Handshake implements Protocol {
   #identity?: Identity;
   #protocol?: string;
   #job?: SigningJob;
+  #wasSigned = false;
+  #isUnderWay = false;
 
   constructor(connection: Connection, setup: TlsSetup) {
     this.#connection = connection;
@@ -61,6 +65,7 @@ class Handshake implements Protocol {
   helloReceived(): void {
     const { id } = this.#connection;
     const serverName = serverNameOf(id)?.slice(0, MAX_HOST_NAME + 1);
+    this.#isUnderWay = true;
     const offered = offeredProtocolsOf(id);
     if (offered.length === 1 && offered[0] === CHALLENGE_PROTOCOL) this.#answerValidator(serverName ?? "");
     else this.#answerClient(serverName, offered);
@@ -95,10 +100,14 @@ class Handshake implements Protocol {
   signatureNeeded(): void {
     const connection = this.#connection;
     const { digest, pss, message } = native.pump.signingRequest(connection.id);
+    const askedAt = performance.now();
+    this.#wasSigned = true;
     this.#job = {
       request: { key: this.#identity?.key ?? "", digest, pss, message: message.toString("base64") },
       done: (outcome) => {
         this.#job = undefined;
+        count(Slot.signatures);
+        count(Slot.signingSeconds, (performance.now() - askedAt) / 1000);
         if (outcome instanceof Error) signingFailures.write(`a handshake failed: ${outcome.message}`);
         if (connection.isOpen)
           native.pump.answerSigning(connection.id, outcome instanceof Error ? NO_SIGNATURE : outcome);
@@ -108,6 +117,8 @@ class Handshake implements Protocol {
   }
 
   secured(): void {
+    this.#isUnderWay = false;
+    count(this.#wasSigned ? Slot.handshakes : Slot.resumedHandshakes);
     // The handshake was the whole answer, and it verified no client.
     if (this.#protocol === CHALLENGE_PROTOCOL) this.#connection.end();
     else this.#setup.protocols[this.#protocol ?? "http/1.1"]?.(this.#connection);
@@ -123,6 +134,7 @@ class Handshake implements Protocol {
   }
 
   closed(): void {
+    if (this.#isUnderWay) count(Slot.failedHandshakes);
     if (this.#job) this.#setup.keymgr.withdraw(this.#job);
     const reason = native.pump.handshakeFailure(this.#connection.id);
     if (reason)

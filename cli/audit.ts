@@ -1,0 +1,47 @@
+// The server says only what each process is meant to be. Which processes exist, and how they are confined, is
+// read from the kernel.
+import { styleText } from "node:util";
+import { keyFilesIn } from "../sandbox/secrets.ts";
+import { checkConfinement, type Subject } from "./audit/confinement.ts";
+import type { Finding } from "./audit/findings.ts";
+import { checkMemories, checkProbe } from "./audit/keys.ts";
+import { childrenOf } from "./audit/proc.ts";
+import { findServer, serverFlags } from "./control-client.ts";
+import { parseFlags } from "./options.ts";
+import { printable, table } from "./table.ts";
+
+const LABELS = { pass: ["green", "pass"], fail: ["red", "FAIL"], unknown: ["yellow", "NOT CHECKED"] } as const;
+
+export default async function audit(args: string[]): Promise<number> {
+  const { flags } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });
+  const { status, ask } = await findServer(flags);
+  const parent: Subject = { name: "parent", pid: status.pid };
+  const claimed = status.processes.filter(({ pid }) => pid !== parent.pid);
+  // One that the kernel does not show is kept, and cannot be checked.
+  const unclaimed = childrenOf(parent.pid).filter((pid) => !claimed.some((child) => child.pid === pid));
+  const children = [...claimed, ...unclaimed.map((pid) => ({ name: `unknown (pid ${pid})`, pid }))];
+  const everyone = [parent, ...children];
+
+  const findings = children.flatMap((child) => checkConfinement(child, parent.pid, everyone));
+  if (status.certificates.length > 0) {
+    findings.push(
+      ...checkMemories(everyone, () => keyFilesIn(status.secrets)),
+      checkProbe(await ask("probe").catch((error) => error)),
+    );
+  }
+  const failures = findings.filter(({ outcome }) => outcome !== "pass").length;
+  console.log(flags.json ? JSON.stringify(findings, undefined, 2) : asTable(findings, failures));
+  return failures === 0 ? 0 : 1;
+}
+
+function asTable(findings: readonly Finding[], failures: number): string {
+  const rows = [...Map.groupBy(findings, ({ process }) => process).values()]
+    .flat()
+    .map(({ process, check, outcome, detail }) => {
+      const [colour, label] = LABELS[outcome];
+      return [printable(process), check, styleText(colour, label), printable(detail)];
+    });
+  const summary =
+    failures === 0 ? `all ${findings.length} checks pass` : `${failures} of ${findings.length} checks do not pass`;
+  return `${table([["PROCESS", "CHECK", "RESULT", "DETAIL"], ...rows])}\n\n${summary}`;
+}

@@ -1,0 +1,80 @@
+// Finds a running server's control socket, and talks to it.
+import { globSync, readdirSync, realpathSync } from "node:fs";
+import { connect } from "node:net";
+import { join } from "node:path";
+import { text } from "node:stream/consumers";
+import {
+  type ControlAnswers,
+  type ControlRequest,
+  controlDirectories,
+  isPrivateTo,
+  type Status,
+} from "../ipc/control.ts";
+import { failure } from "../ipc/errors.ts";
+
+/** A server that is paused must not keep the others from being found. */
+const DISCOVERY_TIMEOUT = 5000;
+
+export const serverFlags = {
+  config: { type: "string", short: "c" },
+  pid: { type: "string", short: "p" },
+} as const;
+
+export interface FoundServer {
+  status: Status;
+  /** Rejects with the server's own reason. */
+  ask<R extends ControlRequest>(request: R): Promise<ControlAnswers[R]>;
+}
+
+async function ask<R extends ControlRequest>(
+  path: string,
+  request: R,
+  signal?: AbortSignal,
+): Promise<ControlAnswers[R]> {
+  const socket = connect({ path, signal });
+  socket.write(`${request}\n`);
+  const answer = await text(socket);
+  if (answer === "") throw new Error("the server ended before it answered");
+  const { body, failure: reason } = JSON.parse(answer);
+  if (reason !== undefined) throw new Error(reason);
+  return body;
+}
+
+/** Root finds every user's servers, and anyone else their own. */
+function socketPaths(): string[] {
+  const own = process.geteuid?.() ?? 0;
+  const others =
+    own === 0
+      ? globSync(["/dev/shm/redoubt-*", "/tmp/redoubt-*"]).flatMap((path) => /-(\d+)$/.exec(path)?.[1] ?? [])
+      : [];
+  return [...new Set([own, ...others.map(Number)])]
+    .flatMap((uid) => controlDirectories(uid).filter((directory) => isPrivateTo(uid, directory)))
+    .flatMap((directory) => readdirSync(directory).map((name) => join(directory, name)));
+}
+
+export async function findServer({ config, pid }: { config?: string; pid?: string }): Promise<FoundServer> {
+  let file: string | undefined;
+  try {
+    file = config && realpathSync(config);
+  } catch (error) {
+    throw failure(`cannot use ${config}`, error);
+  }
+  const paths = socketPaths().filter((path) => pid === undefined || path.includes(`/${pid}-`));
+  const attempts = await Promise.allSettled(
+    paths.map(
+      async (path): Promise<FoundServer> => ({
+        status: await ask(path, "status", AbortSignal.timeout(DISCOVERY_TIMEOUT)),
+        ask: (request) => ask(path, request),
+      }),
+    ),
+  );
+  const found = attempts.flatMap((attempt) => (attempt.status === "fulfilled" ? attempt.value : []));
+  const [chosen, ...others] = found.filter(({ status }) => !file || status.file === file);
+  if (!chosen) {
+    const which = pid ? ` with pid ${pid}` : file ? ` on ${file}` : "";
+    throw new Error(`no server${which} answers; start one with "redoubt run", or run this as the user who did`);
+  }
+  if (others.length === 0) return chosen;
+  const choices = [chosen, ...others].map(({ status }) => `\n  --pid ${status.pid}    ${status.file}`);
+  throw new Error(`several servers are running; choose one with -c FILE or:${choices.join("")}`);
+}

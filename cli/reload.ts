@@ -1,0 +1,14 @@
+import { findServer, serverFlags } from "./control-client.ts";
+import { parseFlags } from "./options.ts";
+
+export default async function reload(args: string[]): Promise<number> {
+  const { flags } = parseFlags(args, { ...serverFlags, certs: { type: "boolean" } });
+  const server = await findServer(flags);
+  const outcome = flags.certs ? server.ask("reloadCertificates") : server.ask("reload").then(() => []);
+  const complaints = await outcome.catch((error) => [
+    `the reload failed, and the server carries on as it was: ${error.message}`,
+  ]);
+  if (complaints.length > 0) throw new Error(complaints.join("\n"));
+  console.log(flags.certs ? "certificates reloaded" : "reloaded");
+  return 0;
+}

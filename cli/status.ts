@@ -1,0 +1,73 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
+import { findServer, serverFlags } from "./control-client.ts";
+import { parseFlags } from "./options.ts";
+import { printable, table } from "./table.ts";
+
+/** Rates come from two readings this far apart. */
+const INTERVAL = 500;
+const SPANS: [name: string, seconds: number][] = [
+  ["d", 86_400],
+  ["h", 3600],
+  ["min", 60],
+];
+
+type Rated<T> = T & { requestsPerSecond?: number };
+type Report = Rated<Omit<Status, "secrets" | "processes">> & { processes: Rated<ProcessStatus>[] };
+
+export default async function status(args: string[]): Promise<number> {
+  const { flags } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });
+  const server = await findServer(flags);
+  const before = await server.ask("status");
+  await sleep(INTERVAL);
+  const report = withRates(before, await server.ask("status"));
+  console.log(flags.json ? JSON.stringify(report, undefined, 2) : asTables(report));
+  return 0;
+}
+
+function withRates(before: Status, { secrets: _secrets, ...now }: Status): Report {
+  const seconds = (now.processes[0]?.uptime ?? 0) - (before.processes[0]?.uptime ?? 0);
+  const rate = (count: number | undefined, earlier: number = 0): number | undefined =>
+    count && Math.round((count - earlier) / seconds);
+  const processes = now.processes.map((each) => ({
+    ...each,
+    requestsPerSecond: rate(each.requests, before.processes.find(({ pid }) => pid === each.pid)?.requests),
+  }));
+  return { ...now, requestsPerSecond: rate(now.requests, before.requests), processes };
+}
+
+function span(seconds: number): string {
+  const [name, size] = SPANS.find(([, length]) => seconds >= 2 * length) ?? ["s", 1];
+  return `${Math.floor(seconds / size)} ${name}`;
+}
+
+function expiryOf({ expires }: CertificateStatus): string {
+  if (!expires) return "no certificate yet";
+  const left = (Date.parse(expires) - Date.now()) / 1000;
+  return `${expires.slice(0, 10)}, ${left > 0 ? `in ${span(left)}` : "EXPIRED"}`;
+}
+
+function asTables({ file, listeners, requests, requestsPerSecond, processes, certificates }: Report): string {
+  const section = (heading: string[], rows: (string | number | undefined)[][]): string[] =>
+    rows.length > 0 ? [table([heading, ...rows.map((row) => row.map((cell) => printable(String(cell ?? ""))))])] : [];
+  return [
+    `${printable(`${file} on ${listeners.join(", ")}`)}\n${requests} requests, ${requestsPerSecond} a second`,
+    ...section(
+      ["PROCESS", "PID", "UP", "GENERATION", "STATE", "CONNECTIONS", "REQUESTS", "A SECOND"],
+      processes.map((each) => [
+        each.name,
+        each.pid,
+        span(each.uptime),
+        each.generation,
+        each.state,
+        each.connections,
+        each.requests,
+        each.requestsPerSecond,
+      ]),
+    ),
+    ...section(
+      ["DOMAIN", "CERTIFICATE", "EXPIRES", "RENEWAL"],
+      certificates.map((each) => [each.domain, each.source, expiryOf(each), each.renewal]),
+    ),
+  ].join("\n\n");
+}

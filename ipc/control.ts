@@ -1,0 +1,59 @@
+// What the operator's commands and the parent say to each other: one line of JSON each way on a Unix socket.
+import { lstatSync } from "node:fs";
+
+export type ControlRequest = keyof ControlAnswers;
+
+export interface ProcessStatus {
+  /** As in "worker 1". */
+  name: string;
+  pid: number;
+  /** Seconds. */
+  uptime: number;
+  /** The directory that it should be chrooted in. */
+  root?: string;
+  generation?: number;
+  state?: string;
+  connections?: number;
+  requests?: number;
+}
+
+export interface CertificateStatus {
+  domain: string;
+  source: "file" | "self-signed" | "acme";
+  /** Unset while there is no certificate. */
+  expires?: string;
+  renewal?: string;
+}
+
+export interface Status {
+  pid: number;
+  /** The real path of the configuration. */
+  file: string;
+  listeners: string[];
+  /** Since the start, over every worker there has been. */
+  requests: number;
+  processes: ProcessStatus[];
+  certificates: CertificateStatus[];
+  /** The files and directories that hold private keys. */
+  secrets: string[];
+}
+
+export interface ControlAnswers {
+  status: Status;
+  reload: unknown;
+  /** The complaints about domains that keep what they had. */
+  reloadCertificates: string[];
+  /** For each key file, the errno name that opening it gave under the workers' sandbox, or "opened". */
+  probe: Record<string, string>;
+}
+
+/** Where a user's servers put their sockets: the first that can be written, which in a container is /dev/shm. */
+export function controlDirectories(uid: number): string[] {
+  return [...(uid === 0 ? ["/run/redoubt"] : []), `/dev/shm/redoubt-${uid}`, `/tmp/redoubt-${uid}`];
+}
+
+/** Anyone can make a directory of that name in /tmp, so one is used only if it is the user's alone. */
+export function isPrivateTo(uid: number, directory: string): boolean {
+  const stats = lstatSync(directory, { throwIfNoEntry: false });
+  return stats?.isDirectory() === true && stats.uid === uid && (stats.mode & 0o077) === 0;
+}

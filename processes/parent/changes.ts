@@ -1,0 +1,31 @@
+import { messageOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+
+/** Makes changes to the running server one at a time. */
+export class Changes {
+  readonly #waiting = new Map<string, Promise<unknown>>();
+  #last: Promise<unknown> = Promise.resolve();
+  #isClosed = false;
+
+  /**
+   * A change of this name that is still waiting will see the same files, so a second request joins it.
+   * A failure is logged, so the result need not be looked at.
+   */
+  make<T>(name: string, change: () => Promise<T>): Promise<T> {
+    return this.#waiting.getOrInsertComputed(name, () => {
+      const done = this.#last.then(() => {
+        this.#waiting.delete(name);
+        if (this.#isClosed) throw new Error("the server is stopping");
+        return change();
+      });
+      this.#last = done.catch((error) => {
+        if (!this.#isClosed) log.error(`${name} failed, and the server carries on as it was: ${messageOf(error)}`);
+      });
+      return done;
+    }) as Promise<T>;
+  }
+
+  close(): void {
+    this.#isClosed = true;
+  }
+}
