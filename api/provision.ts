@@ -1,3 +1,5 @@
+import { isMainThread } from "node:worker_threads";
+
 /** A part of the API that the worker implements. Applications never see this class. */
 export class Provision<T> {
   readonly #name: string;
@@ -13,6 +15,7 @@ export class Provision<T> {
 
   get(): T {
     if (this.#implementation) return this.#implementation;
+    if (!isMainThread) throw new Error(`${this.#name} does not work in a task or another thread; use it in the worker`);
     throw new Error(`${this.#name} works only in a Redoubt worker; start the application with "redoubt run"`);
   }
 }

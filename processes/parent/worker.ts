@@ -5,7 +5,7 @@ import { log } from "../../ipc/log.ts";
 import type { Assignment, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import { createRing, RingReader } from "../../ipc/ring.ts";
 import { native } from "../../native/index.ts";
-import { installationRoot } from "../../native/installation.ts";
+import { built, installationRoot } from "../../native/installation.ts";
 import { codeDirectoriesOf, libraryDirectoriesOf } from "../../sandbox/code-directories.ts";
 import type { Program } from "../../sandbox/launch.ts";
 import type { Plan } from "../../sandbox/plan.ts";
@@ -29,7 +29,8 @@ export const WORKER_PROGRAM: Omit<Program, "title"> = {
 };
 
 export function codeDirectoriesFor(settings: Settings): Assignment["codeDirectories"] {
-  return { application: codeDirectoriesOf(settings), libraries: libraryDirectoriesOf(installationRoot) };
+  // A task's thread starts inside the jail, and loads the server's own code there.
+  return { application: codeDirectoriesOf(settings), libraries: [...libraryDirectoriesOf(installationRoot), built()] };
 }
 
 export interface WorkerSetup {

@@ -5,7 +5,7 @@ import { loadablePath } from "./borrowed-files.ts";
 let directories: readonly string[] = [];
 let requireLibrary: NodeJS.Require | undefined;
 
-/** Takes the node_modules directories of the installation, nearest first. */
+/** Takes the node_modules directories of the installation, nearest first, and then its own code. */
 export function useLibrariesIn(libraryDirectories: readonly string[]): void {
   directories = libraryDirectories;
 }

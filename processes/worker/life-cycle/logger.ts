@@ -6,7 +6,8 @@ import { library } from "../application/libraries.ts";
 
 const MAX_LINE = 256 * 1024;
 
-function write(line: string): void {
+/** Takes a line of pino's. */
+export function logLine(line: string): void {
   const { level, msg = "", ...fields } = JSON.parse(line);
   const name = level >= 50 ? "error" : level >= 40 ? "warn" : level >= 30 ? "info" : "debug";
   log[name](String(msg), line.length > MAX_LINE ? { oversized: shortened(line) } : fields);
@@ -16,7 +17,7 @@ function write(line: string): void {
 export function lazyLogger(level: LogLevel): () => Logger {
   let logger: Logger | undefined;
   return () => {
-    logger ??= library<typeof pino>("pino")({ level, base: undefined, timestamp: false }, { write });
+    logger ??= library<typeof pino>("pino")({ level, base: undefined, timestamp: false }, { write: logLine });
     return logger;
   };
 }
