@@ -1,6 +1,11 @@
 import { settingsFrom } from "../processes/parent/configuration.ts";
 import { withoutPasswords } from "../settings/conninfo.ts";
-import { parseFlags, settingsFlags, sourceFrom } from "./options.ts";
+import { parseFlags, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
+
+export const help: string = `Usage: redoubt check [OPTION...] [-c FILE | APP.ts]
+
+${SETTINGS_HELP}
+      --json           print the settings`;
 
 export default async function check(args: string[]): Promise<number> {
   const { flags, rest } = parseFlags(args, { ...settingsFlags, json: { type: "boolean" } });

@@ -11,6 +11,10 @@ export const settingsFlags = {
   "no-runas": { type: "boolean", short: "r", default: false },
 } as const;
 
+export const SETTINGS_HELP = `  -c, --config FILE    the configuration (default: conf/redoubt.conf)
+  -n, --no-chroot      do not chroot
+  -r, --no-runas       do not switch users`;
+
 type Flags<T extends ParseArgsOptionsConfig> = ReturnType<typeof parseArgs<{ options: T }>>["values"];
 
 /** `rest` begins at the first word that is not a flag, or behind "--". Flags in it are the application's. */

@@ -1,5 +1,15 @@
 import { runServer } from "../processes/parent/main.ts";
-import { parseFlags, settingsFlags, sourceFrom } from "./options.ts";
+import { parseFlags, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
+
+export const help: string = `Usage: redoubt [run] [OPTION...] [-c FILE] [-- ARG...]
+       redoubt [run] [OPTION...] APP.ts [ARG...]
+
+Serves a configuration file, or an application that configures itself.
+
+${SETTINGS_HELP}
+  -q, --quiet          log only warnings and errors
+
+SIGHUP reloads the configuration and the code, SIGUSR1 the certificates. SIGTERM drains and stops.`;
 
 export default function run(args: string[]): Promise<number> {
   const { flags, rest } = parseFlags(args, {

@@ -1,0 +1,16 @@
+/** What each command's file exports. */
+export interface Command {
+  /** What `redoubt COMMAND --help` prints. It begins with "Usage: ". */
+  help?: string;
+  /** Takes the words behind the command's name, and gives the exit status. What it throws is shown as the reason. */
+  default(args: string[]): number | Promise<number>;
+}
+
+/** In the order that `redoubt --help` lists them. */
+export const commands: Record<string, { summary: string; load(): Promise<Command> }> = {
+  run: { summary: "serve", load: () => import("./run.ts") },
+  check: { summary: "find what would keep the server from starting", load: () => import("./check.ts") },
+  reload: { summary: "have a running server read its configuration and code again", load: () => import("./reload.ts") },
+  status: { summary: "show a running server's processes and certificates", load: () => import("./status.ts") },
+  audit: { summary: "prove a running server's isolation", load: () => import("./audit.ts") },
+};
