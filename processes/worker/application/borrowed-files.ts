@@ -1,26 +1,12 @@
 // Code that the worker cannot reach by its path is borrowed from the parent, file by file, through a virtual
 // file system. Node's own loader works on that as on any other, so lazy imports and packages do too.
-import { accessSync, closeSync, constants, fstatSync, readFileSync, type Stats, statSync } from "node:fs";
-import { constants as system } from "node:os";
-import { join, resolve } from "node:path";
-import { getSystemErrorMessage } from "node:util";
-import { create, MemoryProvider, VirtualProvider } from "node:vfs";
+import { accessSync, closeSync, constants, fstatSync, readFileSync, statSync } from "node:fs";
+import { resolve } from "node:path";
 import { encodeFrame, FrameReader } from "../../../ipc/frames.ts";
 import type { Answer } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
 import { insideJail } from "../../../sandbox/enter.ts";
-
-// What the pinned runtime has, and its typings leave out.
-declare module "node:vfs" {
-  interface VirtualProvider {
-    existsSync(path: string): boolean;
-    writeFileSync(path: string, content: Buffer): void;
-    openSync(path: string, flags: string | number): unknown;
-  }
-  interface VirtualFileSystem {
-    mount(): string;
-  }
-}
+import { type BorrowedFile, mountBorrowedFiles, systemError } from "./virtual-files.ts";
 
 const FRAME_LIMIT = 64 * 1024 * 1024;
 
@@ -57,54 +43,13 @@ function borrow<T>(path: string, use: (borrowed: Borrowed) => T): T {
   }
 }
 
-function systemError(code: string, path: string): Error {
-  const errno = -(system.errno[code as keyof typeof system.errno] ?? system.errno.EIO);
-  return Object.assign(new Error(`${code}: ${getSystemErrorMessage(errno)}, open '${path}'`), { code, errno, path });
-}
-
-class BorrowingProvider extends VirtualProvider {
-  override get readonly(): boolean {
-    return true;
-  }
-
-  statSync(path: string): Stats {
-    return borrow(path, ({ fd }) => (fd === undefined ? statSync("/") : fstatSync(fd)));
-  }
-
-  realpathSync(path: string): string {
-    return borrow(path, ({ realPath }) => realPath);
-  }
-
-  readdirSync(path: string, options?: { withFileTypes?: boolean }): unknown[] {
-    const entries = borrow(path, (borrowed) => borrowed.entries);
-    if (!entries) throw systemError("ENOTDIR", path);
-    if (!options?.withFileTypes) return entries;
-    // Stats answer the same questions as a directory entry.
-    const visible = entries.filter((name) => this.existsSync(join(path, name)));
-    return visible.map((name) => Object.assign(this.statSync(join(path, name)), { name, parentPath: path }));
-  }
-
-  /** The handle is one to a private copy. */
-  override openSync(path: string, flags: string | number): unknown {
-    if (flags !== "r" && flags !== constants.O_RDONLY) throw systemError("EROFS", path);
-    const content = borrow(path, ({ fd }) => (fd === undefined ? undefined : readFileSync(fd)));
-    if (!content) throw systemError("EISDIR", path);
-    const copy = new MemoryProvider();
-    copy.writeFileSync("/copy", content);
-    return copy.openSync("/copy", "r");
-  }
-
-  async stat(path: string): Promise<Stats> {
-    return this.statSync(path);
-  }
-
-  async readdir(path: string, options?: { withFileTypes?: boolean }): Promise<unknown[]> {
-    return this.readdirSync(path, options);
-  }
-
-  async open(path: string, flags: string | number): Promise<unknown> {
-    return this.openSync(path, flags);
-  }
+/** Only the main thread may use the socket, so it calls this on behalf of the others too. */
+export function borrowFile(path: string, withContent: boolean = false): BorrowedFile {
+  return borrow(path, ({ fd, realPath, entries }) =>
+    fd === undefined
+      ? { realPath, entries, stats: statSync("/") }
+      : { realPath, stats: fstatSync(fd), content: withContent ? readFileSync(fd) : undefined },
+  );
 }
 
 function isReachable(directory: string): boolean {
@@ -119,8 +64,12 @@ function isReachable(directory: string): boolean {
 /** The name by which to load `path`, whose imports may come from any of `directories`. */
 export function loadablePath(path: string, directories: readonly string[]): string {
   if (directories.every(isReachable)) return insideJail(path) as string;
-  mountPoint ??= create(new BorrowingProvider()).mount();
+  mountPoint ??= mountBorrowedFiles(borrowFile);
   return mountPoint + path;
+}
+
+export function isBorrowing(): boolean {
+  return mountPoint !== undefined;
 }
 
 export function isBorrowed(path: string): boolean {
