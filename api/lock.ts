@@ -1,0 +1,61 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import { Line } from "./line.ts";
+
+/** A lock that is held. Disposing of it releases the lock. */
+export interface LockGuard extends Disposable {
+  /** Does nothing the second time. */
+  release(): void;
+}
+
+/** For each guard that the running code is inside of, a function that gives the lock while it is still held. */
+const enclosing = new AsyncLocalStorage<readonly (() => Lock | undefined)[]>();
+
+/**
+ * Lets one caller at a time through, in order of arrival. It belongs to one worker.
+ *
+ * @example
+ * using _held = await lock.acquire({ signal: req.signal });
+ */
+export class Lock {
+  readonly #line = new Line<LockGuard>();
+  #isLocked = false;
+
+  get locked(): boolean {
+    return this.#isLocked;
+  }
+
+  /** Rejects if the caller is inside a `using` of this lock already, where it would wait for ever. */
+  async acquire({ signal }: { signal?: AbortSignal } = {}): Promise<LockGuard> {
+    signal?.throwIfAborted();
+    if (!this.#isLocked) return this.#lock();
+    if (enclosing.getStore()?.some((held) => held() === this)) {
+      throw new Error("this code holds the lock already, and would wait for itself");
+    }
+    return this.#line.join(undefined, signal);
+  }
+
+  /** Resolves at once, with undefined if the lock is held. */
+  async tryAcquire(): Promise<LockGuard | undefined> {
+    return this.#isLocked ? undefined : this.#lock();
+  }
+
+  #lock(): LockGuard {
+    this.#isLocked = true;
+    let held: Lock | undefined = this;
+    const release = (): void => {
+      if (!held) return;
+      held = undefined;
+      this.#isLocked = false;
+      this.#line.next()?.resolve(this.#lock());
+    };
+    return {
+      release,
+      // `using` reads this just after the holder's await. Only then can the holder be marked without its caller,
+      // and so its siblings in a Promise.all, being marked too.
+      get [Symbol.dispose](): () => void {
+        enclosing.enterWith([...(enclosing.getStore() ?? []).filter((other) => other()), () => held]);
+        return release;
+      },
+    };
+  }
+}
