@@ -1,0 +1,26 @@
+// A thread's first code. It is handed over as text, because the installation may be out of reach until this has
+// mounted the borrowed files. So it must import nothing but Node's modules and types.
+import { statSync } from "node:fs";
+import { pathToFileURL } from "node:url";
+import { receiveMessageOnPort, workerData } from "node:worker_threads";
+import type { LoanAnswer, LoanRequest, ThreadSetup } from "./protocol.ts";
+
+/** The main thread does the borrowing: a thread that is stopped halfway must not leave an answer on the socket. */
+async function mount({ fileSystem, port, isAnswered }: NonNullable<ThreadSetup["loans"]>): Promise<string> {
+  const files: typeof import("../application/virtual-files.ts") = await import(fileSystem);
+  const statsPrototype = Object.getPrototypeOf(statSync("/"));
+  return files.mountBorrowedFiles((...request: LoanRequest) => {
+    Atomics.store(isAnswered, 0, 0);
+    port.postMessage(request);
+    // The notice of the last answer can come late, and wake this wait.
+    while (Atomics.wait(isAnswered, 0, 0) !== "not-equal");
+    const answer: LoanAnswer = receiveMessageOnPort(port)?.message;
+    if ("failure" in answer) throw files.systemError(answer.failure, request[0]);
+    Object.setPrototypeOf(answer.stats, statsPrototype);
+    return answer;
+  });
+}
+
+const { loans, runner }: ThreadSetup = workerData;
+const mountPoint = loans && (await mount(loans));
+await import(pathToFileURL(runner.isBorrowed ? mountPoint + runner.path : runner.path).href);
