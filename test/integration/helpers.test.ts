@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { RawClient } from "../support/client.ts";
-import { site, startExample, startServer } from "../support/server.ts";
+import { site, startExample } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
 const app = `
@@ -18,7 +18,7 @@ export const streamed = () => html\`<h1>early</h1>\${gate.promise}<hr>\`;
 export const broken = () => html\`<h1>early</h1>\${gate.promise.then(() => Promise.reject(new Error("no rows")))}\`;
 
 export const next = async (req) => ({ id: findJson(parseJson(await req.bytes()), "ids[0]", "uint64") + 1n });
-export const rpc = jsonRpc({ crash: () => { throw new Error("a private detail"); } });
+export const failing = jsonRpc({ crash: () => { throw new Error("a private detail"); } });
 
 const counts = { waiting: 0, cleaned: 0 };
 export const count = () => counts;
@@ -45,19 +45,20 @@ export const hooked = (req) => req.state.user;
 on("request", (req) => (req.path === "/hooked" ? isAdmin(req) : undefined));
 `;
 
-const server = await startServer(
-  { after },
-  {
-    app,
-    config: site({
-      handlers: "open whole streamed broken next rpc count machine set get clear hooked".split(" "),
-      routes: "route /early {\n handler hooked\n on_headers isAdmin\n }",
-    }),
-  },
-);
+const config = site({
+  load: "helpers.ts",
+  handlers: "open whole streamed broken next failing count machine set get clear hooked".split(" "),
+  routes: "route /early {\n handler hooked\n on_headers isAdmin\n }",
+});
+// The example shares the process, on a listener of its own.
+const server = await startExample({ after }, "json-rpc", {
+  env: { RPC_TOKEN: "abc" },
+  files: { "helpers.ts": app },
+  edit: (example) => config + example,
+});
 
-const post = (path, body) => server.request(path, { method: "POST", body, headers: JSON_TYPE });
 const JSON_TYPE = { "content-type": "application/json" };
+const post = (path, body) => server.request(path, { method: "POST", body, headers: JSON_TYPE });
 
 async function begin(path) {
   return (await RawClient.connect(server.port())).send(`GET ${path} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n`);
@@ -93,7 +94,7 @@ test("64-bit integers go in and out exactly, and a look-up that fails gives 400"
 });
 
 test("a JSON-RPC method's failure goes to the log and not to the caller", async () => {
-  const { text } = await post("/rpc", '{"jsonrpc":"2.0","id":1,"method":"crash"}');
+  const { text } = await post("/failing", '{"jsonrpc":"2.0","id":1,"method":"crash"}');
   assert.equal(text, '{"jsonrpc":"2.0","error":{"code":-32603,"message":"Internal error"},"id":1}');
   assert.match((await server.waitForLog(/JSON-RPC method crash failed/)).err.stack, /a private detail/);
 });
@@ -130,13 +131,13 @@ test("basicAuth guards as a request hook and as on_headers", async () => {
   }
 });
 
-test("the json-rpc example answers a batch, with bearerAuth as its validator", async (t) => {
-  const example = await startExample(t, "json-rpc", { env: { RPC_TOKEN: "abc" } });
+test("the json-rpc example answers a batch, with bearerAuth as its validator", async () => {
   const body = `[
     {"jsonrpc": "2.0", "id": 1, "method": "divide", "params": [18446744073709551615, 2]},
     {"jsonrpc": "2.0", "id": 2, "method": "divide", "params": [1, 0]},
     {"jsonrpc": "2.0", "id": 3, "method": "greet"}]`;
-  const call = (headers) => example.request("/rpc", { method: "POST", body, headers: { ...JSON_TYPE, ...headers } });
+  const call = (headers) =>
+    server.request("/rpc", { server: "https", method: "POST", body, headers: { ...JSON_TYPE, ...headers } });
 
   const { status, headers } = await call({});
   assert.deepEqual([status, headers["www-authenticate"]], [401, 'Bearer realm="rpc"']);

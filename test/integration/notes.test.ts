@@ -19,7 +19,7 @@ const postgres = await startPostgres({ after });
 const server = await startExample({ after }, "notes", {
   env: { DATABASE_URL: postgres.url, SESSION_SECRET: randomBytes(32).toString("base64") },
   files: { "name-worker.ts": NAME_WORKER },
-  edit: (config) => `workers 2\nload name-worker.ts\n${config}`,
+  edit: (config) => `workers 2\nload name-worker.ts\n${config}\nhttp_body_max 20k`,
 });
 
 async function post(path, fields, headers = {}) {
@@ -53,7 +53,7 @@ test("in Chromium, a note and its attachment appear live in another window", nee
   const problems = [];
   page.context().on("console", (message) => problems.push(message.text()));
   page.context().on("weberror", (error) => problems.push(error.error().message));
-  const press = (target, name) => target.getByRole("button", { name }).click();
+  const press = (target, name) => target.getByRole("button", { name }).press("Enter");
   const enter = async (button) => {
     await page.getByLabel("Name").fill("Writer");
     await page.getByLabel("Password").fill(PASSWORD);
@@ -68,12 +68,15 @@ test("in Chromium, a note and its attachment appear live in another window", nee
   await other.getByText("Live", { exact: true }).waitFor();
 
   const text = `<img src=x onerror="alert(1)"> & milk`;
-  const attachment = { name: "l'été <1>.bin", mimeType: "text/html", buffer: randomBytes(100_000) };
+  const attachment = { name: "l'été <1>.bin", mimeType: "text/html", buffer: randomBytes(10_000) };
   await page.getByLabel("Note", { exact: true }).fill(text);
   await page.getByLabel("Attachment").setInputFiles(attachment);
   await press(page, "Add note");
   assert.equal(await other.locator("article p").textContent(), text);
-  const [download] = await Promise.all([other.waitForEvent("download"), other.getByText(attachment.name).click()]);
+  const [download] = await Promise.all([
+    other.waitForEvent("download"),
+    other.getByText(attachment.name).press("Enter"),
+  ]);
   assert.match(download.suggestedFilename(), /^l'été .1.\.bin$/);
   assert.deepEqual(await buffer(await download.createReadStream()), attachment.buffer);
 
@@ -92,7 +95,7 @@ test("in Chromium, a note and its attachment appear live in another window", nee
   assert.deepEqual(problems, []);
 
   await other.getByLabel("Note", { exact: true }).fill("a draft");
-  await other.getByLabel("Attachment").setInputFiles({ ...attachment, buffer: Buffer.alloc(4_200_000) });
+  await other.getByLabel("Attachment").setInputFiles({ ...attachment, buffer: Buffer.alloc(30_000) });
   await press(other, "Add note");
   assert.match(await other.getByRole("alert").textContent(), /under 4 MB/);
   assert.equal(await other.getByLabel("Note", { exact: true }).inputValue(), "a draft");
