@@ -43,6 +43,8 @@ export class RequestBody extends ChunkedContent {
   }
 
   override async sha256(): Promise<string> {
+    // A streamed body is hashed as it goes by.
+    if (this.#digest === undefined && this.isStreamed && !this.#kept) for await (const _chunk of this.chunks());
     this.#digest ??= await super.sha256();
     return this.#digest;
   }

@@ -1,5 +1,6 @@
 import type { FileHandle } from "node:fs/promises";
 import type { HttpSettings } from "../../../settings/model.ts";
+import { noteGarbage } from "../connection/garbage.ts";
 import { logError } from "../log/errors.ts";
 import { GrowingBuffer } from "./growing-buffer.ts";
 import { openUnnamedFile } from "./unnamed-file.ts";
@@ -40,6 +41,7 @@ export class Spool {
       const { bytesRead } = await this.#openFile().read(buffer, 0, buffer.length, position);
       if (bytesRead === 0) throw new Error("the temporary file of a request's body has been cut short");
       position += bytesRead;
+      noteGarbage(bytesRead);
       yield buffer.subarray(0, bytesRead);
     }
   }

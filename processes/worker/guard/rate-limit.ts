@@ -42,7 +42,8 @@ export class RateLimiter {
   /** Counts a request and returns 0, or returns the milliseconds until one would be allowed. */
   take(client: string, now: number): number {
     const fullAt = Math.max(this.#recent.get(client) ?? this.#older.get(client) ?? now, now);
-    const wait = Math.max(fullAt - now - this.#tolerance, 0);
+    // To the microsecond, or an error of rounding could cost a burst its last request.
+    const wait = Math.max(Math.round((fullAt - now - this.#tolerance) * 1000) / 1000, 0);
     this.#recent.set(client, wait > 0 ? fullAt : fullAt + this.#interval);
     if (this.#recent.size >= REMEMBERED_CLIENTS) [this.#older, this.#recent] = [this.#recent, new Map()];
     return wait;

@@ -88,7 +88,8 @@ function sendIterable(
 ): Sending {
   const source = openSource(exchange, body);
   const length = declaredLengthOf(own);
-  const begin = (): boolean => exchange.begin(status, typed(exchange, own, type), length);
+  const headers = headerList(own);
+  const begin = (): boolean => exchange.begin(status, mergeHeaders(typed(exchange, NO_ENTRIES, type), headers), length);
   return exchange.method === "HEAD" ? void begin() : drain(exchange, source, toChunk, begin);
 }
 

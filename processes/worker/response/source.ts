@@ -1,6 +1,7 @@
 // One shape for every body that comes in pieces, and the loop that takes them no faster than the client does.
 import type { Blob } from "node:buffer";
 import type { Readable } from "node:stream";
+import { noteGarbage } from "../connection/garbage.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { logFailure } from "./failure.ts";
 
@@ -61,6 +62,7 @@ export async function drain(
       const { done, value } = await source.next();
       watch.waitingSince = Number.POSITIVE_INFINITY;
       const chunk = done ? "" : encode(value);
+      noteGarbage(chunk.length);
       if (exchange.status === 0) begin?.();
       if (done) exchange.end();
       else if (chunk.length > PIECE_SIZE) await pour(exchange, chunk);

@@ -1,6 +1,7 @@
 import type { Domain, HttpSettings, Server, Settings } from "../../../settings/model.ts";
 import { domainId, targetsOf } from "../../../settings/queries.ts";
 import type { Application } from "../application/application.ts";
+import { checkOffloading } from "../body/unnamed-file.ts";
 import { RateLimiter } from "../guard/rate-limit.ts";
 import type { Exchange, Service } from "../http/exchange.ts";
 import { StandardHeaders } from "../http/headers.ts";
@@ -40,6 +41,7 @@ export class Site implements Service {
     this.domains = new DomainTable(domains);
     this.#accessLogger = accessLogger;
     this.#measuresLatency = targetsOf(settings, "monitor").some(({ page }) => page === "metrics");
+    application.startAfter(checkOffloading(this.http));
     if (this.http.trustedProxies.length > 0) this.#proxies = new TrustedProxies(this.http.trustedProxies);
     this.#limiter = this.http.rateLimit && RateLimiter.of(this.http.rateLimit);
     this.#loggingDomain = domains.find((domain) => domain.accessLog);
