@@ -2,15 +2,12 @@ import { tmpdir } from "node:os";
 import { codeDirectoriesOf } from "../../sandbox/code-directories.ts";
 import type { PathGrant, Policy } from "../../sandbox/policy.ts";
 import type { PromiseName } from "../../sandbox/promises.ts";
-import { allow, fromSettings, masked } from "../../sandbox/rules.ts";
+import { allow, fromSettings } from "../../sandbox/rules.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
 import { parseConninfo } from "../../settings/conninfo.ts";
 import type { Settings } from "../../settings/model.ts";
 import { targetsOf } from "../../settings/queries.ts";
 import { parseUpstreamUrl } from "../../settings/upstream-url.ts";
-
-/** The bit of O_TMPFILE that is the same on every architecture. */
-export const UNNAMED_FILE = 0o20000000;
 
 /** A worker serves the connections that it is given and reads its application. All else needs a directive. */
 export function workerPolicy(settings: Settings): Policy {
@@ -24,10 +21,9 @@ export function workerPolicy(settings: Settings): Policy {
     ...(http.bodyDiskOffload > 0 ? [http.bodyDiskPath] : []),
     ...(sandbox.promises.includes("tmppath") ? [temporaryDirectory(settings)] : []),
   ];
-  const spooling = http.bodyDiskOffload > 0 ? allow("openat", masked(2, UNNAMED_FILE, UNNAMED_FILE)) : [];
   return {
     // openat2 hides its flags from seccomp; Landlock still keeps it from writing.
-    rules: [...sandbox.rules.map(fromSettings), ...allow("accept4 openat2"), ...spooling],
+    rules: [...sandbox.rules.map(fromSettings), ...allow("accept4 openat2")],
     promises: ["stdio", "rpath", ...(sandbox.promises as PromiseName[])],
     paths: [
       ...readable.map((path): PathGrant => ({ path, access: "r" })),

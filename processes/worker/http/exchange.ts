@@ -1,4 +1,3 @@
-import { STATUS_CODES } from "node:http";
 import type { Domain, HttpSettings } from "../../../settings/model.ts";
 import type { Connection } from "../connection/connection.ts";
 import type { HandlerRequest } from "../handler/request.ts";
@@ -6,6 +5,8 @@ import { logError } from "../log/errors.ts";
 import { currentRequest } from "./current-request.ts";
 import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
+
+const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
 /** What both versions of HTTP hand their requests to. */
 export interface Service {

@@ -1,5 +1,7 @@
-import { validateHeaderName, validateHeaderValue } from "node:http";
 import type { HttpSettings } from "../../../settings/model.ts";
+
+// An import of node:http would read its lazy WebSocket export, and so load all of undici.
+const http: typeof import("node:http") = process.getBuiltinModule("node:http");
 
 /** Lower-case names and their values, in turn. Every one has been checked, so none can split a header. A list is not changed once it has been sent. */
 export type HeaderList = readonly string[];
@@ -18,8 +20,8 @@ const FRAMING = new Set([
 
 /** The way into a HeaderList for anything that an application or a client had a hand in. Throws on a bad one. */
 export function appendHeader(headers: string[], name: string, value: string): void {
-  validateHeaderName(name);
-  validateHeaderValue(name, value);
+  http.validateHeaderName(name);
+  http.validateHeaderValue(name, value);
   const key = name.toLowerCase();
   if (!FRAMING.has(key)) headers.push(key, value);
 }

@@ -1,5 +1,6 @@
 import { Readable } from "node:stream";
 import { RequestError } from "../../../api/request-error.ts";
+import { noteGarbage } from "../connection/garbage.ts";
 
 export interface BodySource {
   /** Called whenever the reader wants more. */
@@ -41,6 +42,7 @@ export class IncomingBody extends Readable {
   receive(chunk: Buffer): void {
     if (this.destroyed) return;
     this.#received += chunk.length;
+    noteGarbage(chunk.length);
     if (this.#received > this.#limit) this.fail(413);
     else if (!this.push(chunk)) this.#source.full();
   }

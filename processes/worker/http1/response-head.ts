@@ -1,6 +1,7 @@
-import { STATUS_CODES } from "node:http";
 import type { Service } from "../http/exchange.ts";
 import type { HeaderList } from "../http/headers.ts";
+
+const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
 /** Responses tend to come in runs with the same constant headers, so the last head is kept. */
 let last: { standard: string; status: number; headers: HeaderList; closing: boolean; text: string } | undefined;

@@ -1,6 +1,7 @@
 // Reads a request's fields as the head that HTTP/1 would have had. nghttp2 has already checked their syntax.
-import { METHODS } from "node:http";
 import type { ExchangeHead } from "../http/exchange.ts";
+
+const { METHODS } = process.getBuiltinModule("node:http");
 
 export interface Http2Head extends ExchangeHead {
   /** The status that it is refused with. */

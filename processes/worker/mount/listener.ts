@@ -1,6 +1,6 @@
 // Gives an exchange to code that was written for node:http, with Node's own request and response objects.
 // Express replaces their prototypes, so whatever differs here lies in the socket or in an own property.
-import { IncomingMessage, ServerResponse } from "node:http";
+import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import type { Exchange } from "../http/exchange.ts";
 import type { Http1Exchange } from "../http1/exchange.ts";
@@ -8,6 +8,8 @@ import { encodePath, onwardHeaders, onwardTarget } from "../proxy/onward.ts";
 import { UPGRADE_HEADERS } from "../proxy/tunnel.ts";
 import { ExchangeSocket } from "./socket.ts";
 import { UpgradeSocket } from "./upgrade-socket.ts";
+
+const http = process.getBuiltinModule("node:http");
 
 // What the pinned runtime has, and its typings leave out.
 declare module "node:http" {
@@ -53,7 +55,7 @@ export function serveUpgrade(exchange: Http1Exchange, prefix: string, listener: 
 }
 
 function createRequest(exchange: Exchange, prefix: string, socket: ExchangeSocket, headers: string[]): IncomingMessage {
-  const request = Object.assign(new IncomingMessage(socket as unknown as Socket), {
+  const request = Object.assign(new http.IncomingMessage(socket as unknown as Socket), {
     method: exchange.method,
     url: onwardTarget(exchange, prefix),
     // As Express sets them for an application that is mounted in another.
@@ -82,7 +84,7 @@ function createRequest(exchange: Exchange, prefix: string, socket: ExchangeSocke
 }
 
 function createResponse(request: IncomingMessage, socket: ExchangeSocket): ServerResponse {
-  const response = new ServerResponse(request);
+  const response = new http.ServerResponse(request);
   response.sendDate = false;
   response._storeHeader = storeHeaderWithoutChunks;
   response.assignSocket(request.socket);
@@ -98,6 +100,6 @@ function createResponse(request: IncomingMessage, socket: ExchangeSocket): Serve
 
 /** Framing is the exchange's business, so the socket is to get the bare body. */
 function storeHeaderWithoutChunks(this: ServerResponse, statusLine: string, headers: unknown): void {
-  ServerResponse.prototype._storeHeader.call(this, statusLine, headers);
+  http.ServerResponse.prototype._storeHeader.call(this, statusLine, headers);
   this.chunkedEncoding = false;
 }

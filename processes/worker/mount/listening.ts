@@ -1,8 +1,9 @@
-import { Server as HttpServer } from "node:http";
 import type { AddressInfo, ListenOptions, Server } from "node:net";
 import { log } from "../../../ipc/log.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { targetsOf } from "../../../settings/queries.ts";
+
+const { Server: HttpServer } = process.getBuiltinModule("node:http");
 
 const LOOPBACK = "127.0.0.1";
 

@@ -1,10 +1,12 @@
-import http, { type ClientRequest } from "node:http";
+import type { Agent, ClientRequest } from "node:http";
 import type { AgentOptions, RequestOptions } from "node:https";
 import { isIP } from "node:net";
 import { insideJail } from "../../../sandbox/enter.ts";
 import { quoted } from "../../../settings/errors.ts";
 import type { ProxySettings } from "../../../settings/model.ts";
 import { parseUpstreamUrl, type UpstreamAddress } from "../../../settings/upstream-url.ts";
+
+const http = process.getBuiltinModule("node:http");
 
 /** Less than the 5 seconds after which Node and Apache close theirs, so that few requests cross with a close. */
 const IDLE_TIME = 4000;
@@ -18,8 +20,8 @@ export class Upstream {
   readonly url: string;
   readonly address: UpstreamAddress;
   readonly #client: Pick<typeof http, "request" | "Agent">;
-  readonly #pool: http.Agent;
-  readonly #unpooled: http.Agent;
+  readonly #pool: Agent;
+  readonly #unpooled: Agent;
   #restsUntil = 0;
 
   constructor(url: string, { trusted }: ProxySettings) {
