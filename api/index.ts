@@ -1,5 +1,6 @@
 // What applications import from "redoubt".
 
+export { background, type Coroutine, type CoroutineOptions, coroutines } from "./background.ts";
 export type * from "./configuration.ts";
 export * from "./cookie-session.ts";
 export {
@@ -18,15 +19,19 @@ export {
 } from "./db.ts";
 export { type EventStream, type EventStreamOptions, eventStream, type ServerEvent } from "./event-stream.ts";
 export * from "./file.ts";
+export * from "./gather.ts";
 export { type Html, type HtmlValue, html, unsafeHtml } from "./html.ts";
 export * from "./http-auth.ts";
 export { findJson, JsonError, type JsonTypes, type JsonValue, parseJson } from "./json.ts";
 export * from "./json-rpc.ts";
 export { type ForwardedSignal, type Hooks, makeBusy, on, persistent, shutdown } from "./life-cycle.ts";
+export * from "./lock.ts";
 export { log } from "./log.ts";
 export { type Mail, type Mailbox, mailbox } from "./mailbox.ts";
+export { Queue } from "./queue.ts";
 export { type Body, type Reply, type ReplyHeaders, type Result, reply } from "./reply.ts";
 export * from "./request.ts";
 export { type State, type Step, stateMachine, type Transition } from "./state-machine.ts";
+export { type Task, type TaskChannel, type TaskModule, type TaskOptions, type TaskState, taskModule } from "./task.ts";
 export * from "./websocket.ts";
 export * from "./worker.ts";

@@ -1,4 +1,5 @@
 import { closeSync, constants, openSync, readlinkSync } from "node:fs";
+import { join } from "node:path";
 import { createCounters, readCounters } from "../../ipc/counters.ts";
 import { failure, messageOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
@@ -129,8 +130,9 @@ export class Worker {
   #lendFiles(): number {
     const { assignment, plan } = this.#setup;
     const { application, libraries } = assignment.codeDirectories;
-    const loan = { directories: [...application, ...libraries], secrets: plan.policy.secrets, user: plan.user };
-    return lendFiles(this.child, loan);
+    // Imports ask for the libraries by this name, which may be a link to them.
+    const directories = [...application, ...libraries, join(installationRoot, "node_modules")];
+    return lendFiles(this.child, { directories, secrets: plan.policy.secrets, user: plan.user });
   }
 
   async #drainRingUntilEnd(): Promise<WorkerEnd> {

@@ -22,6 +22,7 @@ import { logError } from "./log/errors.ts";
 import { countIn, reportLevel } from "./monitor/counters.ts";
 import { provideApi } from "./provisions.ts";
 import { createEntrances } from "./server.ts";
+import { endCoroutines } from "./tasks/coroutines.ts";
 import { challengeDispatcher } from "./tls/challenges.ts";
 import { DomainContexts } from "./tls/contexts.ts";
 import { KeymgrLink } from "./tls/keymgr-link.ts";
@@ -49,7 +50,7 @@ const parent = connectToParent({
   cancelReload: () => life.cancelReload(),
   drain({ timeout, isStopping }) {
     acceptor.close();
-    const drained = pump.drain(timeout, isStopping).then(webSocketsFinished);
+    const drained = pump.drain(timeout, isStopping).then(webSocketsFinished).then(endCoroutines);
     life.endAfter(drained, isStopping ? "stop" : "reload").then(() => process.exit(0));
   },
 });

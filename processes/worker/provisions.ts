@@ -14,6 +14,7 @@ import type { Mailboxes } from "./life-cycle/mailboxes.ts";
 import { monitorThrough } from "./monitor/pages.ts";
 import { standInForListening } from "./mount/listening.ts";
 import { setUpDatabases } from "./pgsql/setup.ts";
+import { setUpTasks } from "./tasks/setup.ts";
 import { setUpWebSockets } from "./websocket/setup.ts";
 
 export interface Providers {
@@ -32,6 +33,7 @@ export function provideApi(assignment: Assignment, { parent, life, mail }: Provi
   setUpWebSockets(settings, parent);
   setUpDatabases(settings);
   monitorThrough(parent);
+  setUpTasks(assignment);
   life.inherit(state);
   lifeCycle.provide(life);
   logger.provide(lazyLogger(settings.logLevel));

@@ -1,4 +1,4 @@
-import { createRequire, registerHooks } from "node:module";
+import { createRequire } from "node:module";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import type { Configure } from "../../../api/configuration.ts";
 import { messageOf } from "../../../ipc/errors.ts";
@@ -6,6 +6,7 @@ import type { Assignment, Declaration } from "../../../ipc/messages.ts";
 import type { RingWriter } from "../../../ipc/ring.ts";
 import { quoted, SettingsError, suggestion } from "../../../settings/errors.ts";
 import type { ExportName } from "../../../settings/model.ts";
+import { API, resolveApiName } from "./api-name.ts";
 import { loadablePath, withoutLoanPrefix } from "./borrowed-files.ts";
 import { declare } from "./declarations.ts";
 
@@ -20,7 +21,6 @@ export interface Callable {
   call(...args: unknown[]): unknown;
 }
 
-const API = new URL("../../../api/index.js", import.meta.url);
 // Both loaders get the module into their caches now, while the installation can still be read.
 createRequire(import.meta.url)(fileURLToPath(API));
 
@@ -42,11 +42,7 @@ export class Application {
   }
 
   static async load({ settings, args, codeDirectories }: Assignment, ring: Marker): Promise<Application> {
-    // Whatever copy an application has installed, it must talk to this server.
-    registerHooks({
-      resolve: (specifier, context, next) =>
-        specifier === "redoubt" ? { url: API.href, format: "module", shortCircuit: true } : next(specifier, context),
-    });
+    resolveApiName();
     const application = new Application(ring);
     for (const { path, at, configures } of settings.modules) {
       try {
