@@ -6,11 +6,19 @@ import { checkConfinement, type Subject } from "./audit/confinement.ts";
 import type { Finding } from "./audit/findings.ts";
 import { checkMemories, checkProbe } from "./audit/keys.ts";
 import { childrenOf } from "./audit/proc.ts";
-import { findServer, serverFlags } from "./control-client.ts";
+import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags } from "./options.ts";
 import { printable, table } from "./table.ts";
 
 const LABELS = { pass: ["green", "pass"], fail: ["red", "FAIL"], unknown: ["yellow", "NOT CHECKED"] } as const;
+
+export const help: string = `Usage: redoubt audit [OPTION...]
+
+Checks, from the kernel's view, that a running server's processes are confined and hold no key.
+The exit status is 1 if a check fails or cannot be made.
+
+${SERVER_HELP}
+      --json           print JSON in place of a table`;
 
 export default async function audit(args: string[]): Promise<number> {
   const { flags } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });

@@ -20,6 +20,9 @@ export const serverFlags = {
   pid: { type: "string", short: "p" },
 } as const;
 
+export const SERVER_HELP = `  -c, --config FILE    of several servers, the one that runs this configuration
+  -p, --pid PID        of several servers, the one whose parent has this pid`;
+
 export interface FoundServer {
   status: Status;
   /** Rejects with the server's own reason. */

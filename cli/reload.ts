@@ -1,5 +1,13 @@
-import { findServer, serverFlags } from "./control-client.ts";
+import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags } from "./options.ts";
+
+export const help: string = `Usage: redoubt reload [OPTION...]
+
+Has a running server read its configuration and its code again, and waits for the outcome.
+If that fails, the server carries on as it was, and the exit status is 1.
+
+${SERVER_HELP}
+      --certs          read only certificates, keys, client CAs and CRLs`;
 
 export default async function reload(args: string[]): Promise<number> {
   const { flags } = parseFlags(args, { ...serverFlags, certs: { type: "boolean" } });

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
-import { findServer, serverFlags } from "./control-client.ts";
+import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags } from "./options.ts";
 import { printable, table } from "./table.ts";
 
@@ -14,6 +14,13 @@ const SPANS: [name: string, seconds: number][] = [
 
 type Rated<T> = T & { requestsPerSecond?: number };
 type Report = Rated<Omit<Status, "secrets" | "processes">> & { processes: Rated<ProcessStatus>[] };
+
+export const help: string = `Usage: redoubt status [OPTION...]
+
+Shows a running server's processes, connections, request rates and certificates.
+
+${SERVER_HELP}
+      --json           print JSON in place of tables`;
 
 export default async function status(args: string[]): Promise<number> {
   const { flags } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });
