@@ -1,77 +1,116 @@
-// The servers that are measured, each with one worker on one CPU, and no access log.
-import { type ChildProcess, spawn } from "node:child_process";
-import { writeFileSync } from "node:fs";
-import { join } from "node:path";
+// The servers that are measured, each with one worker on one CPU. All offer TLS 1.3 with the same certificates.
+import type { ChildProcess } from "node:child_process";
+import { type Arena, app, REDOUBT } from "./arena.ts";
 
-export interface Arena {
-  directory: string;
-  cpu: number;
-  ports: { plain: number; tls: number };
+/** A listener's name says what is on it. `crowded` has 100 domains, the last with 1,000 routes. */
+export const LISTENERS = ["plain", "tls", "rsa", "logged", "loggedTls", "crowded"] as const;
+export type Listener = (typeof LISTENERS)[number];
+export type Ports = Record<Listener, number>;
+
+export function keyOf(listener: Listener): "p256" | "rsa" | undefined {
+  return listener === "rsa" ? "rsa" : listener === "tls" || listener === "loggedTls" ? "p256" : undefined;
 }
 
-export interface Contender {
-  name: string;
-  start(arena: Arena): ChildProcess;
+/** `database` is empty unless some work needs one. */
+type Start = (arena: Arena, ports: Ports, database: string) => ChildProcess;
+
+const HELLO = "Hello, World!";
+const JSON_BODY = JSON.stringify({ message: HELLO });
+const times = (count: number, line: (index: number) => string): string =>
+  Array.from({ length: count }, (_, index) => line(index)).join("\n");
+
+export function route(path: string, handler: string = "hello"): string {
+  return `route ${path} {\nhandler ${handler}\n}`;
 }
 
-/** Redoubt starts first and makes this pair, so that all serve the same P-256 certificate. */
-const PAIR = ".keymgr/self-signed/localhost";
-
-function launch({ directory, cpu }: Arena, configName: string, config: string, command: string[]): ChildProcess {
-  writeFileSync(join(directory, configName), config);
-  return spawn("taskset", ["-c", String(cpu), ...command], { cwd: directory, stdio: ["ignore", "inherit", "inherit"] });
-}
-
-const redoubt: Contender = {
-  name: "Redoubt",
-  start(arena: Arena): ChildProcess {
-    const servers = Object.entries(arena.ports).map(
-      ([name, port]) => `
-        server ${name} {
-          bind 127.0.0.1 ${port}
-          tls ${name === "tls" ? "yes" : "no"}
-        }
-        domain * {
-          attach ${name}
-          route /hello {
-            handler hello
-          }
-        }`,
-    );
-    const config = `workers 1\nload "${join(import.meta.dirname, "app.ts")}"\n${servers.join("")}`;
-    const program = join(import.meta.dirname, "../bin/redoubt");
-    return launch(arena, "redoubt.conf", config, [program, "run", "-q", "-c", "redoubt.conf"]);
-  },
+const redoubt: Start = (arena, ports, database) => {
+  const blocks = LISTENERS.map((name) => {
+    const key = keyOf(name);
+    const server = `server ${name} {\nbind 127.0.0.1 ${ports[name]}\ntls ${key ? "yes" : "no"}\n}`;
+    const domain = (pattern: string, body: string): string => `domain ${pattern} {\nattach ${name}\n${body}\n}`;
+    if (name === "crowded") {
+      const others = times(99, (index) => domain(`site${index}.test`, route("/hello")));
+      return `${server}\n${others}\n${domain("127.0.0.1", `${times(999, (index) => route(`/page${index}`))}\n${route("/hello")}`)}`;
+    }
+    const lines = [
+      key ? `certfile keys/${key}.crt\ncertkey keys/${key}.key` : "",
+      name.startsWith("logged") ? "accesslog redoubt.log" : "",
+      ...["hello", "json", "query", "echo"].map((handler) => route(`/${handler}`, handler)),
+      "filemap /www/ www",
+    ];
+    return `${server}\n${domain("*", lines.join("\n"))}`;
+  });
+  const pgsql = database && `pgsql main ${database}\npgsql_conn_max 4`;
+  arena.write("redoubt.conf", `workers 1\nload "${app("redoubt")}"\n${pgsql}\n${blocks.join("\n")}`);
+  return arena.launch([REDOUBT, "run", "-q", "-c", "redoubt.conf"]);
 };
 
-const nginx: Contender = {
-  name: "nginx",
-  start(arena: Arena): ChildProcess {
-    const temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(
-      (kind) => `${kind}_temp_path ${kind};`,
-    );
-    const config = `
-      daemon off;
-      worker_processes 1;
-      pid nginx.pid;
-      events {}
-      http {
-        access_log off;
-        keepalive_requests 1000000000;
-        ${temporaries.join(" ")}
-        server {
-          listen 127.0.0.1:${arena.ports.plain};
-          listen 127.0.0.1:${arena.ports.tls} ssl;
-          ssl_protocols TLSv1.3;
-          ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
-          ssl_certificate ${PAIR}/fullchain.pem;
-          ssl_certificate_key ${PAIR}/key.pem;
-          location = /hello { return 200 "Hello, World!"; }
-        }
-      }`;
-    return launch(arena, "nginx.conf", config, ["nginx", "-e", "stderr", "-p", arena.directory, "-c", "nginx.conf"]);
-  },
+const nginx: Start = (arena, ports) => {
+  const servers = LISTENERS.map((name) => {
+    const key = keyOf(name);
+    return `server {
+      listen 127.0.0.1:${ports[name]} ${key ? "ssl http2" : ""};
+      ${key ? `ssl_certificate keys/${key}.crt; ssl_certificate_key keys/${key}.key;` : ""}
+      access_log ${name.startsWith("logged") ? "nginx.log combined" : "off"};
+      location = /hello { return 200 "${HELLO}"; }
+      location = /json { default_type application/json; return 200 '${JSON_BODY}'; }
+      location /www/ { root .; }
+    }`;
+  });
+  arena.write(
+    "nginx.conf",
+    `daemon off; worker_processes 1; pid nginx.pid; events {}
+    http {
+      keepalive_requests 1000000000; sendfile on; tcp_nopush on; open_file_cache max=100;
+      ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
+      ${["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((kind) => `${kind}_temp_path ${kind};`).join(" ")}
+      ${servers.join("\n")}
+    }`,
+  );
+  return arena.launch(["nginx", "-e", "stderr", "-p", arena.directory, "-c", "nginx.conf"]);
 };
 
-/** The last is the peer that the others are compared with. */
-export const contenders: Contender[] = [redoubt, nginx];
+/** It cannot answer with a constant, so it serves the two bodies from files. */
+const h2o: Start = (arena, ports) => {
+  arena.write("hello.txt", HELLO);
+  arena.write("hello.json", JSON_BODY);
+  const listen = (["plain", "tls", "rsa"] as const).map((name) => {
+    const key = keyOf(name);
+    const ssl = key
+      ? `, ssl: {certificate-file: keys/${key}.crt, key-file: keys/${key}.key, ocsp-update-interval: 0}`
+      : "";
+    return `listen: {host: 127.0.0.1, port: ${ports[name]}${ssl}}`;
+  });
+  const paths = "{/hello: {file.file: hello.txt}, /json: {file.file: hello.json}, /www: {file.dir: www}}";
+  arena.write("h2o.conf", `num-threads: 1\n${listen.join("\n")}\nhosts: {default: {paths: ${paths}}}\n`);
+  return arena.launch(["h2o", "-c", "h2o.conf"]);
+};
+
+const caddy: Start = (arena, ports) => {
+  const sites = (["plain", "tls"] as const).map(
+    (name) => `${name === "tls" ? "https" : "http"}://:${ports[name]} {
+      bind 127.0.0.1
+      ${name === "tls" ? "tls keys/p256.crt keys/p256.key" : ""}
+      respond /hello "${HELLO}"
+      respond /json \`${JSON_BODY}\`
+      file_server /www/*
+    }`,
+  );
+  arena.write(
+    "Caddyfile",
+    `{\nadmin off\nauto_https off\nocsp_stapling off\nservers {\nprotocols h1 h2\n}\n}\n${sites.join("\n")}`,
+  );
+  return arena.launch(["caddy", "run"]);
+};
+
+export const contenders = {
+  Redoubt: redoubt,
+  nginx,
+  h2o,
+  Caddy: caddy,
+  Fastify: (arena, { plain, tls }, database) =>
+    arena.launch([process.execPath, app("fastify"), `${plain}`, `${tls}`, database]),
+  ws: (arena, { plain }) => arena.launch([process.execPath, app("ws"), `${plain}`]),
+} satisfies Record<string, Start>;
+
+export type Contender = keyof typeof contenders;

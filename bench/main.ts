@@ -1,102 +1,139 @@
-// Measures Redoubt, as shipped and sandboxed, beside nginx on loopback. docs/performance.md has the method.
-import { type ChildProcess, execFile, spawnSync } from "node:child_process";
-import { once } from "node:events";
-import { chmodSync, mkdtempSync, rmSync } from "node:fs";
-import { type AddressInfo, createServer } from "node:net";
-import { availableParallelism, cpus, tmpdir } from "node:os";
-import { join } from "node:path";
-import { parseArgs, promisify } from "node:util";
-import { type Contender, contenders } from "./contenders.ts";
-import { measure, median, type Sample } from "./measure.ts";
+// Measures Redoubt, as shipped and sandboxed, beside its peers on loopback. docs/performance.md has the method.
+//
+//   npm run bench -- [--only REGEX] [--against REGEX] [--rounds N] [--seconds N] [--chart FILE]
+import { spawnSync } from "node:child_process";
+import { writeFileSync } from "node:fs";
+import { availableParallelism, cpus } from "node:os";
+import { parseArgs } from "node:util";
+import { Arena, CLIENT_CPU, freePort, untilListening } from "./arena.ts";
+import { type Bar, chart } from "./chart.ts";
+import { type Contender, contenders, keyOf, LISTENERS, type Ports } from "./contenders.ts";
+import { measureFootprint } from "./footprint.ts";
+import { median, type Sample, spread } from "./measure.ts";
+import { type Entrant, type Work, works } from "./work.ts";
 
-const SERVER_CPU = 0;
-const CLIENT_CPU = 1;
-const PACKAGES = { nginx: "nginx", wrk: "wrk", curl: "curl", taskset: "util-linux" };
+const TOOLS = { wrk: "wrk", h2load: "nghttp2-client", openssl: "openssl", taskset: "util-linux" };
+const PEER_PROGRAMS: Partial<Record<Contender, string>> = { nginx: "nginx", h2o: "h2o", Caddy: "caddy" };
 
-interface Entry {
-  work: string;
-  name: string;
-  pid: number;
-  url: string;
-  samples: Sample[];
-}
-
-const { values } = parseArgs({
-  options: { rounds: { type: "string", default: "9" }, seconds: { type: "string", default: "2" } },
+const { values: options } = parseArgs({
+  options: {
+    only: { type: "string", default: "" },
+    against: { type: "string", default: "" },
+    rounds: { type: "string", default: "5" },
+    seconds: { type: "string", default: "1" },
+    chart: { type: "string" },
+  },
 });
-const directory = mkdtempSync(join(tmpdir(), "redoubt-bench-"));
-const running: ChildProcess[] = [];
+const wanted = new RegExp(options.only, "i");
 
-function checkHost(): void {
+interface Running {
+  pid: number;
+  ports: Ports;
+}
+
+function isInstalled(program: string): boolean {
+  return !spawnSync(program, ["--version"]).error;
+}
+
+/** A peer that is not installed is left out, with a word. */
+function chooseWork(): Work[] {
   process.env.PATH += ":/usr/sbin";
-  const absent = Object.entries(PACKAGES).filter(([program]) => spawnSync(program, ["-V"]).error);
-  if (absent.length > 0)
-    throw new Error(`install what is missing: apt-get install ${absent.map(([, name]) => name).join(" ")}`);
+  const missing = Object.entries(TOOLS).flatMap(([program, name]) => (isInstalled(program) ? [] : name));
+  if (missing.length > 0) throw new Error(`install what is missing: apt-get install ${missing.join(" ")}`);
   if (availableParallelism() < 2) throw new Error("the server and the load generator need a CPU each");
+  const absent = Object.entries(PEER_PROGRAMS).filter(([, program]) => !isInstalled(program));
+  for (const [name, program] of absent)
+    console.error(`bench: leaving out ${name}; to measure it: apt-get install ${program}`);
+  const takesPart = ({ contender }: Entrant): boolean =>
+    contender === "Redoubt" ||
+    (new RegExp(options.against, "i").test(contender) && !absent.some(([name]) => name === contender));
+  return works
+    .filter(({ name }) => wanted.test(name))
+    .map((work) => ({ ...work, entrants: work.entrants.filter(takesPart) }));
 }
 
-async function freePort(): Promise<number> {
-  const probe = createServer().listen(0, "127.0.0.1");
-  await once(probe, "listening");
-  const { port } = probe.address() as AddressInfo;
-  await once(probe.close(), "close");
-  return port;
+/** The tests' own PostgreSQL, on the load generator's CPU. */
+async function startDatabase(arena: Arena): Promise<string> {
+  spawnSync("taskset", ["-pc", String(CLIENT_CPU), String(process.pid)]);
+  const { startPostgres } = await import(new URL("../test/support/postgres.ts", import.meta.url).href);
+  return (await startPostgres(arena)).url;
 }
 
-async function enter({ name, start }: Contender): Promise<Entry[]> {
-  const ports = { plain: await freePort(), tls: await freePort() };
-  const server = start({ directory, cpu: SERVER_CPU, ports });
-  running.push(server);
-  const urls = { plain: `http://127.0.0.1:${ports.plain}/hello`, TLS: `https://127.0.0.1:${ports.tls}/hello` };
-  for (const url of Object.values(urls)) {
-    const patience = ["--retry", "10", "--retry-delay", "1", "--retry-connrefused", "--max-time", "30"];
-    const { stdout } = await promisify(execFile)("curl", ["-fsk", "--noproxy", "*", ...patience, url]);
-    if (stdout !== "Hello, World!") throw new Error(`${name} answered ${JSON.stringify(stdout)}`);
+async function startContenders(arena: Arena, chosen: Work[]): Promise<Map<Contender, Running>> {
+  const database = chosen.some(({ path }) => path === "/query") ? await startDatabase(arena) : "";
+  const running = new Map<Contender, Running>();
+  for (const name of new Set(chosen.flatMap(({ entrants }) => entrants.map(({ contender }) => contender)))) {
+    const ports = Object.fromEntries(
+      await Promise.all(LISTENERS.map(async (listener) => [listener, await freePort()])),
+    ) as Ports;
+    running.set(name, { pid: contenders[name](arena, ports, database).pid as number, ports });
+    await untilListening(name === "ws" ? ports.plain : ports.tls);
   }
-  return Object.entries(urls).map(([work, url]) => ({ work, name, url, pid: server.pid as number, samples: [] }));
+  return running;
 }
 
-function row({ work, name, samples }: Entry, peer: Entry): string {
+/** Each entrant's samples. The order reverses every round, and round 0 only warms up. */
+async function compete({ entrants, path, load }: Work, running: Map<Contender, Running>): Promise<Sample[][]> {
+  const samples = new Map(entrants.map((entrant) => [entrant, [] as Sample[]]));
+  for (let round = 0; round <= Number(options.rounds); round++) {
+    for (const entrant of round % 2 === 0 ? entrants : entrants.toReversed()) {
+      const { pid, ports } = running.get(entrant.contender) as Running;
+      const url = `${keyOf(entrant.listener) ? "https" : "http"}://127.0.0.1:${ports[entrant.listener]}${path}`;
+      const sample = await load(pid, url, CLIENT_CPU, Number(options.seconds) * (round === 0 ? 3 : 1));
+      if (round > 0) samples.get(entrant)?.push(sample);
+    }
+  }
+  return [...samples.values()];
+}
+
+function printRow(cells: string[]): void {
+  console.log(`| ${cells.join(" | ")} |`);
+}
+
+function printHeading(cells: string[]): void {
+  console.log(`\n| ${cells.join(" | ")} |\n${"|---".repeat(cells.length)}|`);
+}
+
+/** Returns the ratios to the first peer. They are taken round by round, because the machine's speed drifts. */
+function report({ name, entrants }: Work, results: Sample[][]): Bar[] {
   const whole = (value: number): string => Math.round(value).toLocaleString("en");
-  const rates = samples.map(({ perCpuSecond }) => perCpuSecond);
-  // Round by round, because the machine's speed drifts more between rounds than within one.
-  const ratios = rates.map((rate, round) => rate / (peer.samples[round] as Sample).perCpuSecond);
-  const spread = (list: number[], format: (value: number) => string): string =>
-    `${format(median(list))} (${format(Math.min(...list))} to ${format(Math.max(...list))})`;
-  const cells = [
-    work,
-    name,
-    spread(rates, whole),
-    samples === peer.samples ? "1" : spread(ratios, (ratio) => ratio.toFixed(2)),
-    whole(median(samples.map(({ perSecond }) => perSecond))),
-    `${median(samples.map(({ p99 }) => p99)).toFixed(1)} ms`,
-  ];
-  return `| ${cells.join(" | ")} |`;
+  const [own = []] = results;
+  return results.flatMap((samples, index) => {
+    const { contender, label = contender } = entrants[index] as Entrant;
+    const ratios = samples.map(({ perCpuSecond }, round) => (own[round] as Sample).perCpuSecond / perCpuSecond);
+    printRow([
+      index === 0 ? name : "",
+      label,
+      spread(
+        samples.map(({ perCpuSecond }) => perCpuSecond),
+        whole,
+      ),
+      index === 0 ? "" : spread(ratios, (ratio) => ratio.toFixed(2)),
+      whole(median(samples.map(({ perSecond }) => perSecond))),
+      median(samples.map(({ p99 }) => p99)).toFixed(1),
+    ]);
+    return index === 1 ? [{ label: `${name} / ${label}`, ratio: median(ratios) }] : [];
+  });
 }
 
 try {
-  checkHost();
-  chmodSync(directory, 0o755);
-  const entries: Entry[] = [];
-  for (const contender of contenders) entries.push(...(await enter(contender)));
-  const groups = [...Map.groupBy(entries, ({ work }) => work).values()];
-
-  // Round 0 warms up, and is not counted.
-  for (let round = 0; round <= Number(values.rounds); round++) {
-    for (const entry of groups.flatMap((group) => (round % 2 === 0 ? group : group.toReversed()))) {
-      const sample = await measure(entry.pid, entry.url, CLIENT_CPU, Number(values.seconds));
-      if (round > 0) entry.samples.push(sample);
-    }
+  const chosen = chooseWork();
+  console.log(`${cpus()[0]?.model}; medians and ranges of ${options.rounds} rounds of ${options.seconds} s`);
+  // First, because other Node processes would take a share of the runtime's pages off its PSS.
+  if (wanted.test("Memory and start")) {
+    await using arena = new Arena();
+    const rows = await measureFootprint(arena, Number(options.rounds));
+    printHeading(["With two workers", "Redoubt"]);
+    rows.forEach(printRow);
   }
-  console.log(`${cpus()[0]?.model}; medians of ${values.rounds} rounds of ${values.seconds} s\n`);
-  console.log("| Work | Server | Requests per CPU-second | Ratio to nginx | Requests per second | p99 |");
-  console.log("|---|---|---|---|---|---|");
-  for (const group of groups) for (const entry of group) console.log(row(entry, group.at(-1) as Entry));
+
+  await using arena = new Arena();
+  const running = await startContenders(arena, chosen);
+  const bars: Bar[] = [];
+  if (chosen.length > 0) printHeading(["Work", "Server", "Per CPU-second", "Redoubt's ratio", "Per second", "p99, ms"]);
+  for (const work of chosen) bars.push(...report(work, await compete(work, running)));
+  if (options.chart) writeFileSync(options.chart, chart(bars));
 } catch (error) {
   console.error(`bench: ${(error as Error).message}`);
   process.exitCode = 1;
-} finally {
-  const alive = running.filter((server) => server.kill());
-  await Promise.all(alive.map((server) => once(server, "exit")));
-  rmSync(directory, { recursive: true, force: true });
 }

@@ -1,6 +1,11 @@
+// One run of a load generator against one server. Each throws if any request failed.
 import { execFile, execFileSync } from "node:child_process";
-import { readdirSync, readFileSync } from "node:fs";
+import { mkdtempDisposableSync, readFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { promisify } from "node:util";
+import { childrenOf } from "../cli/audit/proc.ts";
+import { app } from "./arena.ts";
 
 const CONNECTIONS = 64;
 const TICKS_PER_SECOND = Number(execFileSync("getconf", ["CLK_TCK"], { encoding: "utf8" }));
@@ -13,41 +18,95 @@ export interface Sample {
   p99: number;
 }
 
-function statOf(pid: string): { pid: number; parent: number; ticks: number }[] {
-  try {
-    // The fields behind the command's name, which may itself hold spaces.
-    const fields = readFileSync(`/proc/${pid}/stat`, "utf8")
-      .replace(/^.*\) /s, "")
-      .split(" ")
-      .map(Number);
-    return [{ pid: Number(pid), parent: fields[1] ?? 0, ticks: (fields[11] ?? 0) + (fields[12] ?? 0) }];
-  } catch {
-    return [];
-  }
-}
+export type Load = (server: number, url: string, cpu: number, seconds: number) => Promise<Sample>;
 
 /** User and system time of a process and its children. */
 function cpuSecondsOf(server: number): number {
-  const processes = readdirSync("/proc")
-    .filter((name) => /^\d+$/.test(name))
-    .flatMap(statOf);
-  const family = processes.filter(({ pid, parent }) => pid === server || parent === server);
-  return family.reduce((sum, { ticks }) => sum + ticks, 0) / TICKS_PER_SECOND;
+  const ticks = [server, ...childrenOf(server)].flatMap((pid) =>
+    // Behind the command's name, which may itself hold spaces.
+    readFileSync(`/proc/${pid}/stat`, "utf8")
+      .replace(/^.*\) /s, "")
+      .split(" ")
+      .slice(11, 13)
+      .map(Number),
+  );
+  return ticks.reduce((sum, each) => sum + each, 0) / TICKS_PER_SECOND;
 }
 
-/** One run of wrk. Throws if any request failed or got a status of 400 or more. */
-export async function measure(server: number, url: string, cpu: number, seconds: number): Promise<Sample> {
+async function run(server: number, cpu: number, command: string[]): Promise<{ output: string; spent: number }> {
   const before = cpuSecondsOf(server);
-  const wrk = ["wrk", "--threads=1", `--connections=${CONNECTIONS}`, `--duration=${seconds}s`, "--latency", url];
-  const { stdout } = await promisify(execFile)("taskset", ["-c", String(cpu), ...wrk]);
-  const spent = cpuSecondsOf(server) - before;
-  const requests = Number(/(\d+) requests in/.exec(stdout)?.[1]);
-  if (!(requests > 0) || /Non-2xx|Socket errors/.test(stdout)) throw new Error(`${url} failed:\n${stdout}`);
-  const [, latency, unit = ""] = /99%\s+([\d.]+)(\w+)/.exec(stdout) ?? [];
+  const { stdout } = await promisify(execFile)("taskset", ["-c", String(cpu), ...command], {
+    maxBuffer: 2 ** 28,
+    timeout: 120_000,
+  });
+  return { output: stdout, spent: cpuSecondsOf(server) - before };
+}
+
+function sampleOf(times: number[], spent: number, seconds: number): Sample {
+  const p99 = Float64Array.from(times).sort()[Math.floor(times.length * 0.99)] ?? Number.NaN;
+  return { perCpuSecond: times.length / spent, perSecond: times.length / seconds, p99 };
+}
+
+/** HTTP/1.1 with keep-alive, by wrk. */
+export const measure: Load = async (server, url, cpu, seconds) => {
+  const options = [
+    "--threads=1",
+    `--connections=${CONNECTIONS}`,
+    `--duration=${seconds}s`,
+    "--timeout=10s",
+    "--latency",
+  ];
+  const { output, spent } = await run(server, cpu, ["wrk", ...options, url]);
+  const requests = Number(/(\d+) requests in/.exec(output)?.[1]);
+  if (!(requests > 0) || /Non-2xx|Socket errors/.test(output)) throw new Error(`${url} failed:\n${output}`);
+  const [, latency, unit = ""] = /99%\s+([\d.]+)(\w+)/.exec(output) ?? [];
   return {
     perCpuSecond: requests / spent,
-    perSecond: Number(/Requests\/sec:\s+([\d.]+)/.exec(stdout)?.[1]),
+    perSecond: Number(/Requests\/sec:\s+([\d.]+)/.exec(output)?.[1]),
     p99: Number(latency) * (MILLISECONDS[unit] ?? Number.NaN),
+  };
+};
+
+export const measureHttp2: Load = async (server, url, cpu, seconds) => {
+  using scratch = mkdtempDisposableSync(join(tmpdir(), "redoubt-h2load-"));
+  const log = join(scratch.path, "requests");
+  const { output, spent } = await run(server, cpu, [
+    "h2load",
+    "-c16",
+    "-m10",
+    `-D${seconds}`,
+    `--log-file=${log}`,
+    url,
+  ]);
+  // Each line is a request's start, its status, and its time in microseconds.
+  const requests = readFileSync(log, "utf8")
+    .trim()
+    .split("\n")
+    .map((line) => line.split("\t"));
+  if (
+    !/protocol: h2\n/.test(output) ||
+    !/ 0 failed, 0 errored/.test(output) ||
+    requests.some(([, status]) => status !== "200")
+  ) {
+    throw new Error(`${url} failed:\n${output}`);
+  }
+  return sampleOf(
+    requests.map(([, , time]) => Number(time) / 1000),
+    spent,
+    seconds,
+  );
+};
+
+export function measureByClient(kind: "handshakes" | "echoes"): Load {
+  return async (server, url, cpu, seconds) => {
+    const { output, spent } = await run(server, cpu, [
+      process.execPath,
+      app("client"),
+      kind,
+      new URL(url).port,
+      `${seconds}`,
+    ]);
+    return sampleOf(output.split("\n").map(Number), spent, seconds);
   };
 }
 
@@ -55,4 +114,9 @@ export function median(values: readonly number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
   const middle = (sorted.length - 1) / 2;
   return ((sorted[Math.floor(middle)] as number) + (sorted[Math.ceil(middle)] as number)) / 2;
+}
+
+/** The median, and the range. */
+export function spread(values: readonly number[], format: (value: number) => string): string {
+  return `${format(median(values))} (${format(Math.min(...values))}–${format(Math.max(...values))})`;
 }

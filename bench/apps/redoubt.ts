@@ -1,0 +1,6 @@
+import { db, type Result, websocket } from "redoubt";
+
+export const hello = (): string => "Hello, World!";
+export const json = (): object => ({ message: "Hello, World!" });
+export const query = async (): Promise<Result> => (await db("main").query("select $1::int as id", [7])).rows[0];
+export const echo = (): Result => websocket({ message: (socket, message) => socket.send(message) });

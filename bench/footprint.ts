@@ -1,0 +1,87 @@
+// Redoubt's memory and start-up time, on both CPUs.
+import type { ChildProcess } from "node:child_process";
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { connect, createSecureContext, type TLSSocket } from "node:tls";
+import { childrenOf } from "../cli/audit/proc.ts";
+import { type Arena, app, CLIENT_CPU, freePort, REDOUBT, SERVER_CPU, stop, untilListening } from "./arena.ts";
+import { route } from "./contenders.ts";
+import { spread } from "./measure.ts";
+
+const IDLE_CONNECTIONS = 10_000;
+const AT_ONCE = 100;
+/** V8 gives memory back some seconds after a process goes idle. */
+const SETTLING_TIME = 15_000;
+
+const secureContext = createSecureContext();
+
+/** Leaves the connection open. */
+async function greet(port: number): Promise<TLSSocket> {
+  const socket = connect({
+    host: "127.0.0.1",
+    port,
+    servername: "localhost",
+    secureContext,
+    rejectUnauthorized: false,
+  });
+  socket.write("GET /hello HTTP/1.1\r\nHost: localhost\r\n\r\n");
+  const [response] = await once(socket, "data");
+  if (!String(response).startsWith("HTTP/1.1 200")) throw new Error(`unexpected answer: ${response}`);
+  return socket;
+}
+
+/** With two workers. Resolves once a request has been answered. */
+async function start(arena: Arena, domains: number): Promise<{ server: ChildProcess; port: number; seconds: number }> {
+  const port = await freePort();
+  const names = Array.from({ length: domains }, (_, index) =>
+    index === domains - 1 ? "localhost" : `site${index}.test`,
+  );
+  const blocks = names.map(
+    (name) => `domain ${name} {\nattach main\ncertfile keys/p256.crt\ncertkey keys/p256.key\n${route("/hello")}\n}`,
+  );
+  const global = `workers 2\nhttp_keepalive_time 10m\nload "${app("redoubt")}"\nserver main {\nbind 127.0.0.1 ${port}\n}`;
+  arena.write("footprint.conf", [global, ...blocks].join("\n"));
+  const began = performance.now();
+  const server = arena.launch([REDOUBT, "run", "-q", "-c", "footprint.conf"], `${SERVER_CPU},${CLIENT_CPU}`);
+  await untilListening(port);
+  (await greet(port)).destroy();
+  return { server, port, seconds: (performance.now() - began) / 1000 };
+}
+
+/** In KiB, over all of the server's processes. */
+async function settledPss({ pid = 0 }: ChildProcess): Promise<number> {
+  await sleep(SETTLING_TIME);
+  const rollups = [pid, ...childrenOf(pid)].map((each) => readFileSync(`/proc/${each}/smaps_rollup`, "utf8"));
+  return rollups.reduce((sum, rollup) => sum + Number(/^Pss:\s*(\d+)/m.exec(rollup)?.[1]), 0);
+}
+
+export async function measureFootprint(arena: Arena, rounds: number): Promise<string[][]> {
+  const rows: string[][] = [];
+  for (const domains of [1, 1000]) {
+    const times: number[] = [];
+    for (let round = 0; round < rounds; round++) {
+      const { server, seconds } = await start(arena, domains);
+      times.push(seconds);
+      await stop(server);
+    }
+    rows.push([
+      `Start to first response, ${domains === 1 ? "1 domain" : "1,000 domains"}`,
+      `${spread(times, (time) => time.toFixed(2))} s`,
+    ]);
+  }
+
+  const { server, port } = await start(arena, 1);
+  const idle = await settledPss(server);
+  const sockets: TLSSocket[] = [];
+  while (sockets.length < IDLE_CONNECTIONS)
+    sockets.push(...(await Promise.all(Array.from({ length: AT_ONCE }, () => greet(port)))));
+  const each = ((await settledPss(server)) - idle) / IDLE_CONNECTIONS;
+  for (const socket of sockets) socket.destroy();
+  await stop(server);
+  return [
+    ...rows,
+    ["PSS when idle", `${Math.round(idle / 1024)} MiB`],
+    ["Each idle TLS connection, at 10,000", `${each.toFixed(1)} KiB`],
+  ];
+}
