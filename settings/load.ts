@@ -16,6 +16,12 @@ export interface LoadOptions {
   environment: Environment;
   skipChroot?: boolean;
   skipRunas?: boolean;
+  /** What configuration files are found from, if not from `directory`. */
+  includeDirectory?: string;
+  /** A command's own changes, made while paths are still as they were written. */
+  amend?(settings: Settings): void;
+  /** Sees the result, and may throw to refuse it. */
+  onLoad?(loaded: LoadedSettings): void;
 }
 
 export interface LoadedSettings {
@@ -24,12 +30,24 @@ export interface LoadedSettings {
   notices: string[];
   /** Changes whenever the text of any file does. */
   digest: string;
+  /** The real path of each configuration file. */
+  files: string[];
 }
 
 /** Throws a SettingsError that names the file and the line. With `declarations`, the file is the application that gave them. */
 export function loadSettings(options: LoadOptions, declarations?: readonly Declaration[]): LoadedSettings {
+  const loaded = readSettings(options, declarations);
+  options.amend?.(loaded.settings);
+  resolvePaths(loaded.settings);
+  loaded.notices.push(...findHidden(loaded.settings));
+  options.onLoad?.(loaded);
+  return loaded;
+}
+
+/** Leaves paths as they were written, so what they name need not exist on this host. */
+export function readSettings(options: LoadOptions, declarations?: readonly Declaration[]): LoadedSettings {
   const settings = defaultSettings(options.directory);
-  const reader = new SettingsReader(settings, options.environment);
+  const reader = new SettingsReader(settings, options.environment, options.includeDirectory);
   if (declarations) settings.modules.push({ path: options.file, at: options.file, configures: true });
   reader.readAll(declarations ? declarations.map(statementOf) : options.file);
 
@@ -39,7 +57,6 @@ export function loadSettings(options: LoadOptions, declarations?: readonly Decla
     privsep.skipRunas ||= isDevelopment || options.skipRunas === true;
   }
   checkSettings(settings, options.file);
-  resolvePaths(settings);
-  const notices = [...reader.notices, ...findHidden(settings)];
-  return { settings, notices, digest: hash("sha256", JSON.stringify(reader.sources)) };
+  const { notices, files } = reader;
+  return { settings, notices, files, digest: hash("sha256", JSON.stringify(reader.sources)) };
 }

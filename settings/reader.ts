@@ -27,12 +27,16 @@ export class SettingsReader implements Reader {
   readonly notices: string[] = [];
   /** The text of every file read, in order. */
   readonly sources: string[] = [];
+  /** Their real paths. */
+  readonly files: string[] = [];
+  readonly #includeDirectory: string;
   readonly #blocks: Block[] = [];
   readonly #openFiles = new Set<string>();
   readonly #steps: (() => void)[] = [];
   #current?: Statement;
 
-  constructor(settings: Settings, environment: Environment) {
+  constructor(settings: Settings, environment: Environment, includeDirectory: string = settings.directory) {
+    this.#includeDirectory = includeDirectory;
     this.settings = settings;
     this.environment = environment;
     this.open({ kind: "global", target: settings });
@@ -75,7 +79,7 @@ export class SettingsReader implements Reader {
   }
 
   include(pattern: string, at: string): void {
-    const cwd = this.settings.directory;
+    const cwd = this.#includeDirectory;
     const isGlob = /[*?[]/.test(pattern) && !existsSync(resolve(cwd, pattern));
     for (const file of isGlob ? matchesOf(pattern, cwd, at) : [pattern]) this.#read(file, at);
   }
@@ -85,7 +89,7 @@ export class SettingsReader implements Reader {
     let path: string;
     let text: string;
     try {
-      path = realpathSync(resolve(this.settings.directory, file));
+      path = realpathSync(resolve(this.#includeDirectory, file));
       text = decodeText(readFileSync(path));
     } catch (error) {
       throw new SettingsError(at, `cannot read ${quoted(file)}: ${causeOf(error)}`);
@@ -94,6 +98,7 @@ export class SettingsReader implements Reader {
     if (text.includes("\0")) throw new SettingsError(file, "this is not text in UTF-8 or UTF-16: it holds a zero byte");
     this.#openFiles.add(path);
     this.sources.push(text);
+    this.files.push(path);
     this.#applyAll(parseStatements(text, file, this.environment));
     this.#openFiles.delete(path);
   }

@@ -2,7 +2,7 @@ import { X509Certificate } from "node:crypto";
 import { createSecureContext } from "node:tls";
 import { messageOf } from "../../ipc/errors.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
-import type { LocatedPath } from "../../settings/model.ts";
+import type { LocatedPath, Settings } from "../../settings/model.ts";
 import { readPublicFile } from "./operator-files.ts";
 
 /** Reads what client certificates are verified against. OpenSSL would take a damaged CA file in silence. */
@@ -14,6 +14,11 @@ export function readClientTrust({ ca, crl }: { ca: LocatedPath; crl?: LocatedPat
     clientCa: readCertificates(ca),
     crl: crl && readBlocks(crl, "X509 CRL", (block) => createSecureContext({ ca: [], crl: block })),
   };
+}
+
+/** Adds what upstreams and databases are verified against to the settings, because workers may be unable to read it. */
+export function readPeerTrust({ proxy, pgsql }: Settings): void {
+  for (const peer of [proxy, ...pgsql.databases]) peer.trusted = peer.ca && readCertificates(peer.ca);
 }
 
 export function readCertificates(file: LocatedPath): string[] {

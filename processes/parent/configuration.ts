@@ -22,7 +22,12 @@ export interface Source extends LoadOptions {
 }
 
 export async function settingsFrom(source: Source): Promise<LoadedSettings> {
-  return loadSettings(source, APPLICATION_FILE.test(source.file) ? await evaluate(source) : undefined);
+  return loadSettings(source, await declarationsOf(source));
+}
+
+/** Undefined for a configuration file. */
+export async function declarationsOf(source: Source): Promise<Declaration[] | undefined> {
+  return APPLICATION_FILE.test(source.file) ? evaluate(source) : undefined;
 }
 
 /** Application code never runs in the parent, so a confined child of its own calls `configure`. */

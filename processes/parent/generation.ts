@@ -219,7 +219,7 @@ export class Generation {
   }
 }
 
-function workerCount({ workers }: Settings): number {
+export function workerCount({ workers }: Settings): number {
   const count = workers.count ?? Math.min(usableCpus(), 255);
   if (workers.count === undefined)
     log.info(`starting ${count} worker${count === 1 ? "" : "s"}, one for each usable CPU`);

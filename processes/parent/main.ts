@@ -6,6 +6,7 @@ import { Socket } from "node:net";
 import { constants } from "node:os";
 import { native } from "../../native/index.ts";
 import type { Source } from "./configuration.ts";
+import { PARENT_TITLE } from "./pid-file.ts";
 import { Server } from "./server.ts";
 import { ServerLog } from "./server-log.ts";
 
@@ -13,11 +14,13 @@ export interface RunOptions extends Source {
   quiet: boolean;
   /** A socket to the program that started this one. It hears when the server is ready, and closing it stops the server. */
   supervisor?: number;
+  /** Not called if there is a supervisor. */
+  onReady?(): void;
 }
 
 /** Resolves with the exit status once the server has stopped. Rejects if it cannot start. */
 export function runServer(options: RunOptions): Promise<number> {
-  process.title = "redoubt: parent";
+  process.title = PARENT_TITLE;
   const server = new Server(options, new ServerLog(options.quiet));
   process.on("SIGHUP", () => void server.reload());
   process.on("SIGUSR1", () => void server.reloadCertificates());
@@ -25,7 +28,7 @@ export function runServer(options: RunOptions): Promise<number> {
   for (const signal of ["SIGTERM", "SIGINT", "SIGQUIT"]) process.on(signal, () => server.stop(0, signal));
   // With its debugger disabled, Node leaves this signal blocked.
   native.unblockSignal(constants.signals.SIGUSR1);
-  if (options.supervisor === undefined) return server.run();
+  if (options.supervisor === undefined) return server.run(options.onReady);
 
   const supervisor = new Socket({ fd: options.supervisor });
   supervisor

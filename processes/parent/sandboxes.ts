@@ -19,11 +19,12 @@ export interface Plans {
   acme?: Plan;
 }
 
-/** Makes the directories that children write in, and reports every layer that they will go without. */
-export function planSandboxes(settings: Settings, host: Host): Plans {
+/** Reports every layer that the children will go without. It changes nothing on disk. */
+export function draftSandboxes(settings: Settings, host: Host): Plans {
   const worker = planSandbox(settings, "worker", policies.worker(settings), host);
   const acme = acmeNames(settings).length > 0 ? planAcme(settings, host) : undefined;
-  const keymgr = acme || settings.servers.some((server) => server.tls) ? planKeymgr(settings, host) : undefined;
+  const needsKeys = acme || settings.servers.some((server) => server.tls);
+  const keymgr = needsKeys ? planSandbox(settings, "keymgr", policies.keymgr(settings), host) : undefined;
 
   const plans = [worker, keymgr, acme].filter((plan) => plan !== undefined);
   const missing = [...new Set(plans.flatMap((plan) => plan.missing))];
@@ -34,7 +35,12 @@ export function planSandboxes(settings: Settings, host: Host): Plans {
   }
   for (const layer of new Set([...missing, ...plans.flatMap((plan) => plan.waived)]))
     log.warn(`running without ${layer}`);
+  return { worker, keymgr, acme };
+}
 
+/** Also makes the directories that children write in. */
+export function planSandboxes(settings: Settings, host: Host): Plans {
+  const { worker, keymgr, acme } = draftSandboxes(settings, host);
   const { bodyDiskOffload, bodyDiskPath } = settings.http;
   try {
     if (bodyDiskOffload > 0) makeDirectoryFor(worker.user, bodyDiskPath);
@@ -46,7 +52,7 @@ export function planSandboxes(settings: Settings, host: Host): Plans {
       `a key lies beneath ${path}, so workers cannot make files directly in it; unveil a directory without keys`,
     );
   }
-  return { worker, keymgr, acme };
+  return { worker, keymgr: keymgr && withStore(keymgr, settings), acme };
 }
 
 /** It needs no files, so unless it has a root of its own, it gets the one directory that holds only its code. */
@@ -57,9 +63,8 @@ function planAcme(settings: Settings, host: Host): Plan {
   return { ...plan, directory: built("processes", "acme"), chroot: host.canChroot && !skipChroot };
 }
 
-function planKeymgr(settings: Settings, host: Host): Plan {
+function withStore(plan: Plan, settings: Settings): Plan {
   const store = keyStoreOf(settings);
-  const plan = planSandbox(settings, "keymgr", policies.keymgr(settings), host);
   const hasAcme = acmeNames(settings).length > 0;
   const folders = [
     ...(tlsDomains(settings).some((domain) => !domain.acme && !domain.certFile) ? ["self-signed"] : []),

@@ -1,7 +1,5 @@
-import { rmSync, writeFileSync } from "node:fs";
 import { resolve } from "node:path";
 import type { ForwardedSignal } from "../../api/life-cycle.ts";
-import { failure } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { inspectHost } from "../../sandbox/host.ts";
@@ -10,7 +8,7 @@ import type { LoadedSettings } from "../../settings/load.ts";
 import { AccessLogs } from "./access-logs.ts";
 import { Certificates } from "./certificates.ts";
 import { Changes } from "./changes.ts";
-import { readCertificates } from "./client-trust.ts";
+import { readPeerTrust } from "./client-trust.ts";
 import { type Source, settingsFrom } from "./configuration.ts";
 import { Monitor } from "./control/monitor.ts";
 import { probeKeys } from "./control/probe.ts";
@@ -19,6 +17,7 @@ import { totals } from "./control/totals.ts";
 import { Generation, type Summary } from "./generation.ts";
 import { Keymgr } from "./keymgr.ts";
 import { Listeners } from "./listeners.ts";
+import { PidFile } from "./pid-file.ts";
 import { planSandboxes } from "./sandboxes.ts";
 import type { ServerLog } from "./server-log.ts";
 import type { Worker } from "./worker.ts";
@@ -31,6 +30,7 @@ export class Server {
   readonly #host = inspectHost();
   readonly #listeners = new Listeners();
   readonly #accessLogs = new AccessLogs();
+  readonly #pidFile = new PidFile();
   readonly #changes = new Changes();
   readonly #keymgr = new Keymgr(() =>
     this.#changes.make("restarting keymgr", async () => {
@@ -51,7 +51,6 @@ export class Server {
   readonly #monitor: Monitor;
   readonly #services: (worker: Worker) => Dispatcher;
   #current?: { generation: Generation; loaded: LoadedSettings };
-  #pidFile?: string;
   #stopping = false;
 
   constructor(source: Source, serverLog: ServerLog) {
@@ -127,8 +126,8 @@ export class Server {
     const previous = this.#current?.generation;
     let generation: Generation | undefined;
     try {
-      settings.proxy.trusted = settings.proxy.ca && readCertificates(settings.proxy.ca);
-      for (const database of settings.pgsql.databases) database.trusted = database.ca && readCertificates(database.ca);
+      this.#pidFile.requireVacant(settings.pidFile);
+      readPeerTrust(settings);
       const plans = planSandboxes(settings, this.#host);
       const listeners = await this.#listeners.open(settings);
       this.#accessLogs.open(settings);
@@ -150,7 +149,7 @@ export class Server {
       this.#generations.add(generation);
       await generation.start(states);
       this.#serverLog.configure(settings);
-      this.#writePidFile(settings.pidFile);
+      this.#pidFile.moveTo(settings.pidFile);
       await generation.serve();
 
       this.#current = { generation, loaded };
@@ -205,21 +204,6 @@ export class Server {
     }
   }
 
-  #writePidFile(path: string | undefined): void {
-    if (path === this.#pidFile) return;
-    try {
-      if (path) {
-        // Made anew, so that a link left in its place is not followed.
-        rmSync(path, { force: true });
-        writeFileSync(path, `${process.pid}\n`, { flag: "wx" });
-      }
-      if (this.#pidFile) rmSync(this.#pidFile, { force: true });
-    } catch (error) {
-      throw failure(`pidfile ${path ?? this.#pidFile}`, error);
-    }
-    this.#pidFile = path;
-  }
-
   async #shutDown(): Promise<void> {
     this.#stopping = true;
     this.#changes.close();
@@ -236,6 +220,6 @@ export class Server {
     // Last, because a draining worker may still have handshakes to finish.
     await this.#keymgr.stop();
     this.#accessLogs.retain([]);
-    if (this.#pidFile) rmSync(this.#pidFile, { force: true });
+    this.#pidFile.remove();
   }
 }

@@ -82,7 +82,10 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   const accessLogger = new AccessLogger(settings, ring);
   const entrances = createEntrances({ settings, application, accessLogger, contexts, keymgr });
   await application.prepared();
-  await life.start(settings.modules.flatMap(({ onload }) => (onload ? application.callable(onload) : [])));
+  const onloads = settings.modules.flatMap(({ onload }) => (onload ? application.callable(onload) : []));
+  // Worker 0 only shows `redoubt check` that the application loads.
+  if (id === 0) return [];
+  await life.start(onloads);
   acceptor.prepare(
     listeners.map(({ server, fd }): Door => ({ fd, entrance: entrances(server) })),
     board,

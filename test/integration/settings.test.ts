@@ -106,7 +106,7 @@ test("check --json prints the settings without passwords, and notices apart from
 test("check says whether a file is valid, also by its exit status", async () => {
   const cwd = makeDirectory({ "good.conf": site({ load: "" }), "bad.conf": "workers many" });
   const check = (file) => runCommand(["check", "-c", file], { cwd });
-  assert.deepEqual(await check("good.conf"), { status: 0, stdout: "good.conf is valid\n", stderr: "" });
+  assert.partialDeepStrictEqual(await check("good.conf"), { status: 0, stdout: "good.conf is valid\n" });
   assert.deepEqual(await check("bad.conf"), {
     status: 1,
     stdout: "",
