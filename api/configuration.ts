@@ -17,7 +17,7 @@ type GlobalDirective =
   | "log_level"
   | "workers"
   | `worker_${"max_connections" | "rlimit_nofiles" | "accept_threshold" | "set_affinity" | "death_policy" | "no_accept"}`
-  | `worker_${"start" | "drain" | "stop"}_timeout`
+  | `worker_${"start" | "stall" | "drain" | "stop"}_timeout`
   | "socket_backlog"
   | "pledge"
   | "unveil"

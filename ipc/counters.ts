@@ -4,6 +4,8 @@ import { native } from "../native/index.ts";
 /** The upper bounds of the latency histogram, in seconds. One more bucket takes the rest. */
 export const LATENCY_BOUNDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10] as const;
 export const STATUS_CLASSES = 5;
+/** How often a worker samples its levels and advances its heartbeat. */
+export const SAMPLE_INTERVAL = 250;
 
 /** Where each number stands. Those from `connections` on are levels; those before it only grow. */
 export const Slot = {
@@ -19,9 +21,10 @@ export const Slot = {
   connections: 7 + STATUS_CLASSES + LATENCY_BOUNDS.length,
   waitingQueries: 8 + STATUS_CLASSES + LATENCY_BOUNDS.length,
   waitingTasks: 9 + STATUS_CLASSES + LATENCY_BOUNDS.length,
+  heartbeat: 10 + STATUS_CLASSES + LATENCY_BOUNDS.length,
 } as const;
 
-export const SLOT_COUNT: number = Slot.waitingTasks + 1;
+export const SLOT_COUNT: number = Slot.heartbeat + 1;
 
 export function createCounters(): number {
   return native.createSharedMemory("redoubt-counters", SLOT_COUNT * Float64Array.BYTES_PER_ELEMENT);

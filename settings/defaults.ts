@@ -27,6 +27,7 @@ export function defaultSettings(directory: string): Settings {
       noAccept: [],
       backlog: 5000,
       startTimeout: 30 * SECOND,
+      stallTimeout: 30 * SECOND,
       drainTimeout: 30 * SECOND,
       stopTimeout: 8 * SECOND,
     },

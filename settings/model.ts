@@ -59,6 +59,8 @@ export interface WorkerSettings {
   noAccept: number[];
   backlog: number;
   startTimeout: number;
+  /** 0 for none. */
+  stallTimeout: number;
   drainTimeout: number;
   stopTimeout: number;
 }

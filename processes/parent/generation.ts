@@ -12,6 +12,7 @@ import { usableCpus } from "./cpus.ts";
 import type { Keymgr } from "./keymgr.ts";
 import type { Listener } from "./listeners.ts";
 import { BackOff, within, withTimeout } from "./timing.ts";
+import { endIfStalled } from "./watchdog.ts";
 import { codeDirectoriesFor, Worker, type WorkerEnd } from "./worker.ts";
 
 /** How long a change waits for a busy worker to confirm it. The worker applies it later all the same. */
@@ -169,6 +170,7 @@ export class Generation {
       this.#endIfEmpty();
     });
     await worker.start();
+    endIfStalled(worker, settings.workers.stallTimeout, () => this.#state === "serving");
     worker.install(this.credentials);
     keymgr.link(worker.child);
     return worker;

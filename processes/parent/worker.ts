@@ -89,6 +89,11 @@ export class Worker {
     return this.#counters && readCounters(this.#counters);
   }
 
+  /** The handler that is running. */
+  get handler(): string | undefined {
+    return this.#handlerNames?.[this.#ring.handler - 1];
+  }
+
   get isStarted(): boolean {
     return this.#handlerNames !== undefined;
   }
@@ -140,7 +145,7 @@ export class Worker {
     const ending = await this.child.ended;
     clearInterval(timer);
     this.#drainRing();
-    const handler = this.#handlerNames?.[this.#ring.handler - 1];
+    const { handler } = this;
     this.#ring.release();
     closeSync(this.#ringFd);
     return { ending, handler };

@@ -87,6 +87,12 @@ export const processDirectives: Directive[] = directivesIn("global", {
     (args) => args.duration(),
     "How long a worker may take to load the application.",
   ),
+  worker_stall_timeout: setting(
+    ["workers", "stallTimeout"],
+    "TIME",
+    (args) => args.duration(0),
+    "How long a worker's event loop may stand still before the worker is ended; 0 for no limit.",
+  ),
   worker_drain_timeout: setting(
     ["workers", "drainTimeout"],
     "TIME",

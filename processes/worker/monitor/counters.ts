@@ -1,6 +1,4 @@
-import { LATENCY_BOUNDS, SLOT_COUNT, Slot } from "../../../ipc/counters.ts";
-
-const SAMPLE_INTERVAL = 250;
+import { LATENCY_BOUNDS, SAMPLE_INTERVAL, SLOT_COUNT, Slot } from "../../../ipc/counters.ts";
 
 let counters: Float64Array = new Float64Array(SLOT_COUNT);
 const levels = new Map<number, (() => number)[]>();
@@ -8,6 +6,7 @@ const levels = new Map<number, (() => number)[]>();
 export function countIn(memory: SharedArrayBuffer): void {
   counters = new Float64Array(memory);
   setInterval(() => {
+    count(Slot.heartbeat);
     for (const [slot, parts] of levels) counters[slot] = parts.reduce((sum, read) => sum + read(), 0);
   }, SAMPLE_INTERVAL);
 }

@@ -1,0 +1,26 @@
+import { SAMPLE_INTERVAL, Slot } from "../../ipc/counters.ts";
+import { log } from "../../ipc/log.ts";
+import type { Worker } from "./worker.ts";
+
+/**
+ * Ends a worker whose event loop stands still for `timeout` while it `isServing`. It counts its own looks at the
+ * heartbeat instead of reading a clock, so a pause of the parent or of the machine, however long, counts as one look.
+ */
+export function endIfStalled(worker: Worker, timeout: number, isServing: () => boolean): void {
+  if (timeout === 0) return;
+  let lastBeat: number | undefined;
+  let missed = 0;
+  const timer = setInterval(() => {
+    const beat = worker.counters?.[Slot.heartbeat];
+    missed = beat === lastBeat && isServing() ? missed + 1 : 0;
+    lastBeat = beat;
+    // The two timers drift, so even a healthy worker misses one look now and then.
+    if ((missed - 1) * SAMPLE_INTERVAL < timeout) return;
+    clearInterval(timer);
+    const { child, handler } = worker;
+    const stall = `has been stuck for ${timeout / 1000} s${handler ? ` in handler ${handler}` : ""}`;
+    log.error(`${child.name} (pid ${child.pid}) ${stall}, and is being ended; see worker_stall_timeout`, { handler });
+    child.kill();
+  }, SAMPLE_INTERVAL);
+  worker.ended.then(() => clearInterval(timer));
+}
