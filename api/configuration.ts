@@ -1,4 +1,5 @@
 // Configuration in code. Each method is the directive of the same name, and takes that directive's words.
+import type { ConnectionHandler } from "./raw.ts";
 import type { Handler, Request } from "./request.ts";
 
 /** A boolean stands for yes or no. */
@@ -38,6 +39,7 @@ type GlobalDirective =
   | "pgsql"
   | `pgsql_${"conn_max" | "queue_limit"}`
   | "task_threads"
+  | "outbound"
   | `curl_${"timeout" | "recv_max"}`;
 
 /** A method that opens a block returns that block. Every other returns its own, so calls chain. */
@@ -51,9 +53,9 @@ export interface Configuration extends Directives<GlobalDirective, Configuration
   validator(name: string, kind: "function", test: (req: Request) => unknown): Configuration;
 }
 
-export interface ServerBlock extends Directives<"tls", ServerBlock> {
-  bind(host: string, port: number | string, protocol?: string | Callback): ServerBlock;
-  unix(path: string, protocol?: string | Callback): ServerBlock;
+export interface ServerBlock extends Directives<"tls" | "worker", ServerBlock> {
+  bind(host: string, port: number | string, protocol?: string | ConnectionHandler): ServerBlock;
+  unix(path: string, protocol?: string | ConnectionHandler): ServerBlock;
 }
 
 export interface PrivsepBlock extends Directives<"root" | "runas" | "skip", PrivsepBlock> {}

@@ -28,7 +28,20 @@ export { type ForwardedSignal, type Hooks, makeBusy, on, persistent, shutdown } 
 export * from "./lock.ts";
 export { log } from "./log.ts";
 export { type Mail, type Mailbox, mailbox } from "./mailbox.ts";
+export {
+  type Email,
+  type EmailAddress,
+  type EmailReceipt,
+  type FetchOptions,
+  fetch,
+  OutboundError,
+  type OutboundErrorCode,
+  type OutboundOptions,
+  type OutboundTls,
+  sendEmail,
+} from "./outbound.ts";
 export { Queue } from "./queue.ts";
+export type * from "./raw.ts";
 export { type Body, type Reply, type ReplyHeaders, type Result, reply } from "./reply.ts";
 export * from "./request.ts";
 export { type State, type Step, stateMachine, type Transition } from "./state-machine.ts";

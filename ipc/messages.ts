@@ -92,7 +92,8 @@ export const messages = {
   filterLoaded: { body: nothing, descriptors: 1 },
 
   // The parent to a worker.
-  listener: { body: fromParent<{ server: string }>(), descriptors: 1 },
+  /** `binding` is a place in that server's list. */
+  listener: { body: fromParent<{ server: string; binding: number }>(), descriptors: 1 },
   /** A directory that the worker may be unable to reach by its path. */
   directory: { body: fromParent<{ path: string }>(), descriptors: 1 },
   counters: { body: nothing, descriptors: 1 },

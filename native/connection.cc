@@ -60,6 +60,11 @@ Connection::~Connection() {
 void Connection::noteReadiness(uint32_t events) {
   if (events & EPOLLIN) readable_ = true;
   if (events & EPOLLOUT) writable_ = true;
+  // A Unix socket hangs up as soon as its peer closes. What it still holds is read even if reading is paused.
+  if ((events & (EPOLLHUP | EPOLLERR)) == EPOLLHUP && phase_ == Phase::Open && !peerEnded_) {
+    reading_ = readable_ = true;
+    return;
+  }
   // These two are reported whatever the interest, so they must end the connection or be read to their end.
   if (events & (EPOLLERR | EPOLLHUP) && !(events & EPOLLIN)) destroy();
 }

@@ -3,6 +3,7 @@
 //   launcher [OPTION ARGUMENT...]... -- PROGRAM ARGUMENT...
 //
 // Options take effect in order; sandbox/launch.ts writes them. Any failure ends the launch.
+#include <dirent.h>
 #include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
@@ -26,11 +27,23 @@ using namespace redoubt;
 namespace {
 
 constexpr unsigned kIoUringSetup = 425;
+constexpr int kChannel = 3;
 
 int must(long result, const char* step) {
   if (result >= 0) return static_cast<int>(result);
   std::fprintf(stderr, "cannot confine the process: %s: %s\n", step, std::strerror(errno));
   std::exit(126);
+}
+
+// Whatever started the server may have left descriptors open, and no sandbox limits what is open already.
+void dropInheritedDescriptors() {
+  DIR* descriptors = opendir("/proc/self/fd");
+  must(descriptors ? 0 : -1, "/proc/self/fd");
+  while (const dirent* entry = readdir(descriptors)) {
+    const int fd = std::atoi(entry->d_name);
+    if (fd > kChannel) must(fcntl(fd, F_SETFD, FD_CLOEXEC), "close on exec");
+  }
+  closedir(descriptors);
 }
 
 // Node raises the soft limit to the hard one, so both are set. Only privilege can exceed the hard one.
@@ -83,6 +96,7 @@ int main(int, char** argv) {
   sigprocmask(SIG_BLOCK, &early, nullptr);
   must(prctl(PR_SET_PDEATHSIG, SIGKILL), "parent death signal");
   must(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), "no_new_privs");
+  dropInheritedDescriptors();
 
   const auto word = [&argv] {
     errno = EINVAL;

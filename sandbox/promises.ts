@@ -81,7 +81,8 @@ const table = {
   proc: [
     ...allow("clone", masked(0, NEW_NAMESPACES, 0)),
     ...allow("socketpair", equals(0, Family.unix)),
-    ...allow("fork vfork wait4 waitid kill tgkill pidfd_open getpgid setpgid getsid setsid setpriority"),
+    // Not setsid: the parent finds what a dead worker left running by its session.
+    ...allow("fork vfork wait4 waitid kill tgkill pidfd_open getpgid setpgid getsid setpriority"),
   ],
   exec: allow("execve execveat"),
   id: allow("setuid setgid setreuid setregid setresuid setresgid setgroups setrlimit prlimit64 setpriority"),

@@ -16,6 +16,11 @@ export function checkSettings(settings: Settings, file: string): void {
     if (server.bindings.length === 0) {
       throw new SettingsError(server.at, `server ${quoted(server.name)} listens nowhere; add "bind HOST PORT"`);
     }
+    const isRaw = server.bindings.some(({ handler }) => handler);
+    if (isRaw && server.tls && !settings.domains.some((domain) => domain.server === server.name)) {
+      const remedy = `add "tls no", or a domain block with "attach ${server.name}"`;
+      throw new SettingsError(server.at, `server ${quoted(server.name)} has TLS but no certificate; ${remedy}`);
+    }
   }
   const seen = new Map<string, Domain>();
   for (const domain of settings.domains) {

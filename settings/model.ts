@@ -178,12 +178,16 @@ export interface OutboundSettings {
   /** 0 for none. */
   timeout: number;
   receiveMax: number;
+  /** Where it may connect without `pledge inet` or `pledge unix`. */
+  destinations: ({ host: string; port: number } | { socket: string })[];
 }
 
 export interface Server extends Located {
   name: string;
   tls: boolean;
   bindings: Binding[];
+  /** The one worker that accepts its connections. Unset: they all do. */
+  worker?: Located & { id: number };
 }
 
 export type Binding = Located & { handler?: ExportName } & ({ host: string; port: number } | { path: string });

@@ -12,6 +12,7 @@ import { FileGrants } from "../../sandbox/file-grants.ts";
 import { jailFor, launch, type Program } from "../../sandbox/launch.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { totals } from "./control/totals.ts";
+import { killDescendants } from "./descendants.ts";
 import { within, withTimeout } from "./timing.ts";
 
 const FRAME_LIMIT = 4 * 1024 * 1024;
@@ -119,7 +120,7 @@ export class Child {
       );
     });
     Child.#living.delete(this);
-    this.#killDescendants();
+    if (this.pid) killDescendants(this.pid, this.plan.policy);
     this.channel.readRemaining();
     this.channel.close();
     this.#stopWatchingDenials?.();
@@ -127,15 +128,6 @@ export class Child {
     child.stdout?.destroy();
     child.stderr?.destroy();
     return ending;
-  }
-
-  /** The child led a process group, which holds any programs that it was allowed to start. */
-  #killDescendants(): void {
-    try {
-      if (this.pid) process.kill(-this.pid, "SIGKILL");
-    } catch {
-      // There were none.
-    }
   }
 
   #watchDenials(listener: number): void {

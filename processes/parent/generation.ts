@@ -5,6 +5,7 @@ import { createLoadBoard } from "../../ipc/load-board.ts";
 import { log } from "../../ipc/log.ts";
 import type { Body, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
+import { SettingsError } from "../../settings/errors.ts";
 import type { Settings } from "../../settings/model.ts";
 import type { AccessLogs } from "./access-logs.ts";
 import { totals } from "./control/totals.ts";
@@ -158,7 +159,7 @@ export class Generation {
     const worker = new Worker({
       assignment: { id, count: this.size, settings, args, state, codeDirectories },
       plan,
-      listeners: settings.workers.noAccept.includes(id) ? [] : listeners,
+      listeners: listeners.filter(({ worker }) => (worker ? worker === id : !settings.workers.noAccept.includes(id))),
       accessLogs: accessLogs.of(settings),
       loadBoard: this.#loadBoard,
       services,
@@ -221,12 +222,16 @@ export class Generation {
   }
 }
 
-export function workerCount({ workers }: Settings): number {
+export function workerCount({ workers, servers }: Settings): number {
   const count = workers.count ?? Math.min(usableCpus(), 255);
   if (workers.count === undefined)
     log.info(`starting ${count} worker${count === 1 ? "" : "s"}, one for each usable CPU`);
   if (new Set(workers.noAccept.filter((id) => id <= count)).size === count) {
     throw new Error(`worker_no_accept names all ${count} workers, so none would serve`);
+  }
+  for (const { worker } of servers) {
+    if (worker && worker.id > count)
+      throw new SettingsError(worker.at, `there is no worker ${worker.id}; add "workers ${worker.id}"`);
   }
   return count;
 }

@@ -9,6 +9,10 @@ import type { Binding, Server, Settings } from "../../settings/model.ts";
 
 export interface Listener {
   server: string;
+  /** Its place among the server's bindings. */
+  binding: number;
+  /** The one worker that gets it, if not all do. */
+  worker?: number;
   url: string;
   fd: number;
 }
@@ -41,7 +45,8 @@ export class Listeners {
           for (const fd of await this.#socketsFor(binding, `${server.name} ${index}`, listeners)) {
             if (listeners.some((listener) => listener.fd === fd)) throw new Error("it is bound twice");
             native.listen(fd, settings.workers.backlog);
-            listeners.push({ server: server.name, url: urlOf(server, binding, fd), fd });
+            const url = urlOf(server, binding, fd);
+            listeners.push({ server: server.name, binding: index, worker: server.worker?.id, url, fd });
           }
         } catch (error) {
           const advice = ("port" in binding && ADVICE[codeOf(error) ?? ""]) || "";
@@ -119,7 +124,8 @@ export async function isStaleSocket(path: string): Promise<boolean> {
 }
 
 function urlOf(server: Server, binding: Binding, fd: number): string {
-  const scheme = server.tls ? "https" : "http";
+  const [plain, secure] = binding.handler ? ["tcp", "tls"] : ["http", "https"];
+  const scheme = server.tls ? secure : plain;
   if ("path" in binding) return `${scheme}+unix:${binding.path}`;
   const host = isIPv6(binding.host) ? `[${binding.host}]` : binding.host;
   return `${scheme}://${host}:${native.localAddress(fd)?.port}`;

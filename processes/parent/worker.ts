@@ -103,7 +103,8 @@ export class Worker {
     const { assignment, listeners, loadBoard } = this.#setup;
     const { channel } = this.child;
     this.#handlerNames = await this.child.start(assignment.settings.workers.startTimeout, () => {
-      for (const { server, fd } of listeners) channel.tell("listener", { server }, native.duplicate(fd));
+      for (const { server, binding, fd } of listeners)
+        channel.tell("listener", { server, binding }, native.duplicate(fd));
       for (const path of workerDirectories(assignment.settings))
         channel.tell("directory", { path }, openDirectory(path));
       channel.tell("counters", undefined, this.#shareCounters());

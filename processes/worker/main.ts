@@ -31,7 +31,7 @@ import { receiveBroadcast, webSocketsFinished } from "./websocket/setup.ts";
 const parent = connectToParent({
   ...challengeDispatcher,
   configure,
-  listener: ({ server }, fd) => listeners.push({ server, fd }),
+  listener: (listener, fd) => listeners.push({ ...listener, fd }),
   directory: ({ path }, fd) => keepDirectory(path, fd),
   counters: (_nothing, fd) => countIn(map(fd)),
   start,
@@ -61,7 +61,7 @@ const keymgr = new KeymgrLink();
 const contexts = new DomainContexts();
 const life = new Life(parent, acceptor);
 const mail = new Mailboxes();
-const listeners: { server: string; fd: number }[] = [];
+const listeners: { server: string; binding: number; fd: number }[] = [];
 
 function map(fd: number): SharedArrayBuffer {
   const memory = native.mapSharedMemory(fd);
@@ -87,7 +87,13 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   if (id === 0) return [];
   await life.start(onloads);
   acceptor.prepare(
-    listeners.map(({ server, fd }): Door => ({ fd, entrance: entrances(server) })),
+    listeners.map(
+      ({ server, binding, fd }): Door => ({
+        fd,
+        entrance: entrances(server, binding),
+        isShared: !settings.servers.some(({ name, worker }) => name === server && worker),
+      }),
+    ),
     board,
     settings.workers,
   );

@@ -34,6 +34,7 @@ export function workerPolicy(settings: Settings): Policy {
     destinations: [
       ...targetsOf(settings, "proxy").flatMap(({ upstreams }) => upstreams.map((url) => parseUpstreamUrl(url).peer)),
       ...settings.pgsql.databases.map(({ conninfo }) => parseConninfo(conninfo).peer),
+      ...settings.outbound.destinations,
     ],
     tracing: sandbox.tracing,
     dumpable: true,

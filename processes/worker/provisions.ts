@@ -13,6 +13,7 @@ import { lazyLogger } from "./life-cycle/logger.ts";
 import type { Mailboxes } from "./life-cycle/mailboxes.ts";
 import { monitorThrough } from "./monitor/pages.ts";
 import { standInForListening } from "./mount/listening.ts";
+import { setUpOutbound } from "./outbound/setup.ts";
 import { setUpDatabases } from "./pgsql/setup.ts";
 import { setUpTasks } from "./tasks/setup.ts";
 import { setUpWebSockets } from "./websocket/setup.ts";
@@ -34,6 +35,7 @@ export function provideApi(assignment: Assignment, { parent, life, mail }: Provi
   setUpDatabases(settings);
   monitorThrough(parent);
   setUpTasks(assignment);
+  setUpOutbound(settings);
   life.inherit(state);
   lifeCycle.provide(life);
   logger.provide(lazyLogger(settings.logLevel));

@@ -1,10 +1,11 @@
-// Assembles the path of a request for each `server` block: TLS, then HTTP, then routing.
+// Assembles the path of a request for each `server` block: TLS, then HTTP and routing, or a raw protocol.
 import type { Server, Settings } from "../../settings/model.ts";
 import type { Application } from "./application/application.ts";
 import type { Connection, Entrance } from "./connection/connection.ts";
 import { Http1Connection } from "./http1/connection.ts";
 import { Http2Connection } from "./http2/connection.ts";
 import type { AccessLogger } from "./log/access-logger.ts";
+import { rawProtocol } from "./raw/protocol.ts";
 import { Site } from "./routing/site.ts";
 import type { DomainContexts } from "./tls/contexts.ts";
 import { TlsEntrance } from "./tls/entrance.ts";
@@ -19,16 +20,20 @@ export interface Parts {
 }
 
 /** Throws if any server's routes name something that the application does not have. */
-export function createEntrances(parts: Parts): (server: string) => Entrance {
-  const entrances = new Map(parts.settings.servers.map((server) => [server.name, createEntrance(server, parts)]));
-  return (server) => entrances.get(server) as Entrance;
+export function createEntrances(parts: Parts): (server: string, binding: number) => Entrance {
+  const entrances = new Map(parts.settings.servers.map((server) => [server.name, entrancesOf(server, parts)]));
+  return (server, binding) => entrances.get(server)?.[binding] as Entrance;
 }
 
-function createEntrance(server: Server, { settings, application, accessLogger, contexts, keymgr }: Parts): Entrance {
+/** One for each binding. */
+function entrancesOf(server: Server, { settings, application, accessLogger, contexts, keymgr }: Parts): Entrance[] {
   const site = new Site(server, settings, application, accessLogger);
   const http1 = (connection: Connection): void => new Http1Connection(connection, site).start();
   const http2 = (connection: Connection): void => new Http2Connection(connection, site).start();
-  if (!server.tls) return { admit: http1 };
-  const protocols = { ...(settings.http.http2 && { h2: http2 }), "http/1.1": http1 };
-  return new TlsEntrance({ settings: settings.tls, domains: site.domains, contexts, keymgr, protocols });
+  const entrance = (byDefault: Entrance["admit"], protocols = {}): Entrance =>
+    server.tls
+      ? new TlsEntrance({ settings: settings.tls, domains: site.domains, contexts, keymgr, protocols, byDefault })
+      : { admit: byDefault };
+  const http = entrance(http1, { ...(settings.http.http2 && { h2: http2 }), "http/1.1": http1 });
+  return server.bindings.map(({ handler }) => (handler ? entrance(rawProtocol(handler, application, settings)) : http));
 }

@@ -81,6 +81,14 @@ export const serverDirectives: Directive[] = [
         server.tls = args.flag();
       },
     },
+    worker: {
+      usage: "ID",
+      summary: "Gives all of the server's connections to one worker, even one that `worker_no_accept` names.",
+      once: true,
+      apply(args, server) {
+        server.worker = { at: args.at, id: args.integer(1, 255) };
+      },
+    },
   }),
   ...directivesIn("domain", {
     attach: {

@@ -59,6 +59,7 @@ test("the large configuration is read into the settings that it states", () => {
   assert.deepEqual(servers[1], {
     name: "plain",
     tls: false,
+    worker: { id: 1 },
     bindings: [
       { host: "127.0.0.1", port: 8080 },
       { host: "127.0.0.1", port: 7000, handler },
@@ -75,7 +76,8 @@ test("the large configuration is read into the settings that it states", () => {
   );
   const databases = [{ name: "orders", conninfo: "host=db user=shop password='s3cret # too'" }];
   assert.deepEqual(pgsql, { databases, connMax: 8, queueLimit: 50 });
-  assert.deepEqual([tasks, outbound], [{ threads: 4 }, { timeout: 10_000, receiveMax: 4_194_304 }]);
+  const destinations = [443, 8000, 8001, 8002].map((port) => ({ host: "api.example.com", port }));
+  assert.deepEqual([tasks, outbound], [{ threads: 4 }, { timeout: 10_000, receiveMax: 4_194_304, destinations }]);
   assert.equal(validators[1].pattern, String.raw`^[[:alnum:] #"'\]{1,80}$`);
 
   const [{ keyFile, clientVerify, rules, routes }] = domains;

@@ -17,6 +17,8 @@ const PAUSE_AFTER_ERROR = 100;
 export interface Door {
   fd: number;
   entrance: Entrance;
+  /** False if no other worker watches it. */
+  isShared: boolean;
 }
 
 const failures = new ThrottledLog("accepting");
@@ -27,6 +29,7 @@ export class Acceptor {
   readonly #pump: Pump;
   #share?: { board: LoadBoard; settings: WorkerSettings };
   #isOpen = false;
+  #sharesDoors = false;
   #isWatching = false;
   readonly #holds = new Set<object>();
   #pause?: NodeJS.Timeout;
@@ -40,6 +43,7 @@ export class Acceptor {
 
   prepare(doors: readonly Door[], board: LoadBoard, settings: WorkerSettings): void {
     this.#share = { board, settings };
+    this.#sharesDoors = doors.some((door) => door.isShared);
     for (const door of doors) {
       this.#doors.push({
         ...door,
@@ -73,13 +77,13 @@ export class Acceptor {
     }
   }
 
-  #acceptFrom({ fd, entrance }: Door, board: LoadBoard, settings: WorkerSettings): void {
+  #acceptFrom({ fd, entrance, isShared }: Door, board: LoadBoard, settings: WorkerSettings): void {
     for (let count = 0; count < settings.acceptThreshold && this.#isWatching; count++) {
-      if (this.#leavesItToAnother(board)) break;
+      if (isShared && this.#leavesItToAnother(board)) break;
       const result = this.#pump.accept(fd, entrance);
       if (result === -EAGAIN) break;
       if (result >= 0) {
-        board.countAccept();
+        if (isShared) board.countAccept();
       } else if (result !== -ECONNABORTED && result !== -EINTR) {
         failures.write(`cannot accept: ${getSystemErrorMessage(result)}; see worker_rlimit_nofiles`);
         this.#pauseFor(PAUSE_AFTER_ERROR);
@@ -112,7 +116,7 @@ export class Acceptor {
     if (!this.#share) return;
     const { board, settings } = this.#share;
     const hasRoom = this.#isOpen && this.#holds.size === 0 && this.#pump.size < settings.maxConnections;
-    board.publish(this.#pump.size, hasRoom);
+    board.publish(this.#pump.size, hasRoom && this.#sharesDoors);
     const watching = hasRoom && !this.#pause;
     if (watching === this.#isWatching) return;
     this.#isWatching = watching;

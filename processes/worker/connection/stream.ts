@@ -4,6 +4,10 @@ import { noteGarbage } from "./garbage.ts";
 
 type Callback = (error?: Error | null) => void;
 
+export function closedError(): Error {
+  return Object.assign(new Error("the connection has closed"), { code: "EPIPE" });
+}
+
 /**
  * A connection as a Node stream, for protocols that libraries speak. It takes the connection over, and emits
  * "retire" when the connection should end soon, "stop" as well when the whole server is stopping, "evict" when
@@ -13,8 +17,8 @@ export class ConnectionStream extends Duplex {
   readonly connection: Connection;
   #onDrained?: Callback;
 
-  constructor(connection: Connection) {
-    super();
+  constructor(connection: Connection, options?: object) {
+    super(options);
     this.connection = connection;
     connection.deadline = NEVER;
     connection.protocol = {
@@ -55,7 +59,7 @@ export class ConnectionStream extends Duplex {
   override _destroy(error: Error | null, callback: Callback): void {
     // What has been written still goes out, as it would from a socket's buffer.
     this.connection.end();
-    this.#resumeWriting(error ?? new Error("the connection has closed"));
+    this.#resumeWriting(error ?? closedError());
     callback(error);
   }
 

@@ -24,8 +24,10 @@ export interface TlsSetup {
   domains: DomainTable;
   contexts: DomainContexts;
   keymgr: KeymgrLink;
-  /** By ALPN name, most preferred first. A client that offers none of them gets HTTP/1.1. */
+  /** By ALPN name, most preferred first. */
   protocols: Record<string, (connection: Connection) => void>;
+  /** For a client that offers none of them. */
+  byDefault(connection: Connection): void;
 }
 
 const unknownNames = new ThrottledLog("server names");
@@ -121,7 +123,7 @@ class Handshake implements Protocol {
     count(this.#wasSigned ? Slot.handshakes : Slot.resumedHandshakes);
     // The handshake was the whole answer, and it verified no client.
     if (this.#protocol === CHALLENGE_PROTOCOL) this.#connection.end();
-    else this.#setup.protocols[this.#protocol ?? "http/1.1"]?.(this.#connection);
+    else (this.#setup.protocols[this.#protocol ?? ""] ?? this.#setup.byDefault)(this.#connection);
   }
 
   expired(): void {

@@ -1,0 +1,37 @@
+import { readdirSync, readFileSync } from "node:fs";
+import type { Policy } from "../../sandbox/policy.ts";
+
+/** A process can fork between being listed and being killed, so the list is read again, up to this often. */
+const MAX_ROUNDS = 16;
+
+/** Ends what a child started. It led a session, which its sandbox lets nothing leave. */
+export function killDescendants(leader: number, policy: Policy): void {
+  const mayMakeGroups = policy.promises.includes("proc");
+  const killed = new Set<number>();
+  for (let round = 0; round < MAX_ROUNDS; round++) {
+    const groups = (mayMakeGroups ? groupsOf(leader) : new Set([leader])).difference(killed);
+    if (groups.size === 0) return;
+    for (const group of groups) {
+      killed.add(group);
+      try {
+        process.kill(-group, "SIGKILL");
+      } catch {
+        // It has ended by itself.
+      }
+    }
+  }
+}
+
+function groupsOf(session: number): Set<number> {
+  const groups = new Set([session]);
+  for (const pid of readdirSync("/proc").filter((name) => /^\d+$/.test(name))) {
+    try {
+      const status = readFileSync(`/proc/${pid}/stat`, "latin1");
+      const [_state, _parent, group, itsSession] = status.slice(status.lastIndexOf(")") + 2).split(" ");
+      if (Number(itsSession) === session) groups.add(Number(group));
+    } catch {
+      // It has ended since the listing.
+    }
+  }
+  return groups;
+}
