@@ -5,7 +5,8 @@ import { logError } from "../log/errors.ts";
 import { GrowingBuffer } from "./growing-buffer.ts";
 import { openUnnamedFile } from "./unnamed-file.ts";
 
-const READ_SIZE = 64 * 1024;
+/** Each read or write is a trip to the thread pool, so small chunks are gathered first. */
+const BLOCK_SIZE = 256 * 1024;
 
 /** Node ends the process if it collects an open handle, as it would that of a handler which never returns. */
 const openFiles = new Set<FileHandle>();
@@ -15,8 +16,10 @@ export class Spool {
   size = 0;
   readonly #http: HttpSettings;
   readonly #expectedSize: number;
-  #memory = new GrowingBuffer();
+  /** What follows the bytes that are in the file. */
+  #tail = new GrowingBuffer();
   #file?: FileHandle;
+  #written = 0;
   #isReleased = false;
 
   constructor(http: HttpSettings, expectedSize: number = 0) {
@@ -26,24 +29,25 @@ export class Spool {
 
   /** One call at a time. */
   async append(chunk: Buffer): Promise<void> {
-    const size = this.size + chunk.length;
     const threshold = this.#http.bodyDiskOffload;
-    if (!this.#file && threshold > 0 && Math.max(size, this.#expectedSize) > threshold) await this.#moveToDisk();
-    if (this.#file) await this.#openFile().writeFile(chunk);
-    else this.#memory.append(chunk);
-    this.size = size;
+    this.#tail.append(chunk);
+    this.size += chunk.length;
+    const isLarge = threshold > 0 && Math.max(this.size, this.#expectedSize) > threshold;
+    if (isLarge && this.size - this.#written >= Math.min(BLOCK_SIZE, threshold)) await this.#writeTail();
   }
 
   async *read(start: number = 0, end: number = this.size): AsyncGenerator<Buffer> {
-    if (!this.#file && start < end) yield this.#memory.bytes.subarray(start, end);
-    for (let position = start; this.#file && position < end; ) {
-      const buffer = Buffer.allocUnsafe(Math.min(READ_SIZE, end - position));
+    const endInFile = Math.min(end, this.#written);
+    let position = start;
+    while (position < endInFile) {
+      const buffer = Buffer.allocUnsafe(Math.min(BLOCK_SIZE, endInFile - position));
       const { bytesRead } = await this.#openFile().read(buffer, 0, buffer.length, position);
       if (bytesRead === 0) throw new Error("the temporary file of a request's body has been cut short");
       position += bytesRead;
       noteGarbage(bytesRead);
       yield buffer.subarray(0, bytesRead);
     }
+    if (position < end) yield this.#tail.bytes.subarray(position - this.#written, end - this.#written);
   }
 
   release(): void {
@@ -52,12 +56,15 @@ export class Spool {
     this.#file.close().catch((error) => logError("closing a temporary file failed", error));
   }
 
-  async #moveToDisk(): Promise<void> {
-    this.#file = await openUnnamedFile(this.#http.bodyDiskPath);
-    openFiles.add(this.#file);
-    if (this.#isReleased) this.release();
-    await this.#openFile().writeFile(this.#memory.bytes);
-    this.#memory = new GrowingBuffer();
+  async #writeTail(): Promise<void> {
+    if (!this.#file) {
+      this.#file = await openUnnamedFile(this.#http.bodyDiskPath);
+      openFiles.add(this.#file);
+      if (this.#isReleased) this.release();
+    }
+    await this.#openFile().writeFile(this.#tail.bytes);
+    this.#written = this.size;
+    this.#tail = new GrowingBuffer();
   }
 
   #openFile(): FileHandle {
