@@ -1,6 +1,7 @@
 // Puts content on the wire, no faster than the client takes it.
 import type { Exchange } from "../http/exchange.ts";
 import type { HeaderList } from "../http/headers.ts";
+import { pour } from "../response/source.ts";
 import { type Content, SMALL } from "./content.ts";
 import type { Piece } from "./ranges.ts";
 
@@ -38,11 +39,4 @@ export async function sendPieces(
 
 function sizeOf(piece: Piece): number {
   return typeof piece === "string" ? piece.length : piece.end - piece.start + 1;
-}
-
-/** The connection copies what it is given, so a slow client is given a little at a time. */
-async function pour(exchange: Exchange, bytes: Uint8Array): Promise<void> {
-  for (let start = 0; start < bytes.length && !exchange.isFinished; start += SMALL) {
-    if (!exchange.write(bytes.subarray(start, start + SMALL))) await exchange.whenDrained();
-  }
 }
