@@ -24,6 +24,9 @@ export interface Callable {
 // Both loaders get the module into their caches now, while the installation can still be read.
 createRequire(import.meta.url)(fileURLToPath(API));
 
+/** Grows whenever the server calls into the application. */
+export let applicationCalls = 0;
+
 /** The loaded modules. */
 export class Application {
   /** A handler's number in the log ring is its place here, from 1. */
@@ -99,6 +102,7 @@ export class Application {
     const number = this.handlerNames.indexOf(name) + 1 || this.handlerNames.push(name);
     const ring = this.#ring;
     const call = (...args: unknown[]): unknown => {
+      applicationCalls++;
       ring.handler = number;
       try {
         const result = action(...(args as never[]));

@@ -1,4 +1,4 @@
-// Finds the present version of a file. A hit in the cache costs one stat.
+// Finds the present version of a file. A hit in the cache costs at most one stat.
 import { hash } from "node:crypto";
 import { closeSync, fstatSync, readSync, type Stats, statSync } from "node:fs";
 import { constants } from "node:os";
@@ -6,6 +6,7 @@ import { native } from "../../../native/index.ts";
 import { ContentCache } from "./cache.ts";
 import { type Content, type HeldContent, isSameVersion, isSettled, lastModifiedOf, SMALL } from "./content.ts";
 import { type Folder, orErrno } from "./folders.ts";
+import { JustChecked } from "./just-checked.ts";
 import { fileLibraries } from "./libraries.ts";
 
 const { EACCES, EISDIR, ENAMETOOLONG, ENOENT } = constants.errno;
@@ -18,6 +19,7 @@ const PRIVATE_KEY = /^-----BEGIN [A-Z\d ]*PRIVATE KEY( BLOCK)?-----\r?$/m;
 const PAGE = /\.html?$/i;
 
 export const cache: ContentCache = new ContentCache(fileLibraries);
+const justChecked = new JustChecked();
 
 /** The content, which the caller passes to `closeAfter`, or minus errno. */
 export function lookUp(folder: Folder, name: string): Content | number {
@@ -26,9 +28,11 @@ export function lookUp(folder: Folder, name: string): Content | number {
 
   // The folder is part of the key: what one may open, another may not.
   const key = `${folder.prefix}\0${name}`;
+  const checked = justChecked.get(key);
+  if (checked) return checked;
   const known = cache.get(key);
   if (known) {
-    if (isStillAt(folder.prefix + name, known)) return known;
+    if (isStillAt(folder.prefix + name, known)) return justChecked.keep(key, known);
     cache.delete(key);
   }
 

@@ -4,6 +4,7 @@ import type { Route, Settings } from "../../../settings/model.ts";
 import { lookUp } from "../../../settings/names.ts";
 import type { Application, Callable } from "../application/application.ts";
 import { HandlerRequest, requestOf } from "../handler/request.ts";
+import { currentRequest } from "../http/current-request.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { failWith, logFailure } from "../response/failure.ts";
 import { send } from "../response/send.ts";
@@ -31,6 +32,7 @@ export function guard(endpoint: Endpoint, route: Route, settings: Settings, appl
   }
   let guarded = checks.length > 0 ? checked(endpoint, checks) : endpoint;
   if (route.onFree) guarded = freed(guarded, application.callable(route.onFree));
+  if (guarded !== endpoint) guarded = followed(guarded);
   return route.rateLimit ? limited(guarded, RateLimiter.of(route.rateLimit)) : guarded;
 }
 
@@ -46,6 +48,11 @@ export async function passes(exchange: Exchange, check: Check): Promise<boolean>
     fail(error);
   }
   return false;
+}
+
+/** For an endpoint that runs application code, which may wait. */
+export function followed(endpoint: Endpoint): Endpoint {
+  return (exchange) => currentRequest.follow(exchange, () => endpoint(exchange));
 }
 
 function checked(endpoint: Endpoint, checks: readonly Check[]): Endpoint {

@@ -2,6 +2,7 @@ import { SettingsError } from "../../../settings/errors.ts";
 import type { Route, Settings } from "../../../settings/model.ts";
 import type { Application, Callable } from "../application/application.ts";
 import { passes } from "../guard/guard.ts";
+import { currentRequest } from "../http/current-request.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { hooks } from "../life-cycle/hooks.ts";
 import { failWith } from "../response/failure.ts";
@@ -49,11 +50,7 @@ export function createHandlerEndpoint(
     lifetime.extend(() => task().catch((error) => failWith(exchange, error, culprit)));
   }
 
-  return (exchange) => {
-    const declared = declarations.size > 0 ? declarations.get(exchange.method) : undefined;
-    if (exchange.body || declared || hooks.request.length > 0) {
-      return work(exchange, () => prepareAndCall(exchange, declared));
-    }
+  function call(exchange: Exchange): void {
     try {
       const result = handler.call(requestOf(exchange));
       if (result instanceof Promise) work(exchange, async () => answer(exchange, await result));
@@ -61,6 +58,19 @@ export function createHandlerEndpoint(
     } catch (error) {
       failWith(exchange, error, culprit);
     }
+  }
+
+  // A handler is followed through its awaits unless it has always answered at once.
+  let hasWaited: boolean | undefined;
+
+  return (exchange) => {
+    const declared = declarations.size > 0 ? declarations.get(exchange.method) : undefined;
+    if (exchange.body || declared || hooks.request.length > 0) {
+      return currentRequest.follow(exchange, () => work(exchange, () => prepareAndCall(exchange, declared)));
+    }
+    if (hasWaited === false) currentRequest.hold(exchange, () => call(exchange));
+    else currentRequest.follow(exchange, () => call(exchange));
+    hasWaited ||= !exchange.isFinished;
   };
 }
 

@@ -2,7 +2,6 @@ import type { Domain, HttpSettings } from "../../../settings/model.ts";
 import type { Connection } from "../connection/connection.ts";
 import type { HandlerRequest } from "../handler/request.ts";
 import { logError } from "../log/errors.ts";
-import { currentRequest } from "./current-request.ts";
 import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 
@@ -189,7 +188,7 @@ export abstract class Exchange {
   start(): void {
     this.isStarted = true;
     this.body?.startClock(this.service.http.bodyTimeout);
-    currentRequest.run(this, () => this.service.serve(this));
+    this.service.serve(this);
   }
 
   receiveBody(chunk: Buffer): void {

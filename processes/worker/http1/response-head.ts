@@ -3,13 +3,22 @@ import type { HeaderList } from "../http/headers.ts";
 
 const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
-/** Responses tend to come in runs with the same constant headers, so the last head is kept. */
+/** Responses tend to come in runs with the same headers, so the last head is kept. */
 let last: { standard: string; status: number; headers: HeaderList; closing: boolean; text: string } | undefined;
+
+function isSame(one: HeaderList, other: HeaderList): boolean {
+  return one === other || (one.length === other.length && one.every((text, index) => text === other[index]));
+}
 
 /** A response's head, up to the headers that frame its body. */
 export function responseHead(service: Service, status: number, headers: HeaderList, closing: boolean): string {
   const standard = service.standardHeaders.text;
-  if (last?.headers === headers && last.status === status && last.closing === closing && last.standard === standard) {
+  if (
+    last?.status === status &&
+    last.closing === closing &&
+    last.standard === standard &&
+    isSame(last.headers, headers)
+  ) {
     return last.text;
   }
   const timeout = Math.floor(service.http.keepAliveTime / 1000);

@@ -31,7 +31,11 @@ export class Http2Exchange extends Exchange implements BodyListener {
     // A reset without an error code closes the stream only once its input has been read.
     stream.on("aborted", () => this.#onGone());
     stream.on("close", () => this.#onGone());
-    if (stream.endAfterHeaders) return;
+    if (stream.endAfterHeaders) {
+      // Reading to the end lets Node destroy the stream. Before its last write is confirmed, that costs an Error.
+      stream.pause().on("finish", () => stream.resume());
+      return;
+    }
     const length = this.header("content-length");
     this.expectBody(length === undefined ? undefined : Number(length));
     stream.on("data", (chunk: Buffer) => this.receiveBody(chunk));
@@ -99,7 +103,7 @@ export class Http2Exchange extends Exchange implements BodyListener {
 
   protected release(): void {
     const stream = this.#stream;
-    stream.resume();
+    if (this.body) stream.resume();
     if (!this.isBodyPending || stream.closed) return;
     const linger = (): void => {
       const timer = setTimeout(() => stream.close(), LINGER);

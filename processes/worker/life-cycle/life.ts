@@ -40,7 +40,7 @@ export class Life implements LifeCycle {
 
   makeBusy(): Disposable {
     const release = this.#acceptor.hold();
-    currentRequest.getStore()?.onFinish(release);
+    currentRequest.get()?.onFinish(release);
     return { [Symbol.dispose]: release };
   }
 

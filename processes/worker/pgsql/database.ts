@@ -10,13 +10,13 @@ import {
   type RowStreamOptions,
 } from "../../../api/db.ts";
 import type { PgsqlSettings } from "../../../settings/model.ts";
+import { signalInRequest } from "../application/abort.ts";
 import { currentRequest } from "../http/current-request.ts";
 import type { Target } from "./connect.ts";
 import { SqlState } from "./driver.ts";
 import { Lease } from "./lease.ts";
 import { Listener } from "./listener.ts";
 import { Pool } from "./pool.ts";
-import { signalInRequest } from "./signals.ts";
 
 export class PooledDatabase implements Database {
   readonly #pool: Pool;
@@ -51,7 +51,7 @@ export class PooledDatabase implements Database {
   }
 
   async connect(options: DatabaseOptions = {}): Promise<DatabaseConnection> {
-    const exchange = currentRequest.getStore();
+    const exchange = currentRequest.get();
     const owner = options.detached || exchange?.isFinished ? undefined : exchange;
     const lease = await Lease.take(this.#pool, signalInRequest(options), true);
     owner?.onFinish(() => lease.release());

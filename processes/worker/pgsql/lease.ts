@@ -7,10 +7,10 @@ import {
   type QueryResult,
   type RowStreamOptions,
 } from "../../../api/db.ts";
+import { onAbort, signalOf, untilAborted } from "../application/abort.ts";
 import { driver, SqlState } from "./driver.ts";
 import type { Pool } from "./pool.ts";
 import type { Session, Statement } from "./session.ts";
-import { onAbort, signalOf, untilAborted } from "./signals.ts";
 
 const MAX_PARAMETERS = 65_535;
 const DEFAULT_BATCH_SIZE = 500;

@@ -1,11 +1,11 @@
 import { messageOf } from "../../../ipc/errors.ts";
 import { log, ThrottledLog } from "../../../ipc/log.ts";
 import { quoted } from "../../../settings/errors.ts";
+import { untilAborted } from "../application/abort.ts";
 import { currentRequest } from "../http/current-request.ts";
 import type { Target } from "./connect.ts";
 import { driver } from "./driver.ts";
 import { Session } from "./session.ts";
-import { untilAborted } from "./signals.ts";
 import { Subscription } from "./subscription.ts";
 
 /** PostgreSQL cuts a longer name short, and its notifications would then match no subscription. */

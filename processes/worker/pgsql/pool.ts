@@ -4,11 +4,11 @@ import { codeOf } from "../../../ipc/errors.ts";
 import { ThrottledLog } from "../../../ipc/log.ts";
 import { quoted } from "../../../settings/errors.ts";
 import type { PgsqlSettings } from "../../../settings/model.ts";
+import { onAbort } from "../application/abort.ts";
 import { reportLevel } from "../monitor/counters.ts";
 import type { Target } from "./connect.ts";
 import { SqlState } from "./driver.ts";
 import { Session } from "./session.ts";
-import { onAbort } from "./signals.ts";
 
 const overflows = new ThrottledLog("full database queues");
 

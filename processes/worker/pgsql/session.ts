@@ -2,10 +2,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Notification, QueryConfig, QueryResult, DatabaseError as ServerError } from "pg";
 import { DatabaseError } from "../../../api/db.ts";
 import { quoted } from "../../../settings/errors.ts";
+import { onAbort, untilAborted } from "../application/abort.ts";
 import { currentRequest } from "../http/current-request.ts";
 import { connect, type Link, type Target } from "./connect.ts";
 import { databaseError, SqlState } from "./driver.ts";
-import { onAbort, untilAborted } from "./signals.ts";
 
 export interface Statement extends QueryConfig {
   prepare?: boolean;

@@ -1,5 +1,5 @@
 import type { DatabaseNotification, DatabaseSubscription } from "../../../api/db.ts";
-import { onAbort } from "./signals.ts";
+import { onAbort } from "../application/abort.ts";
 
 const MAX_BACKLOG = 1000;
 

@@ -3,7 +3,7 @@ import { isAssetHandler } from "../../../settings/queries.ts";
 import type { Application } from "../application/application.ts";
 import { createAssetEndpoint } from "../files/assets.ts";
 import { createFilemap } from "../files/filemap.ts";
-import { guard } from "../guard/guard.ts";
+import { followed, guard } from "../guard/guard.ts";
 import { createHandlerEndpoint } from "../handler/endpoint.ts";
 import { monitorPage } from "../monitor/pages.ts";
 import { createMount } from "../mount/mount.ts";
@@ -24,7 +24,7 @@ function createTarget(route: Route, settings: Settings, application: Application
     case "filemap":
       return createFilemap(route.path, target.directory, settings.files);
     case "mount":
-      return createMount(route.path, target.application, application);
+      return followed(createMount(route.path, target.application, application));
     case "monitor":
       return monitorPage(target.page);
     case "proxy":

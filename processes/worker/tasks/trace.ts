@@ -3,8 +3,8 @@ import { getCallSites } from "node:util";
 import { promiseHooks } from "node:v8";
 import { log } from "../../../ipc/log.ts";
 import { built } from "../../../native/installation.ts";
+import { onAbort } from "../application/abort.ts";
 import { withoutLoanPrefix } from "../application/borrowed-files.ts";
-import { onAbort } from "../pgsql/signals.ts";
 
 /** The title of the traced coroutine that the running code belongs to. */
 const current = new AsyncLocalStorage<string>();

@@ -1,12 +1,17 @@
 import { addAbortListener } from "node:events";
-import type { DatabaseOptions } from "../../../api/db.ts";
 import { requestSignal } from "../http/current-request.ts";
 
 /** Node's timers hold no more. */
 const MAX_TIMEOUT = 2 ** 31 - 1;
 
+interface Limits {
+  signal?: AbortSignal;
+  timeout?: number;
+  detached?: boolean;
+}
+
 /** Aborted by whichever comes first: the options' signal, their time-out, or `outer`. */
-export function signalOf({ signal, timeout }: DatabaseOptions, outer?: AbortSignal): AbortSignal | undefined {
+export function signalOf({ signal, timeout }: Limits, outer?: AbortSignal): AbortSignal | undefined {
   if (timeout !== undefined && !(timeout > 0 && timeout <= MAX_TIMEOUT)) {
     throw new RangeError(`a timeout must be from 1 to ${MAX_TIMEOUT} milliseconds, not ${timeout}`);
   }
@@ -16,7 +21,7 @@ export function signalOf({ signal, timeout }: DatabaseOptions, outer?: AbortSign
 }
 
 /** The same, for work that also ends when the client of the current request goes away. */
-export function signalInRequest(options: DatabaseOptions): AbortSignal | undefined {
+export function signalInRequest(options: Limits): AbortSignal | undefined {
   return signalOf(options, options.detached ? undefined : requestSignal());
 }
 
