@@ -1,6 +1,7 @@
 import { type ParseArgsOptionsConfig, parseArgs } from "node:util";
 import { messageOf } from "../ipc/errors.ts";
-import { APPLICATION_FILE, type Source } from "../processes/parent/configuration.ts";
+import type { Source } from "../processes/parent/configuration.ts";
+import { APPLICATION_FILE } from "../settings/queries.ts";
 
 export class UsageError extends Error {}
 

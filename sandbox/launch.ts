@@ -7,7 +7,7 @@ import { compileFilter, rulesOf } from "./filter.ts";
 import { landlockOptions } from "./landlock.ts";
 import type { Plan } from "./plan.ts";
 
-const NODE_FLAGS = [
+export const NODE_FLAGS: readonly string[] = [
   "--disable-sigusr1",
   "--disable-warning=ExperimentalWarning",
   "--disable-warning=MODULE_TYPELESS_PACKAGE_JSON",

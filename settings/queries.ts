@@ -3,6 +3,9 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import type { Domain, ExportName, Role, Route, Settings, Target } from "./model.ts";
 
+/** A file that stands in for a configuration, by exporting `configure`. */
+export const APPLICATION_FILE = /\.[cm]?[jt]s$/;
+
 /** A name for a domain that is unique in its settings. */
 export function domainId(domain: Domain): string {
   return `${domain.server}/${domain.pattern}`;

@@ -8,11 +8,11 @@ import { planSandbox } from "../../sandbox/plan.ts";
 import { policies } from "../../sandbox/policies.ts";
 import { defaultSettings } from "../../settings/defaults.ts";
 import { type LoadedSettings, type LoadOptions, loadSettings } from "../../settings/load.ts";
+import { APPLICATION_FILE } from "../../settings/queries.ts";
 import { Child } from "./child.ts";
 import { lendFiles } from "./file-lender.ts";
 import { codeDirectoriesFor, WORKER_PROGRAM } from "./worker.ts";
 
-export const APPLICATION_FILE = /\.[cm]?[jt]s$/;
 /** Nobody knows yet which files are keys, so `configure` can read only what is named like code or a template. */
 const LENDABLE = /\.([cm]?[jt]s|json|node|wasm|html|css|sql)$/;
 
