@@ -27,13 +27,14 @@ RUN apt-get update \
   && apt-get clean && rm -rf /var/lib/apt/lists/*
 
 # The ids own the files in the volume, so they never change.
-RUN set -e; for user in worker:65001 keymgr:65002 acme:65003; do \
+RUN set -e; for user in worker:65001 keymgr:65002 acme:65003 cluster:65004; do \
     name=redoubt-${user%:*} id=${user#*:}; \
     groupadd --gid $id $name; \
     useradd --uid $id --gid $id --key UID_MAX=$id --no-log-init --home-dir /var/empty --shell /usr/sbin/nologin $name; \
   done; \
   install -d /var/empty; \
   install -d -m 0700 -o redoubt-keymgr -g redoubt-keymgr /srv/.keymgr; \
+  install -d -o redoubt-cluster -g redoubt-cluster /srv/.minion; \
   ln -s /opt/redoubt/bin/redoubt /usr/local/bin/redoubt
 
 COPY --from=libraries /opt/redoubt/node_modules /opt/redoubt/node_modules

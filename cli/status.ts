@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { shortVersion } from "../cluster/manifest.ts";
 import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags } from "./options.ts";
@@ -54,7 +55,15 @@ function expiryOf({ expires }: CertificateStatus): string {
   return `${expires.slice(0, 10)}, ${left > 0 ? `in ${span(left)}` : "EXPIRED"}`;
 }
 
-function asTables({ file, listeners, requests, requestsPerSecond, processes, certificates }: Report): string {
+function asTables({
+  file,
+  listeners,
+  requests,
+  requestsPerSecond,
+  processes,
+  certificates,
+  minions = [],
+}: Report): string {
   const section = (heading: string[], rows: (string | number | undefined)[][]): string[] =>
     rows.length > 0 ? [table([heading, ...rows.map((row) => row.map((cell) => printable(String(cell ?? ""))))])] : [];
   return [
@@ -75,6 +84,10 @@ function asTables({ file, listeners, requests, requestsPerSecond, processes, cer
     ...section(
       ["DOMAIN", "CERTIFICATE", "EXPIRES", "RENEWAL"],
       certificates.map((each) => [each.domain, each.source, expiryOf(each), each.renewal]),
+    ),
+    ...section(
+      ["MINION", "ADDRESS", "WORKERS", "FIRST ID", "VERSION"],
+      minions.map((each) => [each.name, each.address, each.workers, each.firstId, shortVersion(each.version ?? "")]),
     ),
   ].join("\n\n");
 }

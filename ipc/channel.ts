@@ -10,7 +10,7 @@ import {
   type MessageType,
   type Question,
 } from "./messages.ts";
-import { closeAll, FrameSocket } from "./socket.ts";
+import { closeAll, type FrameListener, FrameSocket } from "./socket.ts";
 
 /** The peer went away before it answered. */
 export class ChannelClosed extends Error {}
@@ -23,6 +23,9 @@ export interface Peer {
   onEnd(violation?: string): void;
 }
 
+/** What frames travel on: a Unix socket, or between machines a stream. */
+export type Transport = Pick<FrameSocket, keyof FrameSocket>;
+
 interface OpenQuestion extends PromiseWithResolvers<unknown> {
   type: Question;
 }
@@ -31,20 +34,21 @@ type Handler = (body: unknown, ...descriptors: number[]) => unknown;
 
 /** Typed messages to and from one peer. Descriptors given to it are closed once they are sent. */
 export class Channel {
-  readonly #socket: FrameSocket;
+  readonly #socket: Transport;
   readonly #dispatcher: Dispatcher;
   readonly #questions = new Map<number, OpenQuestion>();
   #lastId = 0;
 
-  constructor(fd: number, peer: Peer) {
+  constructor(line: number | ((listener: FrameListener) => Transport), peer: Peer) {
     this.#dispatcher = peer.dispatcher;
-    this.#socket = new FrameSocket(fd, peer.frameLimit, {
+    const listener: FrameListener = {
       onFrame: (frame) => this.#onFrame(frame),
       onEnd: (violation) => {
         peer.onEnd(violation);
         this.close();
       },
-    });
+    };
+    this.#socket = typeof line === "number" ? new FrameSocket(line, peer.frameLimit, listener) : line(listener);
   }
 
   /** Bytes that the peer has yet to take. */

@@ -1,5 +1,6 @@
 // What the operator's commands and the parent say to each other: one line of JSON each way on a Unix socket.
 import { lstatSync } from "node:fs";
+import type { MinionStatus } from "./cluster-messages.ts";
 
 export type ControlRequest = keyof ControlAnswers;
 
@@ -34,6 +35,8 @@ export interface Status {
   requests: number;
   processes: ProcessStatus[];
   certificates: CertificateStatus[];
+  /** Set on a front. */
+  minions?: MinionStatus[];
   /** The files and directories that hold private keys. */
   secrets: string[];
 }

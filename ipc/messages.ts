@@ -3,15 +3,10 @@ import * as v from "valibot";
 import type { ForwardedSignal } from "../api/life-cycle.ts";
 import type { Jail } from "../sandbox/enter.ts";
 import type { AcmeSettings, Settings } from "../settings/model.ts";
+import { clusterMessages } from "./cluster-messages.ts";
+import { count, fromParent, type logLevels, logLine, nothing } from "./shapes.ts";
 
-const nothing = v.optional(v.never());
-const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
 const base64 = v.string();
-
-/** For bodies that only the parent sends: its children have no choice but to trust it. */
-function fromParent<T>(): v.GenericSchema<T> {
-  return v.custom<T>(() => true);
-}
 
 /** A certificate chain, and the name under which keymgr holds its key. */
 const certificate = v.object({ chain: v.string(), key: v.string() });
@@ -69,7 +64,6 @@ const named = v.object({ name: v.string() });
 const declaration = v.object({ at: v.string(), name: v.string(), words: v.array(v.string()), opensBlock: v.boolean() });
 export type Declaration = v.InferOutput<typeof declaration>;
 
-export const logLevels = ["debug", "info", "warn", "error"] as const;
 export type LogLevel = (typeof logLevels)[number];
 
 interface Definition {
@@ -85,9 +79,7 @@ export const messages = {
   confine: { body: fromParent<Jail>(), answer: nothing },
 
   // Any child to the parent.
-  log: {
-    body: v.object({ level: v.picklist(logLevels), message: v.string(), fields: v.record(v.string(), v.unknown()) }),
-  },
+  log: { body: logLine },
   /** With the descriptor on which the child's denied calls arrive. */
   filterLoaded: { body: nothing, descriptors: 1 },
 
@@ -193,6 +185,8 @@ export const messages = {
 
   // Keymgr to a worker.
   ticketKeys: { body: base64 },
+
+  ...clusterMessages,
 } satisfies Record<string, Definition>;
 
 type Table = typeof messages;

@@ -8,11 +8,15 @@ export const STORE_ENTRIES = ["account-key.pem", "certificates", "self-signed"] 
 
 const KEY_LIKE = /\.(pem|key|der|p12|pfx)\b/i;
 
-/** Every path that holds, or may come to hold, a private key. A certificate file may have its key inside. */
+/**
+ * Every path that holds, or may come to hold, a private key. A certificate file may have its key inside.
+ * A cluster's token counts as one.
+ */
 export function secretsOf(settings: Settings): string[] {
   const files = settings.domains.flatMap(({ certFile, keyFile }) => [certFile, keyFile]);
   return [
     ...[...files, settings.acme.externalAccount?.secretFile].flatMap((file) => file?.path ?? []),
+    ...[settings.cluster?.tokenFile ?? []].flat(),
     ...STORE_ENTRIES.map((entry) => join(keyStoreOf(settings), entry)),
   ];
 }

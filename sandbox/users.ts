@@ -1,4 +1,4 @@
-import { readFileSync, statSync } from "node:fs";
+import { readFileSync, type Stats, statSync } from "node:fs";
 import { quoted, SettingsError } from "../settings/errors.ts";
 import type { Role, Settings } from "../settings/model.ts";
 import { keyStoreOf } from "../settings/queries.ts";
@@ -9,7 +9,10 @@ export interface User {
 }
 
 /** From a range that distributions leave unassigned. */
-const DEFAULT_IDS: Record<Role, number> = { worker: 65001, keymgr: 65002, acme: 65003 };
+const DEFAULT_IDS = { worker: 65001, keymgr: 65002, acme: 65003, cluster: 65004 };
+
+export const READ = 4;
+export const ENTER = 1;
 
 function lookUp(name: string): User | undefined {
   const entries = readFileSync("/etc/passwd", "utf8")
@@ -36,10 +39,17 @@ function configured(settings: Settings, role: Role): User | undefined {
 /** The user that a role's processes become. Unless told otherwise, no two roles share one. */
 export function userOf(settings: Settings, role: Role): User {
   return (
-    configured(settings, role) ??
-    (role === "keymgr" ? ownerOfKoreStore(settings) : undefined) ??
-    lookUp(`redoubt-${role}`) ?? { uid: DEFAULT_IDS[role], gid: DEFAULT_IDS[role] }
+    configured(settings, role) ?? (role === "keymgr" ? ownerOfKoreStore(settings) : undefined) ?? defaultUser(role)
   );
+}
+
+export function defaultUser(role: keyof typeof DEFAULT_IDS): User {
+  return lookUp(`redoubt-${role}`) ?? { uid: DEFAULT_IDS[role], gid: DEFAULT_IDS[role] };
+}
+
+/** Whether a file's mode gives a child that access. Without a user, the child has the parent's. */
+export function permits(user: User | undefined, { uid, gid, mode }: Stats, access: number): boolean {
+  return !user || ((mode >> (uid === user.uid ? 6 : gid === user.gid ? 3 : 0)) & access) !== 0;
 }
 
 /** Kore's keymgr inherits the workers' user, and only that user can read what it stored. */

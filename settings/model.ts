@@ -40,6 +40,16 @@ export interface Settings {
   domains: Domain[];
   validators: Validator[];
   authentications: Authentication[];
+  /** From the command line. Unset on a single machine. */
+  cluster?: ClusterSettings;
+}
+
+export interface ClusterSettings {
+  role: "front" | "minion";
+  tokenFile?: string;
+  /** On a minion, the id of its first worker, and the arguments that the front has for the application. */
+  firstId?: number;
+  args?: string[];
 }
 
 export interface Module extends LocatedPath {

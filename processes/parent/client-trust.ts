@@ -18,7 +18,7 @@ export function readClientTrust({ ca, crl }: { ca: LocatedPath; crl?: LocatedPat
 
 /** Adds what upstreams and databases are verified against to the settings, because workers may be unable to read it. */
 export function readPeerTrust({ proxy, pgsql }: Settings): void {
-  for (const peer of [proxy, ...pgsql.databases]) peer.trusted = peer.ca && readCertificates(peer.ca);
+  for (const peer of [proxy, ...pgsql.databases]) if (peer.ca) peer.trusted = readCertificates(peer.ca);
 }
 
 export function readCertificates(file: LocatedPath): string[] {

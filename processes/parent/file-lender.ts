@@ -10,14 +10,12 @@ import { type Answer, messages } from "../../ipc/messages.ts";
 import { FrameSocket } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import { Secrets } from "../../sandbox/secrets.ts";
-import type { User } from "../../sandbox/users.ts";
+import { ENTER, permits, READ, type User } from "../../sandbox/users.ts";
 import { isWithin } from "../../settings/queries.ts";
 import type { Child } from "./child.ts";
 
 export const O_PATH = 0o10000000;
 const FRAME_LIMIT = 16 * 1024;
-const READ = 4;
-const ENTER = 1;
 
 export interface Loan {
   directories: string[];
@@ -97,13 +95,8 @@ class FileLender {
   #mayRead(path: string, stats: Stats, granted: string): boolean {
     if (path === granted) return true;
     for (let step = dirname(path); step !== granted; step = dirname(step)) {
-      if (!this.#permits(statSync(step), ENTER)) return false;
+      if (!permits(this.#loan.user, statSync(step), ENTER)) return false;
     }
-    return this.#permits(stats, READ);
-  }
-
-  #permits({ uid, gid, mode }: Stats, access: number): boolean {
-    const { user } = this.#loan;
-    return !user || ((mode >> (uid === user.uid ? 6 : gid === user.gid ? 3 : 0)) & access) !== 0;
+    return permits(this.#loan.user, stats, READ);
   }
 }

@@ -83,7 +83,8 @@ export class Generation {
 
   /** Resolves once every worker has loaded the application. Takes the result of the last one's `prepareReload`. */
   async start(states?: ReadonlyMap<number, string>): Promise<void> {
-    const ids = Array.from({ length: this.size }, (_unused, index) => index + 1);
+    const firstId = this.settings.cluster?.firstId ?? 1;
+    const ids = Array.from({ length: this.size }, (_unused, index) => firstId + index);
     await Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
   }
 

@@ -5,6 +5,7 @@
 import { Socket } from "node:net";
 import { constants } from "node:os";
 import { native } from "../../native/index.ts";
+import type { ClusterNode } from "./cluster/node.ts";
 import type { Source } from "./configuration.ts";
 import { PARENT_TITLE } from "./pid-file.ts";
 import { Server } from "./server.ts";
@@ -16,12 +17,15 @@ export interface RunOptions extends Source {
   supervisor?: number;
   /** Not called if there is a supervisor. */
   onReady?(): void;
+  /** Makes the server a front or a minion. */
+  cluster?: (log: ServerLog) => ClusterNode;
 }
 
 /** Resolves with the exit status once the server has stopped. Rejects if it cannot start. */
 export function runServer(options: RunOptions): Promise<number> {
   process.title = PARENT_TITLE;
-  const server = new Server(options, new ServerLog(options.quiet));
+  const log = new ServerLog(options.quiet);
+  const server = new Server(options, log, options.cluster?.(log));
   process.on("SIGHUP", () => void server.reload());
   process.on("SIGUSR1", () => void server.reloadCertificates());
   for (const signal of ["SIGHUP", "SIGUSR1", "SIGUSR2"] as const) process.on(signal, () => server.forward(signal));

@@ -14,7 +14,11 @@ function isBehind({ child: { channel } }: Worker): boolean {
 }
 
 /** Passes a WebSocket broadcast on to every other worker. */
-export function relayBroadcast(sender: Worker, workers: readonly Worker[], message: Body<"broadcast">): void {
+export function relayBroadcast(
+  sender: Worker | undefined,
+  workers: readonly Worker[],
+  message: Body<"broadcast">,
+): void {
   for (const worker of workers) {
     if (worker === sender || !worker.isStarted) continue;
     if (isBehind(worker)) drops.write(`dropped a broadcast to ${worker.child.name}, which is too far behind`);
@@ -24,7 +28,7 @@ export function relayBroadcast(sender: Worker, workers: readonly Worker[], messa
 
 /** Resolves once each recipient has queued the mail. Those that can take it do, even if it rejects. */
 export async function relayMail(
-  sender: Worker,
+  sender: Pick<Worker, "id">,
   workers: readonly Worker[],
   { mailbox, to, data }: Body<"post">,
 ): Promise<void> {

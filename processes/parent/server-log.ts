@@ -2,7 +2,7 @@ import { isatty } from "node:tty";
 import { styleText } from "node:util";
 import { type Logger, pino } from "pino";
 import { causeOf, failure } from "../../ipc/errors.ts";
-import { type LogFields, log, sendLogTo } from "../../ipc/log.ts";
+import { type LogFields, type LogWriter, log, sendLogTo } from "../../ipc/log.ts";
 import type { LogLevel } from "../../ipc/messages.ts";
 import { type Settings, STANDARD_OUTPUT } from "../../settings/model.ts";
 import { LogFile } from "./log-file.ts";
@@ -15,6 +15,7 @@ export class ServerLog {
   readonly #logger: Logger;
   #file = new LogFile(STANDARD_OUTPUT);
   #isTerminal = isatty(1);
+  #copy?: LogWriter;
 
   constructor(quiet: boolean) {
     this.#quiet = quiet;
@@ -42,6 +43,11 @@ export class ServerLog {
     this.#logger.level = this.#quiet && logLevel !== "error" ? "warn" : logLevel;
   }
 
+  /** Has every line written there too. */
+  copyTo(destination: LogWriter): void {
+    this.#copy = destination;
+  }
+
   reopen(): void {
     try {
       this.#file.reopen();
@@ -53,12 +59,15 @@ export class ServerLog {
   #write(level: LogLevel, message: string, given: LogFields): void {
     if (!this.#logger.isLevelEnabled(level)) return;
     const { level: _level, time: _time, msg: _msg, ...fields } = given;
+    const signed = { process: "parent", pid: process.pid, ...fields };
     if (this.#isTerminal) this.#file.write(asText(level, message, fields));
-    else this.#logger[level]({ process: "parent", pid: process.pid, ...fields }, "%s", message);
+    else this.#logger[level](signed, "%s", message);
+    this.#copy?.(level, message, signed);
   }
 }
 
-function asText(level: LogLevel, message: string, { process: source, stack }: LogFields): string {
+function asText(level: LogLevel, message: string, { node, process: name, stack }: LogFields): string {
+  const source = typeof node === "string" ? `${node} ${name}` : name;
   const time = styleText("dim", new Date().toTimeString().slice(0, 8));
   const text = `${source ? `${source}: ` : ""}${message}${typeof stack === "string" ? `\n${stack}` : ""}`;
   // Further lines are indented and control characters spelt out, so that no text can pass for another entry.

@@ -9,6 +9,7 @@ import { AccessLogs } from "./access-logs.ts";
 import { Certificates } from "./certificates.ts";
 import { Changes } from "./changes.ts";
 import { readPeerTrust } from "./client-trust.ts";
+import type { ClusterNode } from "./cluster/node.ts";
 import { type Source, settingsFrom } from "./configuration.ts";
 import { Monitor } from "./control/monitor.ts";
 import { probeKeys } from "./control/probe.ts";
@@ -27,6 +28,7 @@ import { type Fleet, workerServices } from "./worker-services.ts";
 export class Server {
   readonly #source: Source;
   readonly #serverLog: ServerLog;
+  readonly #node: ClusterNode | undefined;
   readonly #host = inspectHost();
   readonly #listeners = new Listeners();
   readonly #accessLogs = new AccessLogs();
@@ -53,12 +55,14 @@ export class Server {
   #current?: { generation: Generation; loaded: LoadedSettings };
   #stopping = false;
 
-  constructor(source: Source, serverLog: ServerLog) {
+  constructor(source: Source, serverLog: ServerLog, node?: ClusterNode) {
     this.#source = source;
     this.#serverLog = serverLog;
+    this.#node = node;
     const file = realPathOf(resolve(source.directory, source.file));
-    this.#monitor = new Monitor({ ...this.#fleet, file, keymgr: this.#keymgr, certificates: this.#certificates });
-    this.#services = workerServices(this.#fleet, this.#monitor);
+    this.#monitor = new Monitor({ ...this.#fleet, file, keymgr: this.#keymgr, certificates: this.#certificates, node });
+    const local = workerServices(this.#fleet, this.#monitor);
+    this.#services = node ? (worker) => node.services(worker, local(worker)) : local;
   }
 
   run(onReady?: (summary: Summary) => void): Promise<number> {
@@ -78,9 +82,9 @@ export class Server {
       this.#serverLog.reopen();
       this.#accessLogs.reopen();
       try {
-        const loaded = await settingsFrom(this.#source);
+        const loaded = await (this.#node?.load() ?? settingsFrom(this.#source));
         if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
-        await this.#deploy(loaded, "reloaded");
+        await this.#deploy(loaded, this.#current ? "reloaded" : "ready");
         totals.reloads++;
       } catch (error) {
         totals.failedReloads++;
@@ -96,6 +100,7 @@ export class Server {
 
   forward(signal: ForwardedSignal): void {
     for (const generation of this.#generations) generation.tell("signal", { signal });
+    this.#node?.forward?.(signal);
   }
 
   async stop(status: number, reason: string): Promise<void> {
@@ -107,15 +112,16 @@ export class Server {
   }
 
   async #start(onReady?: (summary: Summary) => void): Promise<void> {
-    const loaded = await settingsFrom(this.#source);
-    this.#serverLog.configure(loaded.settings);
+    const server = { ...this.#fleet, reload: this.reload.bind(this), forward: this.forward.bind(this) };
+    const loaded = await (this.#node?.start(server) ?? settingsFrom(this.#source));
+    if (loaded) this.#serverLog.configure(loaded.settings);
     await openControlSocket({
       status: () => this.#monitor.status(),
       reload: () => this.reload(),
       reloadCertificates: () => this.reloadCertificates(),
       probe: () => probeKeys(this.#current?.generation),
     });
-    await this.#deploy(loaded, "ready");
+    if (loaded) await this.#deploy(loaded, "ready");
     if (this.#current) onReady?.(this.#current.generation.summary);
   }
 
@@ -142,7 +148,7 @@ export class Server {
         credentials,
         keymgr: this.#keymgr,
         accessLogs: this.#accessLogs,
-        args: this.#source.args,
+        args: settings.cluster?.args ?? this.#source.args,
         services: this.#services,
         terminate: (reason) => this.stop(1, reason),
       });
@@ -177,7 +183,9 @@ export class Server {
   #releaseUnused(): void {
     const serving = this.#stopping ? undefined : this.#current?.generation;
     this.#listeners.retain(serving?.listeners ?? []);
-    if (serving) this.#certificates.commit(serving);
+    if (!serving) return;
+    this.#certificates.commit(serving);
+    this.#node?.commit(serving.settings);
   }
 
   async #refreshCertificates(): Promise<string[]> {
@@ -216,7 +224,7 @@ export class Server {
         await generation.ended;
       }),
     );
-    await ordersStopped;
+    await Promise.all([ordersStopped, this.#node?.stop()]);
     // Last, because a draining worker may still have handshakes to finish.
     await this.#keymgr.stop();
     this.#accessLogs.retain([]);

@@ -3,6 +3,7 @@
 // It holds certificates and session ticket keys, but no private key: keymgr signs for it. It is confined
 // before it is told what to load. Nothing that it sends or writes is trusted by another process.
 import { closeSync } from "node:fs";
+import type { Channel } from "../../ipc/channel.ts";
 import { Slot } from "../../ipc/counters.ts";
 import { LoadBoard } from "../../ipc/load-board.ts";
 import type { Assignment, Declaration } from "../../ipc/messages.ts";
@@ -13,6 +14,7 @@ import { Acceptor, type Door } from "./accept/acceptor.ts";
 import { Application } from "./application/application.ts";
 import { borrowFilesThrough } from "./application/borrowed-files.ts";
 import { keepDirectory } from "./application/directories.ts";
+import { Membership } from "./cluster/membership.ts";
 import { Pump } from "./connection/pump.ts";
 import { notify } from "./life-cycle/hooks.ts";
 import { Life } from "./life-cycle/life.ts";
@@ -28,19 +30,20 @@ import { DomainContexts } from "./tls/contexts.ts";
 import { KeymgrLink } from "./tls/keymgr-link.ts";
 import { receiveBroadcast, webSocketsFinished } from "./websocket/setup.ts";
 
-const parent = connectToParent({
+const parent: Channel = connectToParent({
   ...challengeDispatcher,
   configure,
   listener: (listener, fd) => listeners.push({ ...listener, fd }),
   directory: ({ path }, fd) => keepDirectory(path, fd),
   counters: (_nothing, fd) => countIn(map(fd)),
   start,
+  clusterLink: (_nothing, fd) => membership.attach(fd),
   keymgrLink: (_nothing, fd) => keymgr.attach(fd),
   credentials({ domain, credentials }) {
     if (contexts.install(domain, credentials)) pump.retireWhere((connection) => connection.tls?.domainId === domain);
   },
   async serve() {
-    await keymgr.ready();
+    await Promise.all([keymgr.ready(), membership.join(parent)]);
     acceptor.open();
   },
   broadcast: receiveBroadcast,
@@ -50,7 +53,9 @@ const parent = connectToParent({
   cancelReload: () => life.cancelReload(),
   drain({ timeout, isStopping }) {
     acceptor.close();
-    const drained = pump.drain(timeout, isStopping).then(webSocketsFinished).then(endCoroutines);
+    const drained = Promise.all([pump.drain(timeout, isStopping), membership.drain(timeout, isStopping)])
+      .then(webSocketsFinished)
+      .then(endCoroutines);
     life.endAfter(drained, isStopping ? "stop" : "reload").then(() => process.exit(0));
   },
 });
@@ -61,6 +66,7 @@ const keymgr = new KeymgrLink();
 const contexts = new DomainContexts();
 const life = new Life(parent, acceptor);
 const mail = new Mailboxes();
+const membership = new Membership();
 const listeners: { server: string; binding: number; fd: number }[] = [];
 
 function map(fd: number): SharedArrayBuffer {
@@ -70,9 +76,9 @@ function map(fd: number): SharedArrayBuffer {
 }
 
 async function start(assignment: Assignment, ringFd: number, boardFd: number, lender: number): Promise<string[]> {
-  const { id, settings } = assignment;
+  const { id, count, settings } = assignment;
   const ring = new RingWriter(map(ringFd));
-  const board = new LoadBoard(map(boardFd), id);
+  const board = new LoadBoard(map(boardFd), ((id - 1) % count) + 1);
   borrowFilesThrough(lender);
   pump.start(settings.http.sendTimeout);
   reportLevel(Slot.connections, () => pump.size);
@@ -80,7 +86,9 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
 
   const application = await Application.load(assignment, ring);
   const accessLogger = new AccessLogger(settings, ring);
-  const entrances = createEntrances({ settings, application, accessLogger, contexts, keymgr });
+  const parts = { settings, application, accessLogger, contexts, keymgr };
+  const entrances = createEntrances(parts);
+  membership.prepare(parts);
   await application.prepared();
   const onloads = settings.modules.flatMap(({ onload }) => (onload ? application.callable(onload) : []));
   // Worker 0 only shows `redoubt check` that the application loads.

@@ -94,6 +94,7 @@ export class TestServer {
     app,
     files = {},
     directory = makeDirectory(),
+    source = ["-c", "redoubt.conf"],
     args = [],
     env = {},
     wrapper = [],
@@ -102,7 +103,7 @@ export class TestServer {
   }) {
     this.directory = directory;
     this.write({ ...(config && { "redoubt.conf": config }), ...(app && { "app.ts": app }), ...files });
-    const [program, ...rest] = [...wrapper, command, "run", "-c", "redoubt.conf", ...args];
+    const [program, ...rest] = [...wrapper, command, "run", ...source, ...args];
     this.process = spawn(program, rest, {
       cwd: directory,
       env: { ...process.env, ...env },

@@ -6,6 +6,7 @@ import { secretsOf } from "../../../sandbox/secrets.ts";
 import { domainId, tlsDomains } from "../../../settings/queries.ts";
 import type { Certificates } from "../certificates.ts";
 import { Child } from "../child.ts";
+import type { ClusterNode } from "../cluster/node.ts";
 import type { Generation } from "../generation.ts";
 import type { Keymgr } from "../keymgr.ts";
 import type { Fleet } from "../worker-services.ts";
@@ -16,6 +17,7 @@ export interface Watched extends Pick<Fleet, "generations" | "serving"> {
   file: string;
   keymgr: Keymgr;
   certificates: Certificates;
+  node: ClusterNode | undefined;
 }
 
 /** Describes the running server, to the operator's commands and to the monitoring endpoints. It changes nothing. */
@@ -39,6 +41,7 @@ export class Monitor {
         ...Child.living().map((child) => this.#describe(child)),
       ],
       certificates: this.#certificates(serving),
+      minions: this.#watched.node?.minions?.(),
       secrets: serving ? secretsOf(serving.settings) : [],
     };
   }
@@ -53,7 +56,9 @@ export class Monitor {
     const serving = this.#watched.serving();
     if (serving?.state !== "serving") return ["the server is starting or stopping"];
     const certificates = this.#certificates(serving);
+    const minions = this.#watched.node?.minions?.();
     return [
+      ...(minions?.every(({ workers }) => workers === 0) ? ["no minion is serving"] : []),
       ...(certificates.length > 0 && !this.#watched.keymgr.isRunning ? ["keymgr is not running"] : []),
       ...(certificates.some(({ expires }) => !expires) ? ["a domain has no certificate yet"] : []),
       ...(certificates.some(({ expires = "" }) => Date.parse(expires) < Date.now())

@@ -60,6 +60,7 @@ export class Connection {
   deadline: number = NEVER;
   isRetiring = false;
   isStopping = false;
+  onClose?: () => void;
   #state: "open" | "ending" | "closed" = "open";
   #isReading = true;
   #backlog = 0;
@@ -67,10 +68,9 @@ export class Connection {
   #certificate?: X509Certificate | null;
   #onRetire?: Set<() => void>;
 
-  constructor(id: number) {
+  constructor(id: number, remote: SocketAddress | undefined) {
     this.id = id;
-    // Asked now, because a connection that has been reset no longer says.
-    this.remote = native.remoteAddress(id);
+    this.remote = remote;
   }
 
   get isOpen(): boolean {
@@ -163,6 +163,7 @@ export class Connection {
       this.protocol.closed();
     } finally {
       this.#state = "closed";
+      this.onClose?.();
     }
   }
 

@@ -35,7 +35,8 @@ export class Pump {
   accept(listener: number, entrance: Entrance): number {
     const id = native.pump.accept(listener, entrance.context);
     if (id < 0) return id;
-    const connection = new Connection(id);
+    // Asked now, because a connection that has been reset no longer says.
+    const connection = new Connection(id, native.remoteAddress(id));
     this.#connections.add(connection);
     this.#byId[id] = connection;
     entrance.admit(connection);

@@ -55,7 +55,7 @@ export function followed(endpoint: Endpoint): Endpoint {
   return (exchange) => currentRequest.follow(exchange, () => endpoint(exchange));
 }
 
-function checked(endpoint: Endpoint, checks: readonly Check[]): Endpoint {
+export function checked(endpoint: Endpoint, checks: readonly Check[]): Endpoint {
   return (exchange) => {
     const request = requestOf(exchange);
     HandlerRequest.lifetimeOf(request).extend(async () => {

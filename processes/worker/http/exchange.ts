@@ -1,5 +1,6 @@
 import type { Domain, HttpSettings } from "../../../settings/model.ts";
 import type { Connection } from "../connection/connection.ts";
+import type { ConnectionStream } from "../connection/stream.ts";
 import type { HandlerRequest } from "../handler/request.ts";
 import { logError } from "../log/errors.ts";
 import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
@@ -25,6 +26,14 @@ export interface ExchangeHead {
   readonly rawHeaders: string[];
   /** The host header, where it is known without going through the others. */
   readonly host?: string;
+}
+
+/** An exchange whose connection another protocol can take over. */
+export interface UpgradableExchange extends Exchange {
+  /** Whether the client asked to switch protocols. */
+  readonly wantsUpgrade: boolean;
+  /** The caller writes the response, and then calls `upgraded`. */
+  upgrade(): ConnectionStream;
 }
 
 const NO_CAPTURES: readonly string[] = [];
@@ -65,6 +74,8 @@ export abstract class Exchange {
   status = 0;
   /** Bytes of the response's body. */
   bytesSent = 0;
+  /** On a front, the minion that answered. */
+  node?: string;
 
   readonly #head: ExchangeHead;
   #promisedLength?: number;

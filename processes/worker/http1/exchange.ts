@@ -1,5 +1,5 @@
 import type { ConnectionStream } from "../connection/stream.ts";
-import { Exchange } from "../http/exchange.ts";
+import { Exchange, type UpgradableExchange } from "../http/exchange.ts";
 import type { HeaderList } from "../http/headers.ts";
 import type { Http1Connection } from "./connection.ts";
 import type { RequestHead } from "./parser.ts";
@@ -7,8 +7,7 @@ import { responseHead } from "./response-head.ts";
 import { SimpleHead } from "./simple-head.ts";
 
 /** A request and its response in HTTP/1's framing. */
-export class Http1Exchange extends Exchange {
-  /** Whether the client asked to switch protocols. */
+export class Http1Exchange extends Exchange implements UpgradableExchange {
   readonly wantsUpgrade: boolean;
   closesConnection: boolean;
   wantsInput = true;
@@ -34,7 +33,6 @@ export class Http1Exchange extends Exchange {
     else if (Number(length) > 0) this.expectBody(Number(length));
   }
 
-  /** Takes the connection for another protocol. The caller writes the response, and then calls `upgraded`. */
   upgrade(): ConnectionStream {
     return this.#owner.upgrade();
   }

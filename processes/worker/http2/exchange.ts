@@ -15,13 +15,18 @@ const OUTER_BLANKS = /^[ \t]+|(?<![ \t])[ \t]+$/g;
 
 const readAt = promisify(read);
 
+export type StreamOwner = Pick<
+  Http2Connection,
+  "connection" | "service" | "isBusyWithOthers" | "noteProgress" | "noteReset"
+>;
+
 /** A request and its response on an HTTP/2 stream. */
 export class Http2Exchange extends Exchange implements BodyListener {
-  readonly #owner: Http2Connection;
+  readonly #owner: StreamOwner;
   readonly #stream: ServerHttp2Stream;
   readonly #output: OutgoingBody;
 
-  constructor(owner: Http2Connection, stream: ServerHttp2Stream, head: Http2Head) {
+  constructor(owner: StreamOwner, stream: ServerHttp2Stream, head: Http2Head) {
     super(owner.connection, owner.service, head);
     this.#owner = owner;
     this.#stream = stream;
@@ -31,6 +36,7 @@ export class Http2Exchange extends Exchange implements BodyListener {
     // A reset without an error code closes the stream only once its input has been read.
     stream.on("aborted", () => this.#onGone());
     stream.on("close", () => this.#onGone());
+    if (head.upgrade) return;
     if (stream.endAfterHeaders) {
       // Reading to the end lets Node destroy the stream. Before its last write is confirmed, that costs an Error.
       stream.pause().on("finish", () => stream.resume());

@@ -6,6 +6,8 @@ const { METHODS } = process.getBuiltinModule("node:http");
 export interface Http2Head extends ExchangeHead {
   /** The status that it is refused with. */
   fault: number | undefined;
+  /** What follows on the stream is another protocol, and not a body. */
+  upgrade?: boolean;
 }
 
 const KNOWN_METHODS = new Set(METHODS.filter((method) => method !== "CONNECT"));

@@ -39,7 +39,7 @@ export class AccessLogger {
     const { target } = exchange;
     const mark = target.indexOf("?");
     const request = `${escaped(exchange.method)} ${escaped(mark < 0 ? target : target.slice(0, mark))} HTTP/${exchange.version}`;
-    const client = `${escaped(exchange.address)} - ${this.#commonNameOf(exchange)}`;
+    const client = `${escaped(exchange.address)} ${escaped(exchange.node)} ${this.#commonNameOf(exchange)}`;
     const origin = `"${escaped(exchange.header("referer"))}" "${escaped(exchange.header("user-agent"))}"`;
     const line = `${client} [${this.#now()}] "${request}" ${exchange.status} ${exchange.bytesSent} ${origin}`;
     this.#ring.write(this.#logNumbers.get(logPath) as number, line);

@@ -2,8 +2,7 @@
 // Express replaces their prototypes, so whatever differs here lies in the socket or in an own property.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
-import type { Exchange } from "../http/exchange.ts";
-import type { Http1Exchange } from "../http1/exchange.ts";
+import type { Exchange, UpgradableExchange } from "../http/exchange.ts";
 import { encodePath, onwardHeaders, onwardTarget } from "../proxy/onward.ts";
 import { UPGRADE_HEADERS } from "../proxy/tunnel.ts";
 import { ExchangeSocket } from "./socket.ts";
@@ -48,7 +47,7 @@ export function serveListener(exchange: Exchange, prefix: string, listener: Requ
   return listener(request, response);
 }
 
-export function serveUpgrade(exchange: Http1Exchange, prefix: string, listener: UpgradeListener): unknown {
+export function serveUpgrade(exchange: UpgradableExchange, prefix: string, listener: UpgradeListener): unknown {
   const socket = new UpgradeSocket(exchange);
   const request = createRequest(exchange, prefix, socket, [...onwardHeaders(exchange, prefix), ...UPGRADE_HEADERS]);
   return listener(Object.assign(request, { upgrade: true }), socket, Buffer.alloc(0));

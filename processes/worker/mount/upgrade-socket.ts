@@ -1,13 +1,13 @@
-import type { Http1Exchange } from "../http1/exchange.ts";
+import type { UpgradableExchange } from "../http/exchange.ts";
 import { openTunnel, type Tunnel } from "../proxy/tunnel.ts";
 import { type Callback, ExchangeSocket, type ResponseHead } from "./socket.ts";
 
 /** The socket of an "upgrade" event, on which the application writes its answer by hand. */
 export class UpgradeSocket extends ExchangeSocket {
-  readonly #exchange: Http1Exchange;
+  readonly #exchange: UpgradableExchange;
   #tunnel?: Tunnel;
 
-  constructor(exchange: Http1Exchange) {
+  constructor(exchange: UpgradableExchange) {
     super(exchange);
     this.#exchange = exchange;
     exchange.onFinish(() => {

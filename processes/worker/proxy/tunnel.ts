@@ -1,8 +1,7 @@
 // A client's end of a WebSocket whose other end is an upstream or a mounted application.
 import type { Readable, Writable } from "node:stream";
-import type { Exchange } from "../http/exchange.ts";
+import type { Exchange, UpgradableExchange } from "../http/exchange.ts";
 import { type HeaderList, mergeHeaders } from "../http/headers.ts";
-import { Http1Exchange } from "../http1/exchange.ts";
 import { FrameRelay } from "./frame-relay.ts";
 
 export const UPGRADE_HEADERS: HeaderList = ["connection", "upgrade", "upgrade", "websocket"];
@@ -27,10 +26,9 @@ export function drainTunnelsWithin(timeout: number): void {
 }
 
 /** No other protocol is switched to: through h2c, say, requests would pass that no rule has seen. */
-export function wantsWebSocket(exchange: Exchange): exchange is Http1Exchange {
+export function wantsWebSocket(exchange: Exchange): exchange is UpgradableExchange {
   return (
-    exchange instanceof Http1Exchange &&
-    exchange.wantsUpgrade &&
+    (exchange as Partial<UpgradableExchange>).wantsUpgrade === true &&
     exchange.method === "GET" &&
     exchange.version === "1.1" &&
     !exchange.body &&
@@ -39,7 +37,7 @@ export function wantsWebSocket(exchange: Exchange): exchange is Http1Exchange {
 }
 
 /** Answers 101. `release` is called a little after the client has gone. */
-export function openTunnel(exchange: Http1Exchange, own: HeaderList, release: () => void): Tunnel {
+export function openTunnel(exchange: UpgradableExchange, own: HeaderList, release: () => void): Tunnel {
   const headers = mergeHeaders(exchange.addedHeaders, own);
   const client = exchange.upgrade();
   const lines = [...UPGRADE_HEADERS, ...headers].map((text, index) => (index % 2 === 0 ? `${text}: ` : `${text}\r\n`));

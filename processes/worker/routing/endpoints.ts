@@ -1,6 +1,8 @@
 import type { Route, Settings } from "../../../settings/model.ts";
 import { isAssetHandler } from "../../../settings/queries.ts";
 import type { Application } from "../application/application.ts";
+import { frontEndpoint } from "../cluster/front/endpoint.ts";
+import { minionEndpoint } from "../cluster/minion/endpoint.ts";
 import { createAssetEndpoint } from "../files/assets.ts";
 import { createFilemap } from "../files/filemap.ts";
 import { followed, guard } from "../guard/guard.ts";
@@ -12,7 +14,9 @@ import type { Endpoint } from "./router.ts";
 
 /** Throws if the route names something that the application does not have. */
 export function createEndpoint(route: Route, settings: Settings, application: Application): Endpoint {
-  return guard(createTarget(route, settings, application), route, settings, application);
+  const target = (): Endpoint => createTarget(route, settings, application);
+  if (!settings.cluster) return guard(target(), route, settings, application);
+  return (settings.cluster.role === "front" ? frontEndpoint : minionEndpoint)(route, settings, application, target);
 }
 
 function createTarget(route: Route, settings: Settings, application: Application): Endpoint {

@@ -1,0 +1,39 @@
+import type { Channel } from "../../ipc/channel.ts";
+import type { Body } from "../../ipc/messages.ts";
+import { shortened } from "../../ipc/parent-link.ts";
+import { isBehind } from "../control.ts";
+
+type Line = Body<"relayLog">;
+
+const MAX_LINE = 512 * 1024;
+const MAX_WAITING = 4 * 1024 * 1024;
+
+/** Log lines on their way to the front. They wait while it is out of reach, and what does not fit is counted. */
+export class LogQueue {
+  readonly #lines: Line[] = [];
+  #size = 0;
+  #dropped = 0;
+
+  add(line: Line): void {
+    const text = JSON.stringify(line);
+    if (text.length > MAX_LINE) return this.add({ level: line.level, message: shortened(text), fields: {} });
+    if (this.#size + text.length > MAX_WAITING) {
+      this.#dropped++;
+    } else {
+      this.#size += text.length;
+      this.#lines.push(line);
+    }
+  }
+
+  flush(front: Channel): void {
+    if (isBehind(front)) return;
+    for (const line of this.#lines.splice(0)) front.tell("relayLog", line);
+    const dropped = this.#dropped;
+    if (dropped > 0) {
+      const message = `${dropped} lines are only in this minion's own log`;
+      front.tell("relayLog", { level: "warn", message, fields: { process: "uplink", pid: process.pid, dropped } });
+    }
+    this.#size = 0;
+    this.#dropped = 0;
+  }
+}

@@ -1,0 +1,26 @@
+// The uplink is a minion's line to its front, and so parses what the network sends.
+//
+// It holds the key that comes from the token, writes only in the store of bundles, and runs no application code. It
+// believes nothing from a server before that has proved the key. Workers get from it connections that are already
+// made, each with a key that opens only that one. The parent checks the settings that it passes on.
+import type { Channel } from "../../ipc/channel.ts";
+import { connectToParent } from "../../ipc/parent-link.ts";
+import { Uplink } from "./uplink.ts";
+
+let uplink: Uplink;
+
+const parent: Channel = connectToParent({
+  openUplink(setup) {
+    uplink = new Uplink(parent, setup);
+    uplink.stayJoined();
+  },
+  clusterWorker: ({ serial }, fd) => uplink.addWorker(serial, fd),
+  serving: ({ version }) => uplink.noteVersion(version),
+  relayLog: (line) => uplink.log(line),
+  broadcast: (message) => uplink.broadcast(message),
+  relayMail: (mail) => uplink.post(mail),
+  leave: () => uplink.leave(),
+});
+
+// Modes are given in full where files are made.
+process.umask(0);

@@ -1,0 +1,18 @@
+// What the message tables are built from.
+import * as v from "valibot";
+
+export const nothing = v.optional(v.never());
+export const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
+
+/** For bodies that only the parent sends: its children have no choice but to trust it. */
+export function fromParent<T>(): v.GenericSchema<T> {
+  return v.custom<T>(() => true);
+}
+
+export const logLevels = ["debug", "info", "warn", "error"] as const;
+
+export const logLine = v.object({
+  level: v.picklist(logLevels),
+  message: v.string(),
+  fields: v.record(v.string(), v.unknown()),
+});

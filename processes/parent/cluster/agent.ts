@@ -1,0 +1,111 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import type { Channel } from "../../../ipc/channel.ts";
+import { messageOf } from "../../../ipc/errors.ts";
+import { log } from "../../../ipc/log.ts";
+import type { Dispatcher } from "../../../ipc/messages.ts";
+import { native } from "../../../native/index.ts";
+import { installationRoot } from "../../../native/installation.ts";
+import { inspectHost } from "../../../sandbox/host.ts";
+import { type Plan, planSandbox } from "../../../sandbox/plan.ts";
+import type { Policy } from "../../../sandbox/policy.ts";
+import { defaultUser } from "../../../sandbox/users.ts";
+import type { Settings } from "../../../settings/model.ts";
+import { Child } from "../child.ts";
+import { dismiss } from "../keymgr.ts";
+import { BackOff } from "../timing.ts";
+import type { Worker } from "../worker.ts";
+
+const START_TIMEOUT = 30_000;
+
+export interface AgentSetup {
+  name: string;
+  /** Under dist/. */
+  entry: string;
+  dispatcher: Dispatcher;
+  /** Tells a new process all that it needs to know. */
+  brief(channel: Channel): void;
+}
+
+/** Redoubt's own version. */
+export function software(): string {
+  return JSON.parse(readFileSync(join(installationRoot, "package.json"), "utf8")).version;
+}
+
+/** It has a user of its own and `directory` for a root, unless the workers' are waived. */
+export function planAgent(settings: Settings, policy: Policy, directory: string): Plan {
+  const { skipChroot, skipRunas } = settings.privsep.worker;
+  const host = inspectHost();
+  const plan = planSandbox(
+    { ...settings, privsep: { ...settings.privsep, worker: { skipChroot, skipRunas } } },
+    "worker",
+    policy,
+    host,
+  );
+  return { ...plan, directory, chroot: host.canChroot && !skipChroot, user: plan.user && defaultUser("cluster") };
+}
+
+/** Keeps running the child that talks to other nodes, and connects workers to it. */
+export class Agent {
+  readonly #setup: AgentSetup;
+  readonly #backOff = new BackOff();
+  /** With their serials. */
+  readonly #workers = new Map<Worker, number>();
+  #lastSerial = 0;
+  #child?: Child;
+  #isRunning = false;
+  #isStopped = false;
+
+  constructor(setup: AgentSetup) {
+    this.#setup = setup;
+  }
+
+  /** Unset while the process is being started again. */
+  get channel(): Channel | undefined {
+    return this.#isRunning ? this.#child?.channel : undefined;
+  }
+
+  async start(plan: Plan): Promise<void> {
+    if (this.#isStopped) return;
+    const { name, entry, dispatcher, brief } = this.#setup;
+    const child = new Child(name, { entry, environment: {} }, plan, dispatcher);
+    this.#child = child;
+    await child.start(START_TIMEOUT, async () => {});
+    this.#isRunning = true;
+    brief(child.channel);
+    for (const [worker, serial] of this.#workers) this.#connect(worker, serial);
+    child.ended.then((ending) => {
+      this.#isRunning = false;
+      this.#restartLater(plan, `${name} ${ending}`);
+    });
+  }
+
+  /** Gives the worker a socket to this process, and to each that follows it. */
+  async adopt(worker: Worker): Promise<void> {
+    if (this.#workers.has(worker)) return;
+    this.#workers.set(worker, ++this.#lastSerial);
+    worker.ended.then(() => this.#workers.delete(worker));
+    await this.#connect(worker, this.#lastSerial);
+  }
+
+  stop(): Promise<void> {
+    this.#isStopped = true;
+    return dismiss(this.#child);
+  }
+
+  async #connect(worker: Worker, serial: number): Promise<void> {
+    const { channel } = this;
+    if (!channel) return;
+    const [agentEnd, workerEnd] = native.socketPair();
+    worker.child.channel.tell("clusterLink", undefined, workerEnd);
+    // It fails only if the process ends, and the next one is connected anew.
+    await channel.ask("clusterWorker", { serial }, agentEnd).catch(() => {});
+  }
+
+  #restartLater(plan: Plan, reason: string): void {
+    if (this.#isStopped) return;
+    const delay = this.#backOff.next();
+    log.error(`${reason}; restarting it in ${delay} ms`);
+    setTimeout(() => this.start(plan).catch((error) => this.#restartLater(plan, messageOf(error))), delay);
+  }
+}

@@ -1,0 +1,132 @@
+import { closeSync } from "node:fs";
+import type { ForwardedSignal } from "../../../api/life-cycle.ts";
+import { hubPolicy } from "../../../cluster/front/policy.ts";
+import { shortVersion } from "../../../cluster/manifest.ts";
+import type { MinionStatus } from "../../../ipc/cluster-messages.ts";
+import { log } from "../../../ipc/log.ts";
+import type { Dispatcher } from "../../../ipc/messages.ts";
+import { native } from "../../../native/index.ts";
+import { built } from "../../../native/installation.ts";
+import { secretsOf } from "../../../sandbox/secrets.ts";
+import { defaultSettings } from "../../../settings/defaults.ts";
+import { SettingsError } from "../../../settings/errors.ts";
+import type { LoadedSettings } from "../../../settings/load.ts";
+import type { Settings } from "../../../settings/model.ts";
+import { type Source, settingsFrom } from "../configuration.ts";
+import { type Listener, Listeners } from "../listeners.ts";
+import type { Worker } from "../worker.ts";
+import { Agent, planAgent, software } from "./agent.ts";
+import { type Bundle, pack } from "./bundle.ts";
+import type { Address, ClusterNode } from "./node.ts";
+import { createTokenIfMissing, keyFrom, type TokenSource } from "./token.ts";
+
+/** A front's parent: it packs the application for minions, and starts workers that have none of it. */
+export class Front implements ClusterNode {
+  readonly #source: Source;
+  readonly #address: Address;
+  readonly #token: TokenSource;
+  readonly #listeners = new Listeners();
+  #hub?: Agent;
+  /** What was loaded last, until workers serve with it. */
+  #pending?: { settings: Settings; bundle: Bundle };
+  #bundle?: Bundle;
+  #minions: MinionStatus[] = [];
+
+  constructor(source: Source, address: Address, token: TokenSource) {
+    this.#source = source;
+    this.#address = address;
+    this.#token = token;
+  }
+
+  async start(): Promise<LoadedSettings> {
+    if (this.#token.file) createTokenIfMissing(this.#token.file);
+    const key = keyFrom(this.#token);
+    const loaded = await this.load();
+    const { settings } = loaded;
+    const at = "-b";
+    const server = { name: "cluster", at, tls: true, bindings: [{ ...this.#address, at }] };
+    const listeners = await this.#listeners.open({ ...settings, servers: [server] });
+    this.#hub = this.#createHub(key, listeners);
+    await this.#hub.start(planAgent(settings, hubPolicy(secretsOf(settings)), built("cluster", "front")));
+    return loaded;
+  }
+
+  async load(): Promise<LoadedSettings> {
+    const loaded = await settingsFrom(this.#source);
+    const whole: Settings = { ...loaded.settings, cluster: { role: "front", tokenFile: this.#token.file } };
+    const settings = withoutApplication(whole);
+    const bundle = await pack(whole, this.#source.args);
+    if (this.#pending) closeSync(this.#pending.bundle.contents);
+    this.#pending = { settings, bundle };
+    return { ...loaded, settings };
+  }
+
+  /** Only now do minions hear of the bundle, so a reload that fails here changes nothing there. */
+  commit(settings: Settings): void {
+    if (this.#pending?.settings !== settings) return;
+    const previous = this.#bundle;
+    const { bundle } = this.#pending;
+    this.#bundle = bundle;
+    this.#pending = undefined;
+    if (previous) closeSync(previous.contents);
+    this.#publish(previous !== undefined);
+    log.info(`offering version ${shortVersion(bundle.version)}: ${bundle.summary}`, { version: bundle.version });
+  }
+
+  services(worker: Worker, local: Dispatcher): Dispatcher {
+    return { ...local, joinCluster: () => this.#hub?.adopt(worker) };
+  }
+
+  forward(signal: ForwardedSignal): void {
+    this.#hub?.channel?.tell("relaySignal", { signal });
+  }
+
+  minions(): MinionStatus[] {
+    return this.#hub?.channel ? this.#minions : [];
+  }
+
+  async stop(): Promise<void> {
+    this.#listeners.retain([]);
+    await this.#hub?.stop();
+  }
+
+  #createHub(key: string, listeners: readonly Listener[]): Agent {
+    const port = native.localAddress((listeners[0] as Listener).fd)?.port;
+    log.info(`listening for minions on ${this.#address.host} port ${port}`, { port });
+    return new Agent({
+      name: "hub",
+      entry: "cluster/front/main.js",
+      dispatcher: {
+        minions: (minions) => {
+          this.#minions = minions;
+        },
+        minionLog: ({ node, level, message, fields }) => log[level](message, { ...fields, node }),
+      },
+      brief: (hub) => {
+        this.#minions = [];
+        for (const { fd } of listeners) hub.tell("openHub", { key, software: software() }, native.duplicate(fd));
+        this.#publish(false);
+      },
+    });
+  }
+
+  #publish(isRollout: boolean): void {
+    if (!this.#bundle) return;
+    const { manifest, contents } = this.#bundle;
+    this.#hub?.channel?.tell("publish", { manifest, isRollout }, native.duplicate(contents));
+  }
+}
+
+/** Leaves out the code, and all that the sandbox allows only for its sake. */
+function withoutApplication(settings: Settings): Settings {
+  const raw = settings.servers.flatMap(({ bindings }) => bindings).find(({ handler }) => handler);
+  if (raw) {
+    throw new SettingsError(
+      raw.at,
+      "a front runs no application code and forwards only HTTP, so bind takes no handler",
+    );
+  }
+  const { modules, pgsql, outbound, sandbox } = defaultSettings(settings.directory);
+  const rules = settings.sandbox.rules.filter(({ errno }) => errno !== undefined);
+  return { ...settings, modules, pgsql, outbound, sandbox: { ...sandbox, rules } };
+}

@@ -1,0 +1,73 @@
+import { isBehind } from "../../../cluster/control.ts";
+import type { Channel } from "../../../ipc/channel.ts";
+import { messageOf } from "../../../ipc/errors.ts";
+import { ThrottledLog } from "../../../ipc/log.ts";
+import type { Body, Dispatcher } from "../../../ipc/messages.ts";
+import { relayBroadcast, relayMail } from "../relay.ts";
+import type { Worker } from "../worker.ts";
+import type { Fleet } from "../worker-services.ts";
+import type { Agent } from "./agent.ts";
+
+const drops = new ThrottledLog("broadcasts");
+
+/** Passes mail, broadcasts and log lines between a minion's workers and its uplink. */
+export class MinionRelay {
+  readonly #uplink: Agent;
+  readonly #fleet: () => Fleet;
+
+  constructor(uplink: Agent, fleet: () => Fleet) {
+    this.#uplink = uplink;
+    this.#fleet = fleet;
+  }
+
+  /** Workers of this minion are reached directly, and so even while the front is not. */
+  services(sender: Worker, local: Dispatcher): Dispatcher {
+    return {
+      broadcast: (message) => {
+        local.broadcast?.(message);
+        try {
+          this.#line().tell("broadcast", message);
+        } catch (error) {
+          drops.write(`a broadcast did not reach the other minions: ${messageOf(error)}`);
+        }
+      },
+      post: async (mail) => {
+        const isHere = mail.to !== undefined && this.#everyWorker().some(({ id }) => id === mail.to);
+        await Promise.all([
+          (isHere || mail.to === undefined) && local.post?.(mail),
+          !isHere && Promise.try(() => this.#line().ask("relayMail", { ...mail, from: sender.id })),
+        ]);
+      },
+    };
+  }
+
+  takeBroadcast(message: Body<"broadcast">): void {
+    relayBroadcast(undefined, this.#everyWorker(), message);
+  }
+
+  async takeMail({ from, ...mail }: Body<"relayMail">): Promise<void> {
+    const fleet = this.#fleet();
+    const workers = (fleet.serving() ?? fleet.generations().at(-1))?.workers ?? [];
+    if (workers.length > 0 || mail.to !== undefined) await relayMail({ id: from }, workers, mail);
+  }
+
+  /** The line that lists a server's listeners would pass for the front's own, and the hub says as much. */
+  sendLog(line: Body<"relayLog">): void {
+    const { channel } = this.#uplink;
+    const isAnnouncement = line.fields.process === "parent" && "listeners" in line.fields;
+    if (channel && !isBehind(channel) && !isAnnouncement) channel.tell("relayLog", line);
+  }
+
+  #everyWorker(): Worker[] {
+    return this.#fleet()
+      .generations()
+      .flatMap(({ workers }) => workers);
+  }
+
+  #line(): Channel {
+    const { channel } = this.#uplink;
+    if (!channel || isBehind(channel))
+      throw new Error(channel ? "the uplink is too far behind" : "the uplink is not running");
+    return channel;
+  }
+}

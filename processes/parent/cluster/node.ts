@@ -1,0 +1,33 @@
+import type { ForwardedSignal } from "../../../api/life-cycle.ts";
+import type { MinionStatus } from "../../../ipc/cluster-messages.ts";
+import type { Dispatcher } from "../../../ipc/messages.ts";
+import type { LoadedSettings } from "../../../settings/load.ts";
+import type { Settings } from "../../../settings/model.ts";
+import type { Worker } from "../worker.ts";
+import type { Fleet } from "../worker-services.ts";
+
+export interface Address {
+  host: string;
+  port: number;
+}
+
+/** The server that a node is part of. */
+export interface NodeServer extends Fleet {
+  reload(): Promise<void>;
+  forward(signal: ForwardedSignal): void;
+}
+
+/** What a front or a minion adds to the life of a server. */
+export interface ClusterNode {
+  /** Resolves with the first settings, or with none if the node will ask for a reload once it has some. */
+  start(server: NodeServer): Promise<LoadedSettings | undefined>;
+  /** The settings for a reload. */
+  load(): Promise<LoadedSettings>;
+  /** A start or a reload is over, and workers with these settings serve. */
+  commit(settings: Settings): void;
+  /** Takes what a worker may ask of any server, and returns what it may ask of this one. */
+  services(worker: Worker, local: Dispatcher): Dispatcher;
+  stop(): Promise<void>;
+  forward?(signal: ForwardedSignal): void;
+  minions?(): MinionStatus[];
+}

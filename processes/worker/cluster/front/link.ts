@@ -1,0 +1,79 @@
+import type { ClientHttp2Session, ClientHttp2Stream, OutgoingHttpHeaders } from "node:http2";
+import type { TLSSocket } from "node:tls";
+import { SUSPECT_AFTER, watchPulse } from "../../../../cluster/pulse.ts";
+import type { Body } from "../../../../ipc/messages.ts";
+import { LINK_OPTIONS, MAX_SILENCE, RETIRING } from "../wire.ts";
+
+const RESPONSE_WINDOW = 8 * 1024 * 1024;
+/** A session has 2^30 stream ids. */
+const MAX_REQUESTS = 2 ** 29;
+
+export type Peer = Pick<Body<"useLink">, "node" | "instance" | "serial">;
+
+export interface Passenger {
+  /** Called about twice a second. */
+  onBeat(): void;
+}
+
+/** A front worker's connection to one minion worker. */
+export class Link {
+  readonly peer: Peer;
+  /** Resolves once it takes no more requests. */
+  readonly retired: Promise<void>;
+  /** The clients' connections that are tied to it. */
+  ties = 0;
+  isSilent = false;
+  readonly #session: ClientHttp2Session;
+  readonly #passengers = new Set<Passenger>();
+  readonly #retirement = Promise.withResolvers<void>();
+  #isRetired = false;
+  #requests = 0;
+
+  /** `isPresent` is whether the minion still answers the hub, which tells a busy worker from a lost one. */
+  constructor(socket: TLSSocket, peer: Peer, isPresent: () => boolean) {
+    const { connect } = process.getBuiltinModule("node:http2");
+    const session = connect("https://minion", { ...LINK_OPTIONS, createConnection: () => socket });
+    this.peer = peer;
+    this.retired = this.#retirement.promise;
+    this.#session = session;
+    session.on("connect", () => session.setLocalWindowSize(RESPONSE_WINDOW));
+    session.on("ping", (payload) => RETIRING.equals(payload) && this.retire());
+    for (const event of ["goaway", "error", "close"]) session.on(event, () => this.retire());
+    watchPulse(session, socket, (silence) => {
+      this.isSilent = silence >= SUSPECT_AFTER;
+      if (this.isSilent && (silence >= MAX_SILENCE || !isPresent())) {
+        session.destroy(new Error("it does not answer"));
+        socket.destroy();
+      }
+      for (const passenger of this.#passengers) passenger.onBeat();
+    });
+  }
+
+  get isOpen(): boolean {
+    return !this.#isRetired && !this.#session.closed && !this.#session.destroyed;
+  }
+
+  get load(): number {
+    return this.ties + this.#passengers.size;
+  }
+
+  /** The passenger calls `leave` once the stream has closed. */
+  request(passenger: Passenger, fields: OutgoingHttpHeaders, endStream: boolean): ClientHttp2Stream {
+    const stream = this.#session.request(fields, { endStream });
+    this.#passengers.add(passenger);
+    if (++this.#requests === MAX_REQUESTS) this.retire();
+    return stream;
+  }
+
+  leave(passenger: Passenger): void {
+    this.#passengers.delete(passenger);
+    if (this.#isRetired) this.retire();
+  }
+
+  /** It closes once the requests in hand are over. */
+  retire(): void {
+    this.#isRetired = true;
+    this.#retirement.resolve();
+    if (this.#passengers.size === 0) this.#session.close();
+  }
+}

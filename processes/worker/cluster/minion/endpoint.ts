@@ -1,0 +1,25 @@
+import { isServedByFront, routeKey } from "../../../../cluster/routes.ts";
+import type { Route, Settings } from "../../../../settings/model.ts";
+import type { Application } from "../../application/application.ts";
+import { guard } from "../../guard/guard.ts";
+import type { Endpoint } from "../../routing/router.ts";
+import type { ForwardedExchange } from "./exchange.ts";
+
+/** A minion routes each request again, and takes it only if it comes to the route that the front did. */
+export function minionEndpoint(
+  route: Route,
+  settings: Settings,
+  application: Application,
+  createTarget: () => Endpoint,
+): Endpoint {
+  const key = routeKey(route, settings);
+  const target: Endpoint = isServedByFront(route)
+    ? (exchange) => (exchange as ForwardedExchange).pass()
+    : createTarget();
+  const endpoint = guard(target, route, settings, application);
+  return (exchange) => {
+    const forwarded = exchange as ForwardedExchange;
+    if (forwarded.routeKey === key) endpoint(exchange);
+    else forwarded.refuse();
+  };
+}

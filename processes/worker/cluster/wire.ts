@@ -1,0 +1,62 @@
+// How a request crosses a link, on which the front is HTTP/2's client and the minion its server.
+//
+// The stream has the request's method and body, and the key of its route for a path. The client's own head travels as
+// the value of one field, so that it arrives exactly as it was sent, and nothing in it can pass for the front's word.
+import type { OutgoingHttpHeaders } from "node:http2";
+import type { SocketAddress } from "../../../native/index.ts";
+import type { TlsState } from "../connection/connection.ts";
+
+export const CLIENT_FIELD = "redoubt-client";
+export const HEAD_FIELD = "redoubt-head";
+
+/** What holds for all of a connection's requests. */
+export interface ClientFacts {
+  remote?: SocketAddress;
+  local?: SocketAddress;
+  tls?: TlsState;
+  /** As DER, in base64. */
+  certificate?: string;
+}
+
+/** An answer, a WebSocket if the application will have one, or only the judgement of the route's guards. */
+export type Wish = "answer" | "upgrade" | "verdict";
+
+export type PackedHead = [wish: Wish, server: string, target: string, version: string, rawHeaders: string[]];
+
+/** Ahead of a response: the upgrade is made, or the guards let the request on. No application can send it. */
+export const GRANTED: OutgoingHttpHeaders = { ":status": 102 };
+
+/** The payload of a PING with which a minion worker asks for no more requests. A GOAWAY would refuse some. */
+export const RETIRING: Buffer = Buffer.from("retiring");
+
+export const REFUSED_STREAM = 0x7;
+
+/** A peer that is only busy has this long before its links are given up. */
+export const MAX_SILENCE = 60_000;
+
+/** Limits on clients are the front's to apply. Node's own would end a link that many of them share. */
+export const LINK_OPTIONS = {
+  maxSessionMemory: 4096,
+  maxSessionRejectedStreams: 2 ** 31 - 1,
+  streamResetBurst: 2 ** 31 - 1,
+  streamResetRate: 2 ** 31 - 1,
+  maxSendHeaderBlockLength: 1024 * 1024,
+  maxHeaderListPairs: 4096,
+  maxDeflateDynamicTableSize: 64 * 1024,
+  strictSingleValueFields: false,
+  strictFieldWhitespaceValidation: false,
+  settings: {
+    headerTableSize: 64 * 1024,
+    maxHeaderListSize: 1024 * 1024,
+    initialWindowSize: 128 * 1024,
+    enablePush: false,
+  },
+};
+
+/** As JSON that a field's value can hold. */
+export function packed(value: ClientFacts | PackedHead): string {
+  return JSON.stringify(value).replace(
+    /[^\x20-\x7e]/g,
+    (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}

@@ -1,0 +1,43 @@
+// Starts a front and minions on loopback, each in a directory of its own.
+import { readFileSync } from "node:fs";
+import { launchServer, runCommand, startServer } from "./server.ts";
+
+/** Sets `clusterPort`. The token is made in the file "token". */
+export async function startFront(t, { port = 0, args = [], ...options }) {
+  const front = await startServer(t, {
+    ...options,
+    args: ["-b", `127.0.0.1:${port}`, "--token-file", "token", ...args],
+  });
+  return Object.assign(front, { clusterPort: (await front.waitForLog(/^listening for minions/)).port });
+}
+
+export function tokenOf(front) {
+  return readFileSync(front.path("token"), "utf8").trim();
+}
+
+/** Does not wait for it. Its workers find `label` in process.env.LABEL. */
+export function launchMinion(
+  t,
+  front,
+  { label = "", workers = 1, port = front.clusterPort, token = tokenOf(front), env, ...options } = {},
+) {
+  return launchServer(t, {
+    source: ["-m", `127.0.0.1:${port}`, "--workers", String(workers)],
+    env: { REDOUBT_TOKEN: token, LABEL: label, ...env },
+    ...options,
+  });
+}
+
+/** Resolves once the front knows that it serves. Sets `name`. */
+export async function startMinion(t, front, options) {
+  const since = front.logs.length;
+  const minion = launchMinion(t, front, options);
+  const name = (await minion.waitForLog(/^joined the front as/)).msg.split(" ").at(-1);
+  await minion.waitForLog(/^ready$/);
+  await front.waitForLog(new RegExp(`^minion ${name} serves`), since);
+  return Object.assign(minion, { name });
+}
+
+export async function minionsOf(front) {
+  return JSON.parse((await runCommand(["status", "--json", "--pid", String(front.pid)])).stdout).minions;
+}
