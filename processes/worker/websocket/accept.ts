@@ -70,6 +70,7 @@ function createServer(): Ws.WebSocketServer {
   const created = new WebSocketServer({
     noServer: true,
     clientTracking: false,
+    autoPong: false,
     maxPayload: settings.websocket.maxFrame,
   });
   return created.on("headers", (lines, request) => {

@@ -7,6 +7,7 @@ import type { ConnectionStream } from "../connection/stream.ts";
 import { logError } from "../log/errors.ts";
 import { audience, type Recipient } from "./audience.ts";
 import { type Payload, payloadOf } from "./payload.ts";
+import { answerPings } from "./pongs.ts";
 import { Turns } from "./turns.ts";
 
 /** A client that is this far behind when there is more to send is cut off. */
@@ -65,6 +66,7 @@ export class Socket implements ServerWebSocket, Recipient {
       turns.take("message", () => this.#wantsMessages && application.message?.(this, isBinary ? data : `${data}`));
       if (turns.isBackedUp) this.#ws.pause();
     });
+    answerPings(this.#ws);
     this.#ws.on("error", ({ code = "" }: NodeJS.ErrnoException) => {
       this.#farewell ??= { code: CLOSE_CODES[code] ?? PROTOCOL_ERROR, reason: "" };
     });
