@@ -15,7 +15,7 @@ import { closeAll, type FrameListener, FrameSocket } from "./socket.ts";
 /** The peer went away before it answered. */
 export class ChannelClosed extends Error {}
 
-export interface Peer {
+export interface Peer extends Pick<FrameListener, "receive"> {
   dispatcher: Dispatcher;
   /** The largest frame that the peer may send. */
   frameLimit: number;
@@ -42,6 +42,7 @@ export class Channel {
   constructor(line: number | ((listener: FrameListener) => Transport), peer: Peer) {
     this.#dispatcher = peer.dispatcher;
     const listener: FrameListener = {
+      receive: peer.receive,
       onFrame: (frame) => this.#onFrame(frame),
       onEnd: (violation) => {
         peer.onEnd(violation);

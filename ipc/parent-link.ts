@@ -3,6 +3,7 @@ import { enterJail } from "../sandbox/enter.ts";
 import { Channel } from "./channel.ts";
 import { sendLogTo } from "./log.ts";
 import type { Dispatcher } from "./messages.ts";
+import { receiveWithSpare } from "./spare-descriptor.ts";
 
 const PARENT_DESCRIPTOR = 3;
 const FRAME_LIMIT = 64 * 1024 * 1024;
@@ -14,6 +15,7 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
 
   const parent = new Channel(PARENT_DESCRIPTOR, {
     frameLimit: FRAME_LIMIT,
+    receive: receiveWithSpare,
     dispatcher: {
       ...dispatcher,
       confine(jail) {

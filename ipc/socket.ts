@@ -14,6 +14,8 @@ export interface FrameListener {
   onFrame(frame: unknown): void;
   /** Called once, unless `close` comes first. */
   onEnd(violation?: string): void;
+  /** In place of the plain system call. */
+  receive?: typeof native.receive;
 }
 
 export function closeAll(descriptors: readonly number[]): void {
@@ -92,7 +94,7 @@ export class FrameSocket {
 
   #receive(): boolean {
     if (this.#closed) return false;
-    const received = native.receive(this.#fd, scratch, this.#arrived);
+    const received = (this.#listener.receive ?? native.receive)(this.#fd, scratch, this.#arrived);
     if (received <= 0) {
       if (received !== WOULD_BLOCK) this.#end();
       return false;

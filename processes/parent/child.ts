@@ -6,6 +6,7 @@ import { failure } from "../../ipc/errors.ts";
 import { Violation } from "../../ipc/frames.ts";
 import { type LogFields, log, ThrottledLog } from "../../ipc/log.ts";
 import type { Dispatcher, LogLevel } from "../../ipc/messages.ts";
+import { closeAll } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import { watchDenials } from "../../sandbox/denials.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
@@ -19,6 +20,8 @@ const FRAME_LIMIT = 4 * 1024 * 1024;
 const MAX_OUTPUT_LINE = 16 * 1024;
 /** How long a child may outlive its channel, and its output may trail its exit. */
 const GRACE = 500;
+/** More than starting a child takes at any one time. */
+const DESCRIPTORS_TO_START = 12;
 
 /** One confined child process: its channel, its output and its denied calls. */
 export class Child {
@@ -44,6 +47,7 @@ export class Child {
     this.name = name;
     this.plan = plan;
     this.grants = grants;
+    requireDescriptors(name);
     const [ours, theirs] = native.socketPair();
     try {
       this.#process = launch({ ...program, title: `redoubt: ${name}` }, plan, this.grants, theirs);
@@ -156,5 +160,17 @@ export class Child {
     });
     stream?.on("end", () => partial && this.log(level, partial));
     stream?.on("error", (error) => this.log("warn", `its output was lost: ${error.message}`));
+  }
+}
+
+/** A spawn that runs out of descriptors half-way leaves its pipes open for good. */
+function requireDescriptors(name: string): void {
+  const taken: number[] = [];
+  try {
+    while (taken.length < DESCRIPTORS_TO_START) taken.push(...native.socketPair());
+  } catch (error) {
+    throw failure(`start ${name}`, error);
+  } finally {
+    closeAll(taken);
   }
 }

@@ -80,7 +80,12 @@ export class Worker {
       cpu: affinity ? id - 1 : undefined,
       descriptorLimit: descriptorLimit && descriptorLimit + given,
     };
-    this.child = new Child(`worker ${id}`, program, setup.plan, setup.services(this));
+    try {
+      this.child = new Child(`worker ${id}`, program, setup.plan, setup.services(this));
+    } catch (error) {
+      this.#releaseRing();
+      throw error;
+    }
     this.ended = this.#drainRingUntilEnd();
   }
 
@@ -147,9 +152,13 @@ export class Worker {
     clearInterval(timer);
     this.#drainRing();
     const { handler } = this;
+    this.#releaseRing();
+    return { ending, handler };
+  }
+
+  #releaseRing(): void {
     this.#ring.release();
     closeSync(this.#ringFd);
-    return { ending, handler };
   }
 
   #drainRing(): void {

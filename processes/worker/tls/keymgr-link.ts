@@ -1,5 +1,6 @@
 import { Channel, ChannelClosed } from "../../../ipc/channel.ts";
 import type { Body } from "../../../ipc/messages.ts";
+import { keepSpareDescriptor } from "../../../ipc/spare-descriptor.ts";
 import { native } from "../../../native/index.ts";
 
 const FRAME_LIMIT = 16 * 1024;
@@ -21,6 +22,7 @@ export class KeymgrLink {
 
   attach(fd: number): void {
     this.#channel?.close();
+    keepSpareDescriptor();
     this.#channel = new Channel(fd, {
       frameLimit: FRAME_LIMIT,
       dispatcher: {
@@ -31,6 +33,7 @@ export class KeymgrLink {
       },
       onEnd: () => {
         this.#channel = undefined;
+        keepSpareDescriptor();
       },
     });
     this.#send();
