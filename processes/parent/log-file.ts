@@ -34,7 +34,6 @@ export class LogFile {
 
   write(lines: string): LostLines | undefined {
     const bytes = Buffer.from(this.#torn ? `\n${lines}` : lines);
-    const start = this.#torn ? 1 : 0;
     let written = 0;
     let lost: LostLines | undefined;
     while (written < bytes.length && !lost) {
@@ -42,8 +41,8 @@ export class LogFile {
         written += writeSync(this.#fd, bytes, written);
       } catch (cause) {
         if (codeOf(cause) === "EAGAIN") Atomics.wait(nap, 0, 0, 1);
-        else
-          lost = { cause, count: bytes.subarray(Math.max(written, start)).filter((byte) => byte === NEWLINE).length };
+        // A line that lacks only its newline is not lost: the next write begins with one.
+        else lost = { cause, count: bytes.subarray(written + 1).filter((byte) => byte === NEWLINE).length };
       }
     }
     if (written > 0) this.#torn = bytes[written - 1] !== NEWLINE;

@@ -79,6 +79,9 @@ test("bad parts and limits refuse the whole form", async () => {
   await assert.rejects(read(form(), undefined, "text/plain"), { status: 415 });
   assert.equal((await read(form(part("name=a").repeat(1000)))).length, 1000);
   await assert.rejects(read(form(part("name=a").repeat(1001))), { status: 413 });
+  const text = "a".repeat(160 * 1024);
+  await assert.rejects(read(`${text}\r\n${form(part("name=a"))}`), { status: 413 });
+  await assert.rejects(read(form(part("name=a")) + text), { status: 413 });
   for (const length of [17_000, 1_000_000]) {
     await assert.rejects(read(form(part(`name=${"a".repeat(length)}`))), { status: 413 });
   }

@@ -98,7 +98,7 @@ async function* split(parser: Dicer, body: AsyncIterable<Buffer>): AsyncGenerato
       overhead += feed(parser, chunk.subarray(start, start + FEED_SIZE));
       for (const part of open) {
         if (!part.headers && part === open.at(-1)) break;
-        overhead = 0;
+        if (!part.isAnnounced || part.stream.readableLength > 0) overhead = 0;
         if (!part.isAnnounced && ++count > MAX_PARTS) throw tooMany("parts");
         if (!part.isAnnounced) yield headOf(part);
         for (let bytes = part.stream.read(); bytes; bytes = part.stream.read()) yield bytes;
