@@ -47,6 +47,7 @@ export class StandardHeaders {
 
   constructor(http: HttpSettings, isSecure: boolean) {
     this.#fixed = [["server", http.serverVersion]];
+    if (isSecure) this.#fixed.push(["x-content-type-options", "nosniff"]);
     if (isSecure && http.hstsMaxAge > 0) {
       this.#fixed.push(["strict-transport-security", `max-age=${http.hstsMaxAge}; includeSubDomains`]);
     }
