@@ -3,7 +3,6 @@
 import { closeSync, fstatSync, openSync, readdirSync, readlinkSync, type Stats, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { validated } from "../../ipc/channel.ts";
-import { codeOf } from "../../ipc/errors.ts";
 import { Violation } from "../../ipc/frames.ts";
 import { ThrottledLog } from "../../ipc/log.ts";
 import { type Answer, messages } from "../../ipc/messages.ts";
@@ -25,6 +24,9 @@ export interface Loan {
   /** Unset: files of any name. */
   names?: RegExp;
 }
+
+/** The only failure that a worker can tell from "not found", or it could explore outside its jail. */
+class Unreadable extends Error {}
 
 const refusals = new ThrottledLog("unreadable code");
 
@@ -60,13 +62,12 @@ class FileLender {
       const [body, ...descriptors] = this.#lend(path);
       this.#socket.send({ body }, descriptors);
     } catch (error) {
-      this.#socket.send({ failure: codeOf(error) ?? "ENOENT" });
+      this.#socket.send({ failure: error instanceof Unreadable ? "EACCES" : "ENOENT" });
     }
   }
 
   /** The file is pinned first and judged by where it really is, so no link or rename can swap it. */
   #lend(path: string): [Answer<"borrow">, ...number[]] {
-    if (!this.#loan.directories.some((directory) => isWithin(path, directory))) throw new Error("not on loan");
     const pin = openSync(path, O_PATH);
     try {
       const pinned = `/proc/self/fd/${pin}`;
@@ -81,7 +82,7 @@ class FileLender {
         refusals.write(
           `user ${this.#loan.user?.uid} may not read ${realPath}; if it is code, run: chmod -R o+rX on it`,
         );
-        throw Object.assign(new Error("permission denied"), { code: "EACCES" });
+        throw new Unreadable();
       }
       if (stats.isDirectory()) return [{ realPath, entries: readdirSync(pinned) }];
       if (stats.isFile() && this.#loan.names?.test(realPath) !== false) return [{ realPath }, openSync(pinned, "r")];

@@ -1,5 +1,4 @@
 import { closeSync, constants, openSync, readlinkSync } from "node:fs";
-import { join } from "node:path";
 import { createCounters, readCounters } from "../../ipc/counters.ts";
 import { failure, messageOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
@@ -141,8 +140,7 @@ export class Worker {
   #lendFiles(): number {
     const { assignment, plan } = this.#setup;
     const { application, libraries } = assignment.codeDirectories;
-    // Imports ask for the libraries by this name, which may be a link to them.
-    const directories = [...application, ...libraries, join(installationRoot, "node_modules")];
+    const directories = [...application, ...libraries];
     return lendFiles(this.child, { directories, secrets: plan.policy.secrets, user: plan.user });
   }
 

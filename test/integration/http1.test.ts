@@ -7,7 +7,9 @@ import { site, startServer, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
 const app = `
+import { reply } from "redoubt";
 let served = 0;
+export const farewell = () => reply(200, "bye", { Connection: "close" });
 export const hello = () => "hello";
 export const echo = async (req) => "<" + req.method + " " + req.query + " " + (req.header("x-note") ?? "") + " " + (await req.text()) + ">";
 export const late = (req) => new Promise((resolve) => setTimeout(resolve, 30, "<late>"));
@@ -18,7 +20,7 @@ export const waiting = (req) => new Promise((resolve) => {
   console.log("waiting");
   req.signal.addEventListener("abort", () => { console.log("client left"); resolve("too late"); });
 });`;
-const handlers = ["hello", "echo", "late", "large", "count", "pieces", "waiting"];
+const handlers = ["hello", "farewell", "echo", "late", "large", "count", "pieces", "waiting"];
 
 const get = (path, headers = "") => `GET ${path} HTTP/1.1\r\nhost: localhost\r\n${headers}\r\n`;
 const post = (headers, body) => `POST /echo HTTP/1.1\r\nhost: localhost\r\n${headers}\r\n\r\n${body}`;
@@ -101,6 +103,11 @@ describe("HTTP/1", () => {
       await exchange("GET /pieces HTTP/1.0\r\n\r\n"),
       /connection: close\r\n(?!.*chunked).*\r\n\r\none two$/s,
     );
+  });
+
+  test("a handler can close the connection behind its response", async () => {
+    const text = await exchange(get("/farewell") + get("/hello"));
+    assert.deepEqual([statusesIn(text), text.match(/connection: .*/g)], [[200], ["connection: close"]]);
   });
 
   test("a request to upgrade that nothing takes up is answered like any other", async () => {

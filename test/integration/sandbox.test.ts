@@ -193,12 +193,15 @@ describe("in a chroot", needsRoot, () => {
       "code/app.ts": probeApp,
       "code/lazy.ts": `import answer from "library"; export default answer as number;`,
       "code/common.cjs": `module.exports = typeof require("redoubt").reply;`,
-      "code/node_modules/library/index.js": "module.exports = 42;",
+      "code/node_modules/library/index.js": `module.exports = require("linked");`,
+      "workspace/linked/index.js": "module.exports = 42;",
+      "workspace/linked/package.json": "{}",
       "code/closed.json": "{}",
       "secret.txt": "outside",
     });
     chmodSync(join(directory, "code/closed.json"), 0o600);
     symlinkSync("../jail/cert/key.pem", join(directory, "code/key-link"));
+    symlinkSync("../../workspace/linked", join(directory, "code/node_modules/linked"));
     chmodSync(directory, 0o700);
     const server = await startServer(t, { directory, config: config("code/app.ts"), env: { TZ: "Asia/Tokyo" } });
 

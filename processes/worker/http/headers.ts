@@ -7,6 +7,8 @@ const http: typeof import("node:http") = process.getBuiltinModule("node:http");
 export type HeaderList = readonly string[];
 
 export const NO_HEADERS: HeaderList = [];
+/** The one header about framing that a list may hold: a wish for HTTP/1 to close after the response. */
+export const CLOSE: HeaderList = ["connection", "close"];
 
 /** How a message is framed is the server's business. */
 const FRAMING = new Set([

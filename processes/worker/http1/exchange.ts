@@ -1,6 +1,6 @@
 import type { ConnectionStream } from "../connection/stream.ts";
 import { Exchange, type UpgradableExchange } from "../http/exchange.ts";
-import type { HeaderList } from "../http/headers.ts";
+import { findHeader, type HeaderList } from "../http/headers.ts";
 import type { Http1Connection } from "./connection.ts";
 import type { RequestHead } from "./parser.ts";
 import { responseHead } from "./response-head.ts";
@@ -87,7 +87,8 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
   #head(headers: HeaderList, length: number | undefined): string {
     // After a malformed request, or a body that has not been read to its end, the next one cannot be trusted.
     const isMalformed = this.fault !== undefined || this.path === "";
-    this.closesConnection ||= isMalformed || this.isBodyPending || this.#owner.isClosing;
+    this.closesConnection ||=
+      isMalformed || findHeader(headers, "connection") !== undefined || this.isBodyPending || this.#owner.isClosing;
     const head = responseHead(this.service, this.status, headers, this.closesConnection);
     if (length !== undefined) return `${head}content-length: ${length}\r\n\r\n`;
     return this.#isChunked ? `${head}transfer-encoding: chunked\r\n\r\n` : `${head}\r\n`;

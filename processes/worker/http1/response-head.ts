@@ -27,7 +27,9 @@ export function responseHead(service: Service, status: number, headers: HeaderLi
     service.standardHeaders.textFor(headers),
     closing ? "connection: close\r\n" : `connection: keep-alive\r\nkeep-alive: timeout=${timeout}\r\n`,
   ];
-  for (let index = 0; index < headers.length; index += 2) lines.push(`${headers[index]}: ${headers[index + 1]}\r\n`);
+  for (let index = 0; index < headers.length; index += 2) {
+    if (headers[index] !== "connection") lines.push(`${headers[index]}: ${headers[index + 1]}\r\n`);
+  }
   last = { standard, status, headers, closing, text: lines.join("") };
   return last.text;
 }

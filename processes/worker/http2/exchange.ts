@@ -10,7 +10,7 @@ import { type BodyListener, OutgoingBody, PIECE_SIZE } from "./outgoing-body.ts"
 /** How long the rest of a request's body is discarded after the response, before the client is told to stop. */
 const LINGER = 2000;
 /** They belong to an HTTP/1 connection, and would make the response malformed. */
-const FORBIDDEN_HEADERS = new Set(["te", "http2-settings"]);
+const FORBIDDEN_HEADERS = new Set(["connection", "te", "http2-settings"]);
 const OUTER_BLANKS = /^[ \t]+|(?<![ \t])[ \t]+$/g;
 
 const readAt = promisify(read);

@@ -1,5 +1,5 @@
 import type { ReplyHeaders } from "../../../api/reply.ts";
-import { appendHeader, type HeaderList } from "../http/headers.ts";
+import { appendHeader, CLOSE, type HeaderList } from "../http/headers.ts";
 
 /** Headers as an application gives them. */
 export type HeaderEntries = readonly (readonly [name: string, value: ReplyHeaders[string]])[];
@@ -9,6 +9,7 @@ export function headerList(entries: HeaderEntries): HeaderList {
   const list: string[] = [];
   for (const [name, values] of entries) {
     for (const value of [values ?? []].flat()) appendHeader(list, name, String(value));
+    if (name.toLowerCase() === "connection" && /^close$/i.test(String(values))) list.push(...CLOSE);
   }
   return list;
 }
