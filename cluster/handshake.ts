@@ -8,7 +8,6 @@ import { native } from "../native/index.ts";
 /** The name of the key that comes from the token. */
 export const TOKEN_NAME = "redoubt-minion";
 export const HANDSHAKE_TIMEOUT = 5000;
-const CONNECT_TIMEOUT = 2000;
 
 const OPTIONS = {
   minVersion: "TLSv1.3" as const,
@@ -27,7 +26,7 @@ export interface SharedKey {
 
 export async function dial(host: string, port: number): Promise<Socket> {
   const socket = connect({ host, port, noDelay: true });
-  await arrival(socket, "connect", CONNECT_TIMEOUT);
+  await arrival(socket, "connect");
   return socket;
 }
 
@@ -41,7 +40,7 @@ export async function greet(socket: Socket, { name, key }: SharedKey): Promise<T
     rejectUnauthorized: true,
     checkServerIdentity: () => new Error("it showed a certificate"),
   });
-  await arrival(secured, "secureConnect", HANDSHAKE_TIMEOUT);
+  await arrival(secured, "secureConnect");
   return secured;
 }
 
@@ -77,8 +76,9 @@ export function descriptorFrom(socket: Socket): number {
   return fd;
 }
 
-async function arrival(socket: Socket, event: string, timeout: number): Promise<void> {
-  const timer = setTimeout(() => socket.destroy(new Error(`no answer within ${timeout / 1000} s`)), timeout);
+async function arrival(socket: Socket, event: string): Promise<void> {
+  const giveUp = (): unknown => socket.destroy(new Error(`no answer within ${HANDSHAKE_TIMEOUT / 1000} s`));
+  const timer = setTimeout(giveUp, HANDSHAKE_TIMEOUT);
   try {
     await once(socket, event);
   } finally {

@@ -25,6 +25,9 @@ const minionStatus = v.object({
 });
 export type MinionStatus = v.InferOutput<typeof minionStatus>;
 
+/** A rollout replaces the workers even if the version and their ids are the same. */
+const offer = v.object({ version: digest, firstId: workerId, isRollout: v.boolean() });
+
 const introduction = v.object({
   name: nodeName,
   /** The same for as long as the minion's parent lives. */
@@ -75,10 +78,7 @@ export const clusterMessages = {
 
   // The uplink to the parent.
   /** A bundle has been unpacked. Answered with the versions that are still in use. */
-  install: {
-    body: v.object({ version: digest, firstId: workerId, isRollout: v.boolean(), settings: v.unknown() }),
-    answer: v.array(digest),
-  },
+  install: { body: v.object({ ...offer.entries, settings: v.unknown() }), answer: v.array(digest) },
 
   // The uplink to a minion worker.
   /** With a new connection to the front. */
@@ -90,8 +90,7 @@ export const clusterMessages = {
   workers: { body: v.pipe(v.array(count), v.maxLength(2 * MAX_WORKERS)) },
 
   // The hub to the uplink.
-  /** A rollout replaces the workers even if the version is the same. */
-  offer: { body: v.object({ version: digest, isRollout: v.boolean() }) },
+  offer: { body: offer },
   dial: { body: v.object({ serial: count, ticket }) },
 
   // From one minion's parent to the others', through the uplinks and the hub. Broadcasts go the same way.

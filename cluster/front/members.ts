@@ -83,7 +83,7 @@ export class Members {
 
   offer(isRollout: boolean, members: Iterable<Member> = this.#members): void {
     const { version } = this.#shelf;
-    if (version) for (const { channel } of members) channel.tell("offer", { version, isRollout });
+    if (version) for (const { channel, firstId } of members) channel.tell("offer", { version, firstId, isRollout });
   }
 
   signal(signal: Body<"relaySignal">): void {
@@ -100,8 +100,7 @@ export class Members {
     this.#members.add(member);
     log.info(`minion ${name} joined from ${line.address}`, { node: name });
     this.#announce();
-    // Behind the answer, which tells the minion its ids.
-    setImmediate(() => this.offer(false, [member]));
+    this.offer(false, [member]);
     return member;
   }
 

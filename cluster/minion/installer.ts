@@ -10,7 +10,7 @@ import { prune, unpack } from "./store.ts";
 
 const RETRY_DELAY = 10_000;
 
-type Offer = Omit<Body<"install">, "settings">;
+type Offer = Body<"offer">;
 
 /** Fetches the bundles that the front offers, one at a time, and hands each to the parent. */
 export class Installer {

@@ -6,9 +6,9 @@ import { log, ThrottledLog } from "../../ipc/log.ts";
 import type { Body } from "../../ipc/messages.ts";
 import { CONTROL_PATH, controlChannel, isBehind, SESSION_MEMORY } from "../control.ts";
 import { descriptorFrom, dial, greet, reasonOf, TOKEN_NAME } from "../handshake.ts";
+import { LogQueue } from "../log-queue.ts";
 import { watchPulse } from "../pulse.ts";
 import { Installer } from "./installer.ts";
-import { LogQueue } from "./log-queue.ts";
 
 const FIRST_DELAY = 100;
 const LONGEST_DELAY = 5000;
@@ -132,11 +132,7 @@ export class Uplink {
     return controlChannel(
       session.request({ ":method": "POST", ":path": CONTROL_PATH }),
       {
-        // The answer to the join may have come in the same read, and has then yet to be taken.
-        offer: (offer) =>
-          setImmediate(() =>
-            this.#installer.take({ ...offer, firstId: this.#setup.introduction.firstId ?? 1 }, session),
-          ),
+        offer: (offer) => this.#installer.take(offer, session),
         dial: (order) => this.#dial(order),
         broadcast(message) {
           if (isBehind(parent)) problems.write("dropped a broadcast: the parent is too far behind");

@@ -54,8 +54,9 @@ export const talk = (req) => {
 export const note = () => { log.warn({ order: 7, node: "forged" }, "a note"); return "noted"; };
 export const post = async (req) => {
   const { value, to } = await req.json();
-  return box.send(value, { to }).then(() => "sent", (error) => error.message);
+  return mailbox(req.header("x-box") ?? "letters").send(value, { to }).then(() => "sent", (error) => error.message);
 };
+export const held = async () => { log.info("holding"); for await (const _ of mailbox("gate")) return "let go"; };
 export const inbox = () => ({ id: worker.id, letters });
 export const pry = async (req) => ({
   token: process.env.REDOUBT_TOKEN ?? null,
@@ -67,7 +68,21 @@ export const isSigned = async (req) => (await req.sha256()) === req.header("x-si
 export const legacy = (req, res) => res.end(req.url + " for " + req.socket.remoteAddress);
 `;
 
-const HANDLERS = ["hello", "id", "who", "digest", "broken", "hang", "events", "talk", "note", "post", "inbox", "pry"];
+const HANDLERS = [
+  "hello",
+  "id",
+  "who",
+  "digest",
+  "broken",
+  "hang",
+  "held",
+  "events",
+  "talk",
+  "note",
+  "post",
+  "inbox",
+  "pry",
+];
 
 describe("a front with minions", () => {
   const scope = suiteScope();
@@ -105,6 +120,7 @@ describe("a front with minions", () => {
       domain: "localhost",
       handlers: HANDLERS,
       global: `
+        http_header_max 65536
         http_body_max 33554432
         http_body_disk_offload 65536
         validator v_member function isMember
@@ -298,6 +314,33 @@ describe("a front with minions", () => {
     await front.waitForLog(/^hanging$/);
     raw.socket.destroy();
     await front.waitForLog(/^the client left$/);
+  });
+
+  test("no client can end a link, with a huge head or by giving up thousands of requests", async (t) => {
+    const since = front.logs.length;
+    const agents = Object.values(await agentsById(t));
+    const bystanders = agents.map((agent) => get("/held", { agent, method: "POST" }));
+    await until(() => front.logs.slice(since).filter(({ msg }) => msg === "holding").length === 3, "the bystanders");
+    const wide = "\xff".repeat(50_000);
+    assert.equal((await get("/who", { headers: { wide } })).json().headers.wide, wide);
+    assert.equal((await get("/who", { headers: { wide: '"'.repeat(50_000) } })).status, 431);
+
+    for (let round = 0; round < 40; round++) {
+      const session = connectHttp2(front.url(), { rejectUnauthorized: false, servername: "localhost" });
+      const fields = { ":method": "POST", ":authority": "localhost", ":path": "/digest" };
+      for (let n = 0; n < 90; n++)
+        session
+          .request(fields)
+          .on("error", () => {})
+          .write("part");
+      await buffer(session.request({ ":authority": "localhost", ":path": "/hello" }));
+      session.destroy();
+    }
+    await get("/post", { method: "POST", body: `{"value":"go"}`, headers: { "x-box": "gate" } });
+    assert.deepEqual(
+      (await Promise.all(bystanders)).map(({ text }) => text),
+      ["let go", "let go", "let go"],
+    );
   });
 
   test("the front counts a rate limit once for all minions", async () => {

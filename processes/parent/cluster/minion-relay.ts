@@ -1,4 +1,5 @@
 import { isBehind } from "../../../cluster/control.ts";
+import { LogQueue } from "../../../cluster/log-queue.ts";
 import type { Channel } from "../../../ipc/channel.ts";
 import { messageOf } from "../../../ipc/errors.ts";
 import { ThrottledLog } from "../../../ipc/log.ts";
@@ -14,6 +15,7 @@ const drops = new ThrottledLog("broadcasts");
 export class MinionRelay {
   readonly #uplink: Agent;
   readonly #fleet: () => Fleet;
+  readonly #lines = new LogQueue();
 
   constructor(uplink: Agent, fleet: () => Fleet) {
     this.#uplink = uplink;
@@ -53,9 +55,14 @@ export class MinionRelay {
 
   /** The line that lists a server's listeners would pass for the front's own, and the hub says as much. */
   sendLog(line: Body<"relayLog">): void {
+    if (line.fields.process === "parent" && "listeners" in line.fields) return;
+    this.#lines.add(line);
+    this.flushLog();
+  }
+
+  flushLog(): void {
     const { channel } = this.#uplink;
-    const isAnnouncement = line.fields.process === "parent" && "listeners" in line.fields;
-    if (channel && !isBehind(channel) && !isAnnouncement) channel.tell("relayLog", line);
+    if (channel) this.#lines.flush(channel);
   }
 
   #everyWorker(): Worker[] {

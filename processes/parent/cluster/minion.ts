@@ -115,6 +115,7 @@ export class Minion implements ClusterNode {
     const introduction = { ...this.#introduction, firstId: this.#latest?.firstId };
     uplink.tell("openUplink", { ...this.#options.front, key: this.#key, introduction });
     if (this.#serving) uplink.tell("serving", { version: this.#serving.version });
+    this.#relay.flushLog();
   }
 
   /** Returns the versions that are in use. */

@@ -34,13 +34,16 @@ export const REFUSED_STREAM = 0x7;
 /** A peer that is only busy has this long before its links are given up. */
 export const MAX_SILENCE = 60_000;
 
+/** For the two fields together. nghttp2 ends the whole session over a field of more than 64 KiB. */
+export const MAX_HEAD: number = 60 * 1024;
+
 /** Limits on clients are the front's to apply. Node's own would end a link that many of them share. */
 export const LINK_OPTIONS = {
   maxSessionMemory: 4096,
   maxSessionRejectedStreams: 2 ** 31 - 1,
   streamResetBurst: 2 ** 31 - 1,
   streamResetRate: 2 ** 31 - 1,
-  maxSendHeaderBlockLength: 1024 * 1024,
+  maxSendHeaderBlockLength: MAX_HEAD + 4096,
   maxHeaderListPairs: 4096,
   maxDeflateDynamicTableSize: 64 * 1024,
   strictSingleValueFields: false,
@@ -53,10 +56,8 @@ export const LINK_OPTIONS = {
   },
 };
 
-/** As JSON that a field's value can hold. */
+/** As JSON that a field's value can hold: a byte to a character, and no control character. */
 export function packed(value: ClientFacts | PackedHead): string {
-  return JSON.stringify(value).replace(
-    /[^\x20-\x7e]/g,
-    (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
+  const escaped = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return JSON.stringify(value).replace(/[^\x20-\x7e\x80-\xff]/g, escaped);
 }

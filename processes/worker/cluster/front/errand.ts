@@ -7,7 +7,7 @@ import type { Exchange, UpgradableExchange } from "../../http/exchange.ts";
 import { appendHeader, type HeaderList } from "../../http/headers.ts";
 import { openTunnel } from "../../proxy/tunnel.ts";
 import { failWith } from "../../response/failure.ts";
-import { CLIENT_FIELD, GRANTED, HEAD_FIELD, packed, REFUSED_STREAM, type Wish } from "../wire.ts";
+import { CLIENT_FIELD, GRANTED, HEAD_FIELD, MAX_HEAD, packed, REFUSED_STREAM, type Wish } from "../wire.ts";
 import type { Link, Passenger } from "./link.ts";
 import { rotation } from "./rotation.ts";
 import { Upload } from "./upload.ts";
@@ -90,12 +90,10 @@ export class Errand implements Passenger {
   #send(link: Link): void {
     const exchange = this.#exchange;
     const { method, target, version, rawHeaders, body } = exchange;
-    const fields = {
-      ":method": method,
-      ":path": this.#routeKey,
-      [CLIENT_FIELD]: packedClients.getOrInsertComputed(exchange.connection, packClient),
-      [HEAD_FIELD]: packed([this.#wish, exchange.domain?.server ?? "", target, version, rawHeaders]),
-    };
+    const client = packedClients.getOrInsertComputed(exchange.connection, packClient);
+    const head = packed([this.#wish, exchange.domain?.server ?? "", target, version, rawHeaders]);
+    if (client.length + head.length > MAX_HEAD) return exchange.respond(431);
+    const fields = { ":method": method, ":path": this.#routeKey, [CLIENT_FIELD]: client, [HEAD_FIELD]: head };
     const stream = link.request(this, fields, !body && this.#wish !== "upgrade");
     this.#stream = stream;
     this.#isGranted = false;

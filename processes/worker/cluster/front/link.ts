@@ -1,4 +1,5 @@
 import type { ClientHttp2Session, ClientHttp2Stream, OutgoingHttpHeaders } from "node:http2";
+import type { Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
 import { SUSPECT_AFTER, watchPulse } from "../../../../cluster/pulse.ts";
 import type { Body } from "../../../../ipc/messages.ts";
@@ -30,7 +31,7 @@ export class Link {
   #requests = 0;
 
   /** `isPresent` is whether the minion still answers the hub, which tells a busy worker from a lost one. */
-  constructor(socket: TLSSocket, peer: Peer, isPresent: () => boolean) {
+  constructor(tcp: Socket, socket: TLSSocket, peer: Peer, isPresent: () => boolean) {
     const { connect } = process.getBuiltinModule("node:http2");
     const session = connect("https://minion", { ...LINK_OPTIONS, createConnection: () => socket });
     this.peer = peer;
@@ -42,8 +43,9 @@ export class Link {
     watchPulse(session, socket, (silence) => {
       this.isSilent = silence >= SUSPECT_AFTER;
       if (this.isSilent && (silence >= MAX_SILENCE || !isPresent())) {
+        // After a plain close, the kernel would still deliver the requests that have by then gone elsewhere.
+        tcp.resetAndDestroy();
         session.destroy(new Error("it does not answer"));
-        socket.destroy();
       }
       for (const passenger of this.#passengers) passenger.onBeat();
     });

@@ -73,12 +73,13 @@ class Rotation {
   }
 
   async #use({ ticket, hello, ...peer }: Body<"useLink">, fd: number): Promise<void> {
-    const socket = await answer(new Socket({ fd }), Buffer.from(hello, "base64"), ticket).catch((error) =>
+    const tcp = new Socket({ fd });
+    const socket = await answer(tcp, Buffer.from(hello, "base64"), ticket).catch((error) =>
       Promise.reject(new Error(reasonOf(error))),
     );
     // A minion that has joined again is linked again, though its old links may have lasted.
     this.#links.find((old) => old.peer.instance === peer.instance && old.peer.serial === peer.serial)?.retire();
-    const link = new Link(socket, peer, () => this.#present.includes(peer.instance));
+    const link = new Link(tcp, socket, peer, () => this.#present.includes(peer.instance));
     this.#links.push(link);
     this.#arrivals++;
     this.#wake();

@@ -1,14 +1,14 @@
-import type { Channel } from "../../ipc/channel.ts";
-import type { Body } from "../../ipc/messages.ts";
-import { shortened } from "../../ipc/parent-link.ts";
-import { isBehind } from "../control.ts";
+import type { Channel } from "../ipc/channel.ts";
+import type { Body } from "../ipc/messages.ts";
+import { shortened } from "../ipc/parent-link.ts";
+import { isBehind } from "./control.ts";
 
 type Line = Body<"relayLog">;
 
 const MAX_LINE = 512 * 1024;
 const MAX_WAITING = 4 * 1024 * 1024;
 
-/** Log lines on their way to the front. They wait while it is out of reach, and what does not fit is counted. */
+/** Log lines on their way to the front. They wait while the next hop is out of reach, and what does not fit is counted. */
 export class LogQueue {
   readonly #lines: Line[] = [];
   #size = 0;
@@ -25,13 +25,13 @@ export class LogQueue {
     }
   }
 
-  flush(front: Channel): void {
-    if (isBehind(front)) return;
-    for (const line of this.#lines.splice(0)) front.tell("relayLog", line);
+  flush(next: Channel): void {
+    if (isBehind(next)) return;
+    for (const line of this.#lines.splice(0)) next.tell("relayLog", line);
     const dropped = this.#dropped;
     if (dropped > 0) {
       const message = `${dropped} lines are only in this minion's own log`;
-      front.tell("relayLog", { level: "warn", message, fields: { process: "uplink", pid: process.pid, dropped } });
+      next.tell("relayLog", { level: "warn", message, fields: { dropped } });
     }
     this.#size = 0;
     this.#dropped = 0;
