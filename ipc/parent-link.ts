@@ -1,4 +1,5 @@
 // How every child begins: it opens its channel and waits to be confined.
+import { giveMemoryBackSoon } from "../native/garbage.ts";
 import { enterJail } from "../sandbox/enter.ts";
 import { Channel } from "./channel.ts";
 import { sendLogTo } from "./log.ts";
@@ -25,6 +26,7 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
     },
     onEnd: (violation) => process.exit(violation ? 1 : 0),
   });
+  giveMemoryBackSoon();
   sendLogTo((level, message, fields) => parent.tell("log", { level, message: shortened(message), fields }));
   return parent;
 }

@@ -1,5 +1,6 @@
-// Shared memory, and opening a file with no way out of its directory.
+// Memory, and opening a file with no way out of its directory.
 #include <fcntl.h>
+#include <malloc.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -52,6 +53,8 @@ void releaseSharedMemory(Arguments args) {
   check(args, mmap(view.Data(), view.ByteLength(), PROT_READ | PROT_WRITE, flags, -1, 0) == MAP_FAILED ? -1 : 0, "mmap");
 }
 
+void trimHeap(Arguments) { malloc_trim(0); }
+
 Napi::Value duplicate(Arguments args) { return number(args, check(args, fcntl(intAt(args, 0), F_DUPFD_CLOEXEC, 0), "dup")); }
 
 Napi::Value openBeneath(Arguments args) {
@@ -68,6 +71,7 @@ void exportFiles(Napi::Object exports) {
   define<createSharedMemory>(exports, "createSharedMemory");
   define<mapSharedMemory>(exports, "mapSharedMemory");
   define<releaseSharedMemory>(exports, "releaseSharedMemory");
+  define<trimHeap>(exports, "trimHeap");
   define<duplicate>(exports, "duplicate");
   define<openBeneath>(exports, "openBeneath");
 }

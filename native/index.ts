@@ -41,6 +41,8 @@ interface Files {
   mapSharedMemory(fd: number): SharedArrayBuffer;
   /** Takes a view of a whole mapping, and leaves it reading zeros. */
   releaseSharedMemory(whole: Uint8Array): void;
+  /** Gives the memory that malloc has free back to the kernel. */
+  trimHeap(): void;
   duplicate(fd: number): number;
   /** A read-only descriptor, or minus errno: EXDEV if the path or a link leads out of the directory. */
   openBeneath(directory: number, path: string): number;

@@ -4,6 +4,7 @@
 // configuration and nothing that a child sends: not messages, not output, not the contents of a log ring.
 import { Socket } from "node:net";
 import { constants } from "node:os";
+import { giveMemoryBackSoon } from "../../native/garbage.ts";
 import { native } from "../../native/index.ts";
 import type { ClusterNode } from "./cluster/node.ts";
 import type { Source } from "./configuration.ts";
@@ -25,6 +26,7 @@ export interface RunOptions extends Source {
 export function runServer(options: RunOptions): Promise<number> {
   process.title = PARENT_TITLE;
   const log = new ServerLog(options.quiet);
+  giveMemoryBackSoon();
   const server = new Server(options, log, options.cluster?.(log));
   process.on("SIGHUP", () => void server.reload());
   process.on("SIGUSR1", () => void server.reloadCertificates());

@@ -1,6 +1,6 @@
 import type { FileHandle } from "node:fs/promises";
+import { noteGarbage } from "../../../native/garbage.ts";
 import type { HttpSettings } from "../../../settings/model.ts";
-import { noteGarbage } from "../connection/garbage.ts";
 import { logError } from "../log/errors.ts";
 import { GrowingBuffer } from "./growing-buffer.ts";
 import { openUnnamedFile } from "./unnamed-file.ts";

@@ -1,6 +1,6 @@
 import { Duplex } from "node:stream";
+import { noteGarbage } from "../../../native/garbage.ts";
 import { type Connection, NEVER } from "./connection.ts";
-import { noteGarbage } from "./garbage.ts";
 
 type Callback = (error?: Error | null) => void;
 

@@ -1,6 +1,6 @@
 import { Readable } from "node:stream";
 import { RequestError } from "../../../api/request-error.ts";
-import { noteGarbage } from "../connection/garbage.ts";
+import { noteGarbage } from "../../../native/garbage.ts";
 
 export interface BodySource {
   /** Called whenever the reader wants more. */

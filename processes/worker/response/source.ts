@@ -1,7 +1,7 @@
 // One shape for every body that comes in pieces, and the loop that takes them no faster than the client does.
 import type { Blob } from "node:buffer";
 import type { Readable } from "node:stream";
-import { noteGarbage } from "../connection/garbage.ts";
+import { noteGarbage } from "../../../native/garbage.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { logFailure } from "./failure.ts";
 

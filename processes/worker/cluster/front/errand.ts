@@ -1,7 +1,7 @@
 import type { ClientHttp2Stream, IncomingHttpHeaders } from "node:http2";
 import { log, ThrottledLog } from "../../../../ipc/log.ts";
+import { noteGarbage } from "../../../../native/garbage.ts";
 import type { Connection } from "../../connection/connection.ts";
-import { noteGarbage } from "../../connection/garbage.ts";
 import { HandlerRequest, requestOf } from "../../handler/request.ts";
 import type { Exchange, UpgradableExchange } from "../../http/exchange.ts";
 import { appendHeader, type HeaderList } from "../../http/headers.ts";
