@@ -1,5 +1,5 @@
 import { createRequire } from "node:module";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { loadablePath } from "./borrowed-files.ts";
 
 let directories: readonly string[] = [];
@@ -15,6 +15,7 @@ export function useLibrariesIn(libraryDirectories: readonly string[]): void {
  * it has. A plain import() would fail: the installation may be out of reach by now.
  */
 export function library<T>(name: string): T {
-  requireLibrary ??= createRequire(join(dirname(loadablePath(directories[0] as string, directories)), "index.js"));
+  // From inside the directory: the package.json beside it may be another project's, and out of reach.
+  requireLibrary ??= createRequire(join(loadablePath(directories[0] as string, directories), "index.js"));
   return requireLibrary(name);
 }
