@@ -32,7 +32,7 @@ export class Installer {
       } catch (error) {
         if (!isCurrent()) return;
         log.error(`cannot fetch version ${shortVersion(offer.version)}, and will try again: ${messageOf(error)}`);
-        setTimeout(() => isCurrent() && this.take(offer, session), RETRY_DELAY);
+        setTimeout(() => isCurrent() && this.take(offer, session), RETRY_DELAY).unref();
       }
     });
   }
