@@ -1,0 +1,35 @@
+// A copy of the installation whose native code runs under AddressSanitizer and UBSan, inside the usual sandbox.
+import { execFile } from "node:child_process";
+import { cpSync, renameSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { promisify } from "node:util";
+import { makeDirectory, repository } from "./server.ts";
+
+const run = promisify(execFile);
+const SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all";
+const COPIED = ["package.json", "bin", "dist", "native", "ipc", "test"];
+
+/** Resolves with the copy's directory. Whatever its bin/runtime or its launcher starts is sanitized. */
+export async function buildSanitized() {
+  const root = makeDirectory();
+  for (const name of COPIED) cpSync(join(repository, name), join(root, name), { recursive: true });
+  // Links to the files where the file system allows, since a sandbox does not follow one to the directory.
+  const copyPackages = (flag) => run("cp", ["-a", flag, join(repository, "node_modules"), root]);
+  await copyPackages("--link").catch(() => copyPackages("--remove-destination"));
+  // Fortified calls would bypass the sanitizer's own checks of them.
+  const CXXFLAGS = `${SANITIZERS} -O0 -g1 -U_FORTIFY_SOURCE -D_GLIBCXX_ASSERTIONS`;
+  await run(join(root, "bin/build"), ["native"], { env: { ...process.env, CXXFLAGS, LDFLAGS: SANITIZERS } });
+
+  // Node is not built with the sanitizer, which has to be loaded first. A wrapper says so, because keymgr and
+  // acme inherit no environment. The search for leaks needs ptrace, which no child may use.
+  const library = (await run(process.env.CXX ?? "c++", ["-print-file-name=libasan.so"])).stdout.trim();
+  const settings = `LD_PRELOAD=${library} ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1`;
+  for (const [path, program] of [
+    ["bin/runtime", process.execPath],
+    ["dist/native/launcher", join(root, "dist/native/launcher.real")],
+  ]) {
+    renameSync(join(root, path), join(root, `${path}.real`));
+    writeFileSync(join(root, path), `#!/bin/sh\n${settings} exec "${program}" "$@"\n`, { mode: 0o755 });
+  }
+  return root;
+}
