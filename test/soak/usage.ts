@@ -1,5 +1,6 @@
 // What each process holds while no client is connected.
 import assert from "node:assert/strict";
+import { isRoot } from "../support/prerequisites.ts";
 import { descriptorsOf, memoryOf, titleOf } from "../support/processes.ts";
 import { until } from "../support/wait.ts";
 import { WORKERS } from "./site.ts";
@@ -12,7 +13,9 @@ const nameOf = (pid) => titleOf(pid).replace("redoubt: ", "");
 const processesOf = (server) => [server.pid, ...server.children()];
 
 export function descriptorCounts(server) {
-  return Object.fromEntries(processesOf(server).map((pid) => [nameOf(pid), descriptorsOf(pid).length]));
+  // Only root may look into keymgr and acme.
+  const pids = isRoot ? processesOf(server) : [server.pid, ...server.children("worker")];
+  return Object.fromEntries(pids.map((pid) => [nameOf(pid), descriptorsOf(pid).length]));
 }
 
 /** By process: `resident` bytes, and for a worker the `live` bytes of its heap and buffers, after a full collection. */

@@ -14,6 +14,7 @@ import { makeCertificate } from "../../support/certificates.ts";
 import { connectTls, RawClient } from "../../support/client.ts";
 import { edits, fuzz, mutate } from "../../support/fuzz.ts";
 import { connectHttp2, requestHttp2 } from "../../support/http2.ts";
+import { isRoot } from "../../support/prerequisites.ts";
 import { descriptorsOf } from "../../support/processes.ts";
 import { buildSanitized } from "../../support/sanitized.ts";
 import { makeDirectory, startServer, suiteScope, writeFiles } from "../../support/server.ts";
@@ -130,7 +131,8 @@ afterEach(async () => {
 test("every process runs the instrumented code, inside its sandbox", () => {
   assert.match(readFileSync(join(installation, "dist/native/addon.node"), "latin1"), /__asan_report.*__ubsan_handle/s);
   assert.equal(server.children().length, 2);
-  for (const pid of [server.pid, ...server.children()]) {
+  // Only root may look into keymgr.
+  for (const pid of [server.pid, ...server.children(isRoot ? "" : "worker")]) {
     const maps = readFileSync(`/proc/${pid}/maps`, "utf8");
     assert.ok(maps.includes("libasan") && maps.includes(`${installation}/dist/native/addon.node`));
   }

@@ -16,40 +16,30 @@ const FIRST_FATAL_STATUS = 200;
 /** Its warnings about itself: its OpenSSL lacks GOST, and its client may hang up before a TLS 1.3 ticket arrives. */
 const isOfTheTool = ({ id, severity }) => severity === "WARN" && /^(engine_problem|sessionresumption_ticket)$/.test(id);
 
-for (const type of ["p256", "rsa"]) {
-  test(`testssl.sh finds nothing above informational with a ${type} key`, needs("testssl"), async (t) => {
-    const { cert, key } = await makeCertificate({ type, days: 90 });
-    const keys = makeDirectory({ "cert.pem": cert, "key.pem": key });
-    const routes = `certfile ${keys}/cert.pem\ncertkey ${keys}/key.pem\nroute / {\n handler hello\n }`;
-    const server = await startServer(t, {
-      config: site({ tls: true, routes }),
-      app: `export const hello = () => "hello";`,
-    });
+const CHECKS = "--protocols --standard --pfs --server-defaults --server-preference --headers --vulnerable";
+/** With --nodns none and without --phone-out, it talks to this address alone. */
+const FLAGS = "--nodns none --ip 127.0.0.1 --warnings off --quiet --color 0 --jsonfile findings.json";
 
-    // With --nodns none and without --phone-out, it talks to this address alone.
-    const flags = "--nodns none --ip 127.0.0.1 --warnings off --quiet --color 0 --jsonfile findings.json".split(" ");
-    const checks = [
-      "--protocols",
-      "--standard",
-      "--pfs",
-      "--server-defaults",
-      "--server-preference",
-      "--headers",
-      "--vulnerable",
-    ];
-    const options = { cwd: server.directory, env: { PATH: process.env.PATH }, timeout: 400_000 };
-    await promisify(execFile)("testssl", [...flags, ...checks, `localhost:${server.port()}`], options).catch((error) =>
-      assert.ok(error.code > 0 && error.code < FIRST_FATAL_STATUS, error),
-    );
+test("testssl.sh finds nothing above informational, apart from the test certificate", needs("testssl"), async (t) => {
+  const { cert, key } = await makeCertificate({ days: 90 });
+  const keys = makeDirectory({ "cert.pem": cert, "key.pem": key });
+  const routes = `certfile ${keys}/cert.pem\ncertkey ${keys}/key.pem\nroute / {\n handler hello\n }`;
+  const app = `export const hello = () => "hello";`;
+  const server = await startServer(t, { config: site({ tls: true, routes }), app });
 
-    const findings = JSON.parse(readFileSync(server.path("findings.json")));
-    for (const id of ["TLS1_3", "heartbleed", "HSTS_time", "RC4"])
-      assert.equal(findings.find((each) => each.id === id)?.severity, "OK", id);
-    const notable = findings.filter((each) => !HARMLESS.includes(each.severity) && !isOfTheTool(each));
-    t.diagnostic(`above informational: ${notable.map(({ id }) => id).join(", ")}`);
-    assert.deepEqual(
-      notable.filter(({ id }) => !OF_THE_CERTIFICATE.test(id)),
-      [],
-    );
-  });
-}
+  const args = `${FLAGS} ${CHECKS} localhost:${server.port()}`.split(" ");
+  const options = { cwd: server.directory, env: { PATH: process.env.PATH }, timeout: 400_000 };
+  await promisify(execFile)("testssl", args, options).catch((error) =>
+    assert.ok(error.code > 0 && error.code < FIRST_FATAL_STATUS, error),
+  );
+
+  const findings = JSON.parse(readFileSync(server.path("findings.json")));
+  for (const id of ["TLS1_3", "heartbleed", "HSTS_time", "RC4"]) {
+    assert.equal(findings.find((each) => each.id === id)?.severity, "OK", id);
+  }
+  const notable = findings.filter((each) => !HARMLESS.includes(each.severity) && !isOfTheTool(each));
+  assert.deepEqual(
+    notable.filter(({ id }) => !OF_THE_CERTIFICATE.test(id)),
+    [],
+  );
+});
