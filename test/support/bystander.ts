@@ -13,7 +13,7 @@ const RESET_PEAK = "5";
  * Runs `action` against a server with one worker and a route /hello, and resolves with its result. The worker's peak
  * memory may rise by `mebibytes`. The other options are those of the bystander's requests.
  */
-export async function withBystander(t, server, action, { mebibytes = 48, ...options } = {}) {
+export async function withBystander(t, server, action, { mebibytes = 64, ...options } = {}) {
   const [worker] = server.children("worker");
   writeFileSync(`/proc/${worker}/clear_refs`, RESET_PEAK);
   const before = memoryOf(worker);

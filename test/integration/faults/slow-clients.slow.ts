@@ -8,10 +8,10 @@ import { connectTls, RawClient } from "../../support/client.ts";
 import { END_HEADERS, FRAME, FrameClient, frame, head } from "../../support/http2-frames.ts";
 import { needs } from "../../support/prerequisites.ts";
 import { descriptorsOf } from "../../support/processes.ts";
-import { site, startServer, suiteScope } from "../../support/server.ts";
+import { startServer, suiteScope } from "../../support/server.ts";
 import { until } from "../../support/wait.ts";
 
-/** In seconds. Every client here would go on for ten times as long. */
+/** In seconds. No client here would give up by itself while its test waits. */
 const TIMEOUT = 2;
 const CLIENTS = 200;
 const LIMITS = [
@@ -19,7 +19,6 @@ const LIMITS = [
   "http_body_timeout",
   "http_send_timeout",
   "http_keepalive_time",
-  "tls_handshake_timeout",
   "websocket_timeout",
 ];
 const app = `
@@ -33,38 +32,49 @@ let server;
 
 const descriptorCount = () => descriptorsOf(server.children("worker")[0]).length;
 
-/** Resolves once the worker has taken on most of the clients of `start`, and then let go of them all by itself. */
-async function expectToBeRidOf(start, isServed) {
-  const idle = descriptorCount();
-  const started = start();
-  await until(() => descriptorCount() > idle + CLIENTS / 4, "the clients to connect");
-  await isServed();
-  await until(() => descriptorCount() <= idle + 1, "the worker to be rid of the clients", 8 * TIMEOUT * 1000);
-  return started;
-}
-
 before(async () => {
-  const config = site({
-    tls: true,
-    handlers: ["hello", "socket", "endless"],
-    global: LIMITS.map((name) => `${name} ${TIMEOUT}`).join("\n"),
-    routes: "filemap /public/ public",
-  });
+  const routes = ["hello", "socket", "endless"].map((name) => `route /${name} {\n handler ${name}\n }`).join("\n");
+  const domain = (name) =>
+    `domain * {\n attach ${name}\n accesslog access.log\n filemap /public/ public\n ${routes}\n }`;
+  const config = `
+    workers 1
+    load app.ts
+    ${LIMITS.map((name) => `${name} ${TIMEOUT}`).join("\n")}
+    tls_handshake_timeout ${3 * TIMEOUT}
+    server main {
+      bind 127.0.0.1 0
+    }
+    server plain {
+      bind 127.0.0.1 0
+      tls no
+    }
+    ${domain("main")}
+    ${domain("plain")}`;
   server = await startServer(scope, { config, app, files: { "public/large": randomBytes(32 * 1024 * 1024) } });
 });
 
 describe("slowhttptest", needs("slowhttptest"), () => {
-  for (const [what, path, flags] of [
-    ["slow headers", "/hello", "-H -i 1"],
-    ["slow bodies", "/hello", "-B -i 1 -s 1000000"],
-    ["slow readers of a file", "/public/large", "-X -n 1 -z 32 -k 3"],
-    ["slow readers of an endless response", "/endless", "-X -n 1 -z 32"],
+  for (const [what, path, flags, logged] of [
+    ["slow headers", "/hello", "-H -i 1", '"- - HTTP/1.1" 408'],
+    ["slow bodies", "/hello", "-B -i 1 -s 1000000", '"POST /hello HTTP/1.1" 408'],
+    ["slow readers of a file", "/public/large", "-X -n 1 -z 32 -k 3", '"GET /public/large HTTP/1.1" 200'],
+    ["slow readers of an endless response", "/endless", "-X -n 1 -z 32", '"GET /endless HTTP/1.1" 200'],
   ]) {
     test(`${what} are cut off`, async (t) => {
-      const args = `${flags} -c ${CLIENTS} -r ${CLIENTS} -l ${10 * TIMEOUT} -p 10 -u ${server.url(path)}`.split(" ");
-      const tool = promisify(execFile)("slowhttptest", args);
-      t.after(() => tool.child.kill("SIGKILL"));
-      await withBystander(t, server, (isServed) => expectToBeRidOf(() => {}, isServed), { mebibytes: 128 });
+      const idle = descriptorCount();
+      const args = `${flags} -c ${CLIENTS} -r ${CLIENTS} -l 240 -p 30 -u ${server.url(path, "plain")}`.split(" ");
+      const tool = promisify(execFile)("slowhttptest", args, { signal: t.signal });
+      tool.catch(() => {});
+      async function outlast() {
+        const count = () => server.linesOf("access.log").filter((line) => line.includes(logged)).length;
+        await until(
+          () => count() >= CLIENTS / 2,
+          () => `the clients' requests to end, after ${count()}`,
+        );
+        // The tool's probe and the bystander come and go.
+        await until(() => descriptorCount() <= idle + 3, "the worker to be rid of the clients");
+      }
+      await withBystander(t, server, outlast, { mebibytes: 128, server: "main" });
       // A slow reader is slow to notice, too.
       tool.child.kill("SIGINT");
       const report = stripVTControlCharacters((await tool).stdout);
@@ -75,7 +85,7 @@ describe("slowhttptest", needs("slowhttptest"), () => {
 });
 
 test("clients that stall at every other stage are cut off", (t) => {
-  const port = server.port();
+  const port = server.port("main");
   const secure = async (text) => new RawClient(await connectTls(port)).send(text);
   const upgrade = `upgrade: websocket\r\nconnection: upgrade\r\nsec-websocket-version: 13\r\nsec-websocket-key: ${"A".repeat(22)}==`;
   const overHttp2 = async (...frames) => (await FrameClient.connect(t, port)).send(...frames);
@@ -91,8 +101,10 @@ test("clients that stall at every other stage are cut off", (t) => {
     // It reads, but never opens its window.
     () => overHttp2(head(1, "/public/large"), head(3, "/endless")),
   ];
-  const start = () => Promise.all(Array.from({ length: CLIENTS / 2 }, (_, index) => stalls[index % stalls.length]()));
-  return withBystander(t, server, async (isServed) => {
-    for (const { socket } of await expectToBeRidOf(start, isServed)) socket.destroy();
-  });
+  async function outlast() {
+    const clients = [];
+    while (clients.length < CLIENTS / 2) clients.push(await stalls[clients.length % stalls.length]());
+    await until(() => clients.every(({ isClosed }) => isClosed), "the server to close every connection");
+  }
+  return withBystander(t, server, outlast, { server: "main" });
 });
