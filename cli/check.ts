@@ -1,23 +1,39 @@
+import { styleText } from "node:util";
 import { settingsFrom } from "../processes/parent/configuration.ts";
 import { withoutPasswords } from "../settings/conninfo.ts";
-import { parseFlags, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
+import { rehearse } from "./check/rehearsal.ts";
+import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
+import { report, reportWarnings } from "./report.ts";
 
-export const help: string = `Usage: redoubt check [OPTION...] [-c FILE | APP.ts]
+export const help: string = `Usage: redoubt check [OPTION...] [-c FILE | APP.ts [ARG...]]
+
+Checks the settings, the handlers, certificates and keys, users and permissions. It binds no port,
+writes no file and runs no hook, so it is safe beside a running server. Run it as the server's user.
 
 ${SETTINGS_HELP}
-      --json           print the settings`;
+      --json           print the settings, and check nothing else`;
 
 export default async function check(args: string[]): Promise<number> {
   const { flags, rest } = parseFlags(args, { ...settingsFlags, json: { type: "boolean" } });
   const source = sourceFrom(flags, rest);
+  requireProject(source);
+  reportWarnings();
   const { settings, notices } = await settingsFrom(source);
-  for (const notice of notices) console.error(`redoubt: ${notice}`);
-  console.log(flags.json ? JSON.stringify(settings, printable, 2) : `${source.file} is valid`);
-  return 0;
+  for (const notice of notices) report(notice);
+  if (flags.json) {
+    console.log(JSON.stringify(settings, withoutSecrets, 2));
+    return 0;
+  }
+  const problems = await rehearse(settings, source.args);
+  for (const problem of problems) report(problem);
+  const count = `${problems.length} problem${problems.length === 1 ? "" : "s"}`;
+  if (problems.length === 0) console.log(`${source.file} is valid`);
+  else console.error(styleText("red", `${source.file} has ${count}`, { stream: process.stderr }));
+  return problems.length === 0 ? 0 : 1;
 }
 
 /** Leaves out passwords, and locations too, so that files that mean the same print the same. */
-function printable(key: string, value: unknown): unknown {
+function withoutSecrets(key: string, value: unknown): unknown {
   if (key === "conninfo") return withoutPasswords(value as string);
   return key === "at" ? undefined : value;
 }

@@ -1,42 +1,63 @@
-import { messageOf } from "../ipc/errors.ts";
+import { codeOf, messageOf } from "../ipc/errors.ts";
+import { installationRoot, manifest } from "../native/installation.ts";
 import { quoted, suggestion } from "../settings/errors.ts";
+import { embedded, program } from "./build/embedded.ts";
 import { type Command, commands } from "./commands.ts";
-import { UsageError } from "./options.ts";
+import { FEATURES } from "./features.ts";
+import { HELP_FLAGS, HelpWanted, UsageError } from "./options.ts";
+import { report } from "./report.ts";
 
-const HELP_FLAGS = ["-h", "--help"];
+const available = new Map(Object.entries(commands).filter(([, { needsSources }]) => !(embedded && needsSources)));
 
 const OVERVIEW = `Usage: redoubt COMMAND [OPTION...]
 
-${Object.entries(commands)
-  .map(([name, { summary }]) => `  ${name.padEnd(9)}${summary}`)
-  .join("\n")}
+${[...available].map(([name, { summary }]) => `  ${name.padEnd(9)}${summary}`).join("\n")}
 
-"redoubt COMMAND --help" explains each. Without a command, redoubt runs the server.`;
+  -h, --help       explain a command, as in: redoubt run --help
+      --version    print the version; -v adds the features
+
+Without a command, it runs the server.`;
 
 function load(name: string): Promise<Command> {
-  if (Object.hasOwn(commands, name)) return (commands[name] as (typeof commands)[string]).load();
-  throw new UsageError(`unknown command ${quoted(name)}${suggestion(name, Object.keys(commands))}`);
+  const command = available.get(name);
+  if (!command) throw new UsageError(`unknown command ${quoted(name)}${suggestion(name, [...available.keys()])}`);
+  return command.load();
 }
 
-function print(text: string = OVERVIEW): number {
-  console.log(text);
+function print(text: string): number {
+  console.log(text.replace(/(?<=^Usage: |^ {7}|as in: )redoubt\b/gm, () => program));
   return 0;
 }
 
-async function main(args: string[]): Promise<number> {
-  const [first = "", second] = args;
-  if (first === "help" || HELP_FLAGS.includes(first)) return print(second ? (await load(second)).help : OVERVIEW);
-  const [name = "", ...rest] = /^[a-z]+$/.test(first) ? args : ["run", ...args];
-  const command = await load(name);
-  return HELP_FLAGS.includes(rest[0] ?? "") ? print(command.help) : command.default(rest);
+function complain(error: unknown, helpCommand: string): number {
+  report(messageOf(error));
+  if (codeOf(error) === "ERR_DLOPEN_FAILED") {
+    console.error(
+      `The addon was compiled for another system. To compile it here: ${installationRoot}/bin/build native`,
+    );
+  }
+  if (!(error instanceof UsageError)) return 1;
+  console.error(`For usage, run: ${helpCommand} --help`);
+  return 2;
 }
 
-try {
-  process.exitCode = await main(process.argv.slice(2));
-} catch (error) {
-  const isMisuse = error instanceof UsageError;
-  console.error(`redoubt: ${messageOf(error)}${isMisuse ? `\n\n${OVERVIEW}` : ""}`);
-  process.exitCode = isMisuse ? 2 : 1;
+async function runCommand(name: string, args: string[]): Promise<number> {
+  const command = await load(name);
+  try {
+    return await command.default(args);
+  } catch (error) {
+    return error instanceof HelpWanted ? print(command.help) : complain(error, `${program} ${name}`);
+  }
 }
+
+async function main(args: string[]): Promise<number> {
+  const [first = "", ...rest] = args;
+  if (first === "help" || HELP_FLAGS.includes(first)) return print(rest[0] ? (await load(rest[0])).help : OVERVIEW);
+  if (first === "--version") return print(`redoubt ${manifest.version}`);
+  if (first === "-v") return print(`redoubt ${manifest.version} ${FEATURES.join(" ")}`);
+  return /^[a-z]+$/.test(first) ? runCommand(first, rest) : runCommand("run", args);
+}
+
+process.exitCode = await main(process.argv.slice(2)).catch((error) => complain(error, program));
 // Leaves timers behind, but only once a slow reader has taken the output.
 process.stdout.write("", () => process.stderr.write("", () => process.exit()));

@@ -1,9 +1,16 @@
+import { existsSync } from "node:fs";
 import { type ParseArgsOptionsConfig, parseArgs } from "node:util";
 import { messageOf } from "../ipc/errors.ts";
 import type { Source } from "../processes/parent/configuration.ts";
+import { quoted } from "../settings/errors.ts";
 import { APPLICATION_FILE } from "../settings/queries.ts";
+import { embedded, withEmbedded } from "./build/embedded.ts";
 
 export class UsageError extends Error {}
+export class HelpWanted extends Error {}
+
+export const HELP_FLAGS: readonly string[] = ["-h", "--help"];
+const DEFAULT_FILE = "conf/redoubt.conf";
 
 /** The flags that decide what the settings are. */
 export const settingsFlags = {
@@ -12,7 +19,8 @@ export const settingsFlags = {
   "no-runas": { type: "boolean", short: "r", default: false },
 } as const;
 
-export const SETTINGS_HELP = `  -c, --config FILE    the configuration (default: conf/redoubt.conf)
+export const CONFIG_HELP: string = `  -c, --config FILE    the configuration (default: ${embedded ? "the one built in" : DEFAULT_FILE})`;
+export const SETTINGS_HELP: string = `${CONFIG_HELP}
   -n, --no-chroot      do not chroot
   -r, --no-runas       do not switch users`;
 
@@ -25,6 +33,7 @@ export function parseFlags<const T extends ParseArgsOptionsConfig>(
 ): { flags: Flags<T>; rest: string[] } {
   const { tokens } = parseArgs({ args, options, strict: false, tokens: true });
   const end = tokens.find(({ kind }) => kind !== "option")?.index ?? args.length;
+  if (args.slice(0, end).some((word) => HELP_FLAGS.includes(word))) throw new HelpWanted();
   try {
     return { flags: parseArgs({ args: args.slice(0, end), options }).values, rest: args.slice(end) };
   } catch (error) {
@@ -32,20 +41,42 @@ export function parseFlags<const T extends ParseArgsOptionsConfig>(
   }
 }
 
-export function sourceFrom(flags: Flags<typeof settingsFlags>, rest: string[]): Source {
+/** For the words that a command has no use for. */
+export function refuseMore([word]: readonly string[]): void {
+  if (word === undefined) return;
+  throw HELP_FLAGS.includes(word) ? new HelpWanted() : new UsageError(`unexpected ${quoted(word)}`);
+}
+
+export function sourceFrom(flags: Partial<Flags<typeof settingsFlags>>, rest: string[]): Source {
   const [first = "--", ...others] = rest;
   const namesApplication = first !== "--";
   if (namesApplication && (flags.config !== undefined || !APPLICATION_FILE.test(first))) {
     throw new UsageError(
-      `unexpected ${JSON.stringify(first)}; give -c FILE or an application such as app.ts, and put its arguments behind --`,
+      `unexpected ${quoted(first)}; give -c FILE or an application such as app.ts, and put its arguments behind --`,
     );
   }
-  return {
-    file: namesApplication ? first : (flags.config ?? "conf/redoubt.conf"),
+  const named = namesApplication ? first : flags.config;
+  const source = {
+    file: named ?? DEFAULT_FILE,
     args: namesApplication && others[0] === "--" ? others.slice(1) : others,
     directory: process.cwd(),
     environment: process.env,
     skipChroot: flags["no-chroot"],
     skipRunas: flags["no-runas"],
   };
+  return embedded ? withEmbedded(source, embedded, named) : source;
+}
+
+/** Someone who has named no file is probably in the wrong directory. */
+export function requireProject({ file }: Source): void {
+  if (file !== DEFAULT_FILE || existsSync(file)) return;
+  const next = existsSync("redoubt.conf")
+    ? "to use the one that is, add: -c redoubt.conf"
+    : "name a configuration with -c FILE, or make a project with: redoubt create NAME";
+  throw new Error(`there is no ${DEFAULT_FILE} here; ${next}`);
+}
+
+/** The command line that starts this same program with other arguments. */
+export function ownCommand(args: readonly string[]): [program: string, ...args: string[]] {
+  return [process.execPath, ...process.execArgv, process.argv[1] as string, ...args];
 }

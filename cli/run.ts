@@ -1,15 +1,19 @@
 import { runServer } from "../processes/parent/main.ts";
 import { clusterFlags, clusterFrom } from "./cluster-flags.ts";
-import { parseFlags, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
+import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom, UsageError } from "./options.ts";
+import { asDaemon, DAEMON_LOG, DAEMON_PID_FILE, serveAsDaemon, startDaemon } from "./run/daemon.ts";
 
 export const help: string = `Usage: redoubt [run] [OPTION...] [-c FILE] [-- ARG...]
        redoubt [run] [OPTION...] APP.ts [ARG...]
-       redoubt [run] [OPTION...] -m HOST:PORT
 
 Serves a configuration file, or an application that configures itself.
 
 ${SETTINGS_HELP}
   -q, --quiet          log only warnings and errors
+  -d, --daemon         go into the background once ready; logfile and pidfile then default to
+                       ${DAEMON_LOG} and ${DAEMON_PID_FILE}
+  -f, --foreground     stay in the foreground, which is the default
+
   -b HOST:PORT         be the front of a cluster, which minions join there
   -m HOST:PORT         be a minion of the front that is there
   --token-file FILE    the cluster's token, which a front makes if it is missing (default: $REDOUBT_TOKEN)
@@ -22,11 +26,22 @@ export default function run(args: string[]): Promise<number> {
     ...settingsFlags,
     ...clusterFlags,
     quiet: { type: "boolean", short: "q", default: false },
-    // Kore's name for what is the default.
+    daemon: { type: "boolean", short: "d" },
     foreground: { type: "boolean", short: "f" },
     "supervisor-fd": { type: "string" },
+    "daemon-fd": { type: "string" },
   });
   const supervisor = flags["supervisor-fd"] === undefined ? undefined : Number(flags["supervisor-fd"]);
-  const source = sourceFrom(flags, rest);
-  return runServer({ ...source, quiet: flags.quiet, supervisor, cluster: clusterFrom(flags, rest, source) });
+  if (flags.daemon && (flags.foreground || supervisor !== undefined)) {
+    throw new UsageError("-d cannot go with -f or --supervisor-fd");
+  }
+  const source = flags.daemon ? asDaemon(sourceFrom(flags, rest)) : sourceFrom(flags, rest);
+  // A daemon needs the cluster's token, which is about to be taken out.
+  const environment = { ...process.env };
+  const options = { ...source, quiet: flags.quiet, supervisor, cluster: clusterFrom(flags, rest, source) };
+  const isMinion = flags.minion !== undefined;
+  if (!isMinion) requireProject(source);
+
+  if (flags["daemon-fd"] !== undefined) return serveAsDaemon(options, Number(flags["daemon-fd"]));
+  return flags.daemon ? startDaemon(args, environment, isMinion ? undefined : source) : runServer(options);
 }

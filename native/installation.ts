@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs";
 import { findPackageJSON } from "node:module";
 import { dirname, join } from "node:path";
 
@@ -8,3 +9,7 @@ export const installationRoot: string = dirname(findPackageJSON(import.meta.url)
 export function built(...segments: string[]): string {
   return join(installationRoot, "dist", ...segments);
 }
+
+export const manifest: { version: string; dependencies: Record<string, string> } = JSON.parse(
+  readFileSync(join(installationRoot, "package.json"), "utf8"),
+);

@@ -1,0 +1,60 @@
+import { resolve } from "node:path";
+import { messageOf } from "../ipc/errors.ts";
+import { log } from "../ipc/log.ts";
+import { runServer } from "../processes/parent/main.ts";
+import { inspectHost } from "../sandbox/host.ts";
+import { SourceWatcher } from "./dev/watcher.ts";
+import { ownCommand, parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
+
+export const help: string = `Usage: redoubt dev [OPTION...] [-c FILE | APP.ts [ARG...]]
+
+Serves, and reloads whenever code or configuration is saved. After a mistake, the last version that
+worked goes on serving. The sandbox is on, so what it denies shows here first.
+
+${SETTINGS_HELP}`;
+
+export default async function dev(args: string[]): Promise<number> {
+  const { flags, rest } = parseFlags(args, settingsFlags);
+  const source = sourceFrom(flags, rest);
+  requireProject(source);
+  const host = inspectHost();
+  const watcher = new SourceWatcher(resolve(source.file));
+  const firstChange = Promise.withResolvers<void>();
+  let isServing = false;
+  let isStale = false;
+  const reload = (): void => void process.emit("SIGHUP");
+  watcher.onChange = (path) => {
+    log.info(`${path} has changed`);
+    if (isServing) return reload();
+    isStale = true;
+    firstChange.resolve();
+  };
+
+  try {
+    return await runServer({
+      ...source,
+      quiet: false,
+      skipChroot: source.skipChroot || !host.canChroot,
+      skipRunas: source.skipRunas || !host.canSwitchUser,
+      amend(settings) {
+        settings.workers.count ??= 1;
+        settings.logFile = undefined;
+      },
+      onLoad: (loaded) => watcher.follow(loaded),
+      onReady() {
+        isServing = true;
+        if (isStale) reload();
+      },
+    });
+  } catch (error) {
+    log.error(messageOf(error));
+  }
+
+  // The server that failed no longer acts on them.
+  for (const signal of ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM"]) process.on(signal, () => process.exit(1));
+  log.info("not serving; save a file to try again");
+  await firstChange.promise;
+  // A server starts only once, so this process becomes a new one, under the same pid.
+  const command = ownCommand(["dev", ...args]);
+  return process.execve?.(command[0], command) ?? 1;
+}

@@ -1,0 +1,112 @@
+import { type Dirent, type FSWatcher, readdirSync, watch } from "node:fs";
+import { dirname, join, relative } from "node:path";
+import { causeOf, codeOf } from "../../ipc/errors.ts";
+import { log } from "../../ipc/log.ts";
+import { policies } from "../../sandbox/policies.ts";
+import type { LoadedSettings } from "../../settings/load.ts";
+import { isWithin } from "../../settings/queries.ts";
+
+const SOURCE_FILE = /\.([cm]?[jt]s|json|conf|html|css|sql|wasm|node)$/;
+/** Editors save in several steps, and tools change many files at once. */
+const QUIET_TIME = 80;
+
+/**
+ * Notices saved sources. It watches directories, because editors replace files, and leaves out
+ * node_modules, which Node's recursive watch would go through file by file.
+ */
+export class SourceWatcher {
+  /** Takes the last path of a burst, from the working directory. */
+  onChange?: (path: string) => void;
+  /** Whatever their names, these files and all beneath these directories are sources. */
+  #sources: string[];
+  /** Where the application writes. A reload must not be able to cause the next. */
+  #ignored: string[] = [];
+  #trees = [process.cwd()];
+  #watchers = new Map<string, FSWatcher>();
+  #timer?: NodeJS.Timeout;
+
+  constructor(file: string) {
+    this.#sources = [file];
+    this.#scan();
+  }
+
+  follow({ settings, files }: LoadedSettings): void {
+    const modules = settings.modules.map(({ path }) => path);
+    const writable = policies.worker(settings).paths.filter(({ access }) => access === "rw");
+    this.#sources = [...files, ...modules, settings.files.assets];
+    this.#trees = [settings.directory, ...modules.map(dirname), settings.files.assets];
+    this.#ignored = writable.map(({ path }) => path).filter((path) => !modules.some((file) => isWithin(file, path)));
+    this.#scan();
+  }
+
+  /** Watches anew, since a directory may have been replaced by another of the same name. */
+  #scan(): void {
+    const previous = this.#watchers;
+    this.#watchers = new Map();
+    for (const tree of this.#trees) this.#watchTree(tree);
+    for (const source of this.#sources) this.#watch(dirname(source));
+    for (const watcher of previous.values()) watcher.close();
+  }
+
+  /** Returns whether any source is in it. */
+  #watchTree(directory: string): boolean {
+    if (this.#watchers.has(directory) || this.#isIgnored(directory)) return false;
+    this.#watch(directory);
+    return entriesOf(directory)
+      .filter(({ name }) => !isPassedOver(name))
+      .map((entry) => (entry.isDirectory() ? this.#watchTree : this.#isSource).call(this, join(directory, entry.name)))
+      .includes(true);
+  }
+
+  #watch(directory: string): void {
+    if (this.#watchers.has(directory)) return;
+    try {
+      // The slash makes it fail for a file.
+      const watcher = watch(`${directory}/`, (_event, name) => name && this.#notice(directory, name));
+      this.#watchers.set(
+        directory,
+        watcher.on("error", (error) => complain(directory, error)),
+      );
+    } catch (error) {
+      complain(directory, error);
+    }
+  }
+
+  #notice(directory: string, name: string): void {
+    const path = join(directory, name);
+    if (!this.#sources.includes(path) && (isPassedOver(name) || this.#isIgnored(path))) return;
+    const wasDirectory = this.#watchers.has(path);
+    const isInTree = this.#trees.some((tree) => isWithin(path, tree));
+    if (!wasDirectory && !this.#isSource(path) && !(isInTree && this.#watchTree(path))) return;
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => {
+      this.#scan();
+      this.onChange?.(relative(process.cwd(), path));
+    }, QUIET_TIME);
+  }
+
+  #isSource(path: string): boolean {
+    return SOURCE_FILE.test(path) || this.#sources.some((source) => isWithin(path, source));
+  }
+
+  #isIgnored(path: string): boolean {
+    return this.#ignored.some((directory) => isWithin(path, directory));
+  }
+}
+
+function isPassedOver(name: string): boolean {
+  return name.startsWith(".") || name === "node_modules";
+}
+
+function entriesOf(directory: string): Dirent[] {
+  try {
+    return readdirSync(directory, { withFileTypes: true });
+  } catch {
+    return [];
+  }
+}
+
+function complain(directory: string, error: unknown): void {
+  if (["ENOENT", "ENOTDIR", "EACCES"].includes(codeOf(error) ?? "")) return;
+  log.warn(`changes in ${directory} will go unnoticed: ${causeOf(error)}`);
+}

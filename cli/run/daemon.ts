@@ -1,0 +1,90 @@
+// Both ends of `redoubt run -d`: the command that waits, and the server that it leaves behind.
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { closeSync, createReadStream, fstatSync, writeSync } from "node:fs";
+import { resolve } from "node:path";
+import { createInterface } from "node:readline";
+import type { Readable } from "node:stream";
+import { text } from "node:stream/consumers";
+import { failure, messageOf } from "../../ipc/errors.ts";
+import { type Source, settingsFrom } from "../../processes/parent/configuration.ts";
+import { type RunOptions, runServer } from "../../processes/parent/main.ts";
+import { openToAppend } from "../../processes/parent/operator-files.ts";
+import { STANDARD_OUTPUT } from "../../settings/model.ts";
+import { ownCommand } from "../options.ts";
+import { report, reportWarnings } from "../report.ts";
+
+export const DAEMON_LOG = "redoubt.log";
+export const DAEMON_PID_FILE = "redoubt.pid";
+const READY = "ready";
+const WARN = 40;
+
+/** A daemon has no standard output, so all that would go there goes to its log file. */
+function asDaemon<T extends Source>(source: T): T {
+  return {
+    ...source,
+    amend(settings): void {
+      source.amend?.(settings);
+      settings.pidFile ??= DAEMON_PID_FILE;
+      if (!settings.logFile || settings.logFile === STANDARD_OUTPUT) settings.logFile = DAEMON_LOG;
+      for (const { accessLog } of settings.domains) {
+        if (accessLog?.path === STANDARD_OUTPUT) accessLog.path = settings.logFile;
+      }
+    },
+  };
+}
+
+/** Resolves once the server is ready. `source` is unset for a server that gets its settings from elsewhere. */
+export async function startDaemon(args: string[], source: Source | undefined): Promise<number> {
+  reportWarnings();
+  const logFile = (source && (await settingsFrom(asDaemon(source))).settings.logFile) ?? resolve(DAEMON_LOG);
+  let log: number;
+  try {
+    log = openToAppend(logFile);
+  } catch (error) {
+    throw failure(`a daemon needs a logfile that it can write, and ${logFile} is none`, error);
+  }
+  const before = fstatSync(log);
+  const [command, ...words] = ownCommand(["run", "--daemon-fd", "3", ...args]);
+  const daemon = spawn(command, words, { detached: true, stdio: ["ignore", log, log, "pipe"] });
+  const exited = once(daemon, "exit");
+  const outcome = await text(daemon.stdio[3] as Readable);
+  if (before.isFile()) await repeatWarnings(logFile, before.size).catch(() => {});
+  if (outcome === READY) {
+    console.log(`serving in the background as pid ${daemon.pid}, and logging to ${logFile}`);
+    return 0;
+  }
+  const [status, signal] = await exited;
+  throw new Error(
+    outcome || `the server ended with ${signal ?? `status ${status}`} before it was ready; see ${logFile}`,
+  );
+}
+
+/** Such as that a sandbox layer is missing. */
+async function repeatWarnings(logFile: string, start: number): Promise<void> {
+  for await (const line of createInterface(createReadStream(logFile, { start }))) {
+    const { level = 0, msg } = line.startsWith('{"level":') ? JSON.parse(line) : {};
+    if (level >= WARN) report(msg);
+  }
+}
+
+/** Writes the outcome of the start to `fd`. */
+export async function serveAsDaemon(options: RunOptions, fd: number): Promise<number> {
+  let hasTold = false;
+  function tell(outcome: string): void {
+    if (hasTold) return;
+    hasTold = true;
+    try {
+      writeSync(fd, outcome);
+    } catch {
+      // Nobody waits any longer.
+    }
+    closeSync(fd);
+  }
+  try {
+    return await runServer({ ...asDaemon(options), onReady: () => tell(READY) });
+  } catch (error) {
+    tell(messageOf(error));
+    throw error;
+  }
+}
