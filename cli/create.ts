@@ -83,7 +83,7 @@ function packageOf(name: string): object {
     scripts: {
       dev: "redoubt dev",
       start: "exec redoubt run",
-      test: "node_modules/redoubt/bin/runtime --test",
+      test: "node_modules/redoubt/bin/runtime --test --disable-warning=Warning",
       typecheck: "tsc",
       build: "redoubt build",
     },
