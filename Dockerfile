@@ -5,8 +5,9 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 FROM ${BUILD_IMAGE} AS toolchain
 RUN apt-get update && apt-get install -y --no-install-recommends g++ libatomic1 libseccomp2
 WORKDIR /opt/redoubt
-COPY package.json package-lock.json ./
-RUN npm ci --include=dev --include=optional --ignore-scripts
+# npm leaves the lock file out of a package, and projects build this image from theirs.
+COPY package*.json ./
+RUN npm "$([ -e package-lock.json ] && echo ci || echo install)" --include=dev --include=optional --ignore-scripts
 
 FROM toolchain AS libraries
 # npm keeps TypeScript, because a library names it as an optional peer.

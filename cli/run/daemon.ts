@@ -20,7 +20,7 @@ const READY = "ready";
 const WARN = 40;
 
 /** A daemon has no standard output, so all that would go there goes to its log file. */
-function asDaemon<T extends Source>(source: T): T {
+export function asDaemon(source: Source): Source {
   return {
     ...source,
     amend(settings): void {
@@ -35,9 +35,9 @@ function asDaemon<T extends Source>(source: T): T {
 }
 
 /** Resolves once the server is ready. `source` is unset for a server that gets its settings from elsewhere. */
-export async function startDaemon(args: string[], source: Source | undefined): Promise<number> {
+export async function startDaemon(args: string[], env: NodeJS.ProcessEnv, source?: Source): Promise<number> {
   reportWarnings();
-  const logFile = (source && (await settingsFrom(asDaemon(source))).settings.logFile) ?? resolve(DAEMON_LOG);
+  const logFile = (source && (await settingsFrom(source)).settings.logFile) ?? resolve(DAEMON_LOG);
   let log: number;
   try {
     log = openToAppend(logFile);
@@ -46,7 +46,7 @@ export async function startDaemon(args: string[], source: Source | undefined): P
   }
   const before = fstatSync(log);
   const [command, ...words] = ownCommand(["run", "--daemon-fd", "3", ...args]);
-  const daemon = spawn(command, words, { detached: true, stdio: ["ignore", log, log, "pipe"] });
+  const daemon = spawn(command, words, { env, detached: true, stdio: ["ignore", log, log, "pipe"] });
   const exited = once(daemon, "exit");
   const outcome = await text(daemon.stdio[3] as Readable);
   if (before.isFile()) await repeatWarnings(logFile, before.size).catch(() => {});
@@ -82,7 +82,7 @@ export async function serveAsDaemon(options: RunOptions, fd: number): Promise<nu
     closeSync(fd);
   }
   try {
-    return await runServer({ ...asDaemon(options), onReady: () => tell(READY) });
+    return await runServer({ ...options, onReady: () => tell(READY) });
   } catch (error) {
     tell(messageOf(error));
     throw error;

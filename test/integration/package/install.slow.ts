@@ -10,7 +10,7 @@ import { makeDirectory, repository, runCommand, writeFiles } from "../../support
 
 /** Unoptimised code compiles in half the time. */
 const env = { CXXFLAGS: "-O0 -U_FORTIFY_SOURCE" };
-const install = (args, cwd) => succeed(["npm", "install", "--prefer-offline", "--no-audit", ...args], { cwd, env });
+const install = (args, cwd) => succeed(["npm", "install", "--prefer-offline", "--no-audit", ...args], { cwd });
 
 async function installGlobally(...args) {
   const prefix = makeDirectory();
@@ -76,24 +76,22 @@ describe("the package", { ...needs("npm", "git"), concurrency: 2 }, () => {
     gitUrl = `git+file://${clone}`;
   });
 
-  test("from git, as a dependency, is compiled as it is installed", async (t) => {
-    const { directory, redoubt } = await installAsDependency(gitUrl);
-    await succeed(["node", "--input-type=module", "--eval", `import "redoubt/testing"`], { cwd: directory });
-    await assertTypeChecks(directory, join(directory, "node_modules/.bin/tsc"));
-    await assertCreatesAndServes(t, redoubt);
+  test("from git, globally, is compiled by its first run", async (t) => {
+    const { prefix, redoubt } = await installGlobally(gitUrl);
+    const project = await assertCreatesAndServes(t, redoubt);
+    const libraries = join(prefix, "lib/node_modules/redoubt/node_modules");
+    await assertTypeChecks(project, join(libraries, ".bin/tsc"), { typeRoots: [join(libraries, "@types")] });
   });
 
-  test("from git, globally and without scripts, is compiled by a first user who cannot write to it", async (t) => {
-    const { prefix, redoubt } = await installGlobally("--ignore-scripts", gitUrl);
-    const libraries = join(prefix, "lib/node_modules/redoubt/node_modules");
-    const typeOptions = { allowImportingTsExtensions: true, typeRoots: [join(libraries, "@types")] };
-    await assertTypeChecks(join(prefix, "lib"), join(libraries, ".bin/tsc"), typeOptions);
+  test("from git, as a dependency and without scripts, is compiled by a user who cannot write to it", async (t) => {
+    const { directory, redoubt } = await installAsDependency("--ignore-scripts", gitUrl);
+    await assertTypeChecks(directory, join(directory, "node_modules/.bin/tsc"), { allowImportingTsExtensions: true });
 
     const home = join(makeDirectory(), "home");
     mkdirSync(home);
     if (isRoot) chownSync(home, ordinaryUser.uid, ordinaryUser.gid);
-    else await succeed(["chmod", "-R", "a-w", prefix]);
-    t.after(() => succeed(["chmod", "-R", "u+w", prefix]));
+    else await succeed(["chmod", "-R", "a-w", directory]);
+    t.after(() => succeed(["chmod", "-R", "u+w", directory]));
     const own = { ...env, HOME: home, XDG_CACHE_HOME: "" };
     await assertCreatesAndServes(t, redoubt, { cwd: home, env: own, ...ordinaryUser });
     assert.equal(readdirSync(join(home, ".cache/redoubt")).length, 1);
