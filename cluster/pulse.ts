@@ -6,24 +6,31 @@ export const BEAT = 500;
 export const SUSPECT_AFTER = 2000;
 
 /**
- * Pings the peer, and calls `onBeat` with how long it has been silent, until the session closes. Silence is counted
- * in beats, so that a stall of this process is not held against the peer.
+ * Calls `onBeat` with how long the peer has been silent. Silence is counted in beats, so that a stall of this process
+ * is not held against the peer.
  */
-export function watchPulse(session: Http2Session, socket: Socket, onBeat: (silence: number) => void): void {
+export function countSilence(socket: Socket, onBeat: (silence: number) => void): NodeJS.Timeout {
   let heard = 0;
   let silence = 0;
-  let isPinging = false;
-  const timer = setInterval(() => {
-    if (session.destroyed) return;
+  return setInterval(() => {
     // Any byte counts, because the answer to a ping may be waiting behind many others.
     silence = socket.bytesRead === heard ? silence + BEAT : 0;
     heard = socket.bytesRead;
+    onBeat(silence);
+  }, BEAT);
+}
+
+/** Pings the peer and counts its silence, until the session closes. */
+export function watchPulse(session: Http2Session, socket: Socket, onBeat: (silence: number) => void): void {
+  let isPinging = false;
+  const timer = countSilence(socket, (silence) => {
+    if (session.destroyed) return;
     if (!isPinging) {
       isPinging = session.ping(() => {
         isPinging = false;
       });
     }
     onBeat(silence);
-  }, BEAT);
+  });
   session.on("close", () => clearInterval(timer));
 }

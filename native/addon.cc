@@ -3,6 +3,7 @@
 static Napi::Object initialize(Napi::Env, Napi::Object exports) {
   redoubt::exportConfinement(exports);
   redoubt::exportFiles(exports);
+  redoubt::exportHttp2(exports);
   redoubt::exportPump(exports);
   redoubt::exportSockets(exports);
   redoubt::exportTls(exports);

@@ -13,6 +13,7 @@ using Arguments = const Napi::CallbackInfo&;
 
 void exportConfinement(Napi::Object exports);
 void exportFiles(Napi::Object exports);
+void exportHttp2(Napi::Object exports);
 void exportPump(Napi::Object exports);
 void exportSockets(Napi::Object exports);
 void exportTls(Napi::Object exports);

@@ -1,6 +1,7 @@
 // The addon's face. Calls documented with "or minus errno" fail routinely; the others throw.
 import { createRequire } from "node:module";
 import type { SecureContext } from "node:tls";
+import type { Http2Options, Http2Session } from "./http2.ts";
 import { built } from "./installation.ts";
 
 export interface SocketAddress {
@@ -115,6 +116,9 @@ interface Pump {
   handshakeFailure(id: number): string | undefined;
 }
 
-type Addon = Sockets & Files & Confinement & Tls & { pump: Pump };
+type Addon = Sockets &
+  Files &
+  Confinement &
+  Tls & { pump: Pump; Http2Session: new (options: Http2Options) => Http2Session };
 
 export const native: Addon = createRequire(import.meta.url)(built("native", "addon.node"));

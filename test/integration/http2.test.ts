@@ -179,11 +179,11 @@ describe("HTTP/2", { concurrency: true }, () => {
     });
 
     test("a head that only compression makes small is refused", async (t) => {
-      const headers = { "x-a": Array(60).fill("a".repeat(3000)) };
       const roomy = await connectHttp2(t, server.url(), { maxSendHeaderBlockLength: MEBIBYTE });
-      assert.equal((await requestHttp2(roomy, "/hello", { headers })).status, 431);
-      // By now the client has acknowledged the limit.
-      await assert.rejects(requestHttp2(roomy, "/hello", { headers }), /ENHANCE_YOUR_CALM/);
+      const ask = (count) => requestHttp2(roomy, "/hello", { headers: { "x-a": Array(count).fill("a".repeat(3000)) } });
+      assert.equal((await ask(40)).status, 431);
+      await assert.rejects(ask(60), /ENHANCE_YOUR_CALM/);
+      assert.equal((await ask(1)).status, 200);
     });
 
     test("bodies larger than the windows arrive whole, both ways", async () => {
@@ -205,6 +205,23 @@ describe("HTTP/2", { concurrency: true }, () => {
       large.close(CODE.cancel);
       stream.close(CODE.cancel);
       await untilNoted(server, "unread", "stopped");
+    });
+
+    test("bodies that are not read hold 8 MiB of a connection between them, until they are reset", async (t) => {
+      const own = await connectHttp2(t, server.url(), { maxSessionMemory: 100 });
+      const piece = Buffer.alloc(64 * 1024);
+      let sent = 0;
+      const streams = Array.from({ length: 16 }, () => {
+        const stream = own.request({ ":method": "POST", ":path": "/sink/" }).on("error", () => {});
+        const send = () => stream.write(piece, (error) => error || (stream.destroyed ? 0 : ++sent && send()));
+        send();
+        return stream;
+      });
+      const taken = (await plateau(() => sent)) * piece.length;
+      assert.ok(taken >= 7 * MEBIBYTE && taken <= 12 * MEBIBYTE, `${taken} bytes`);
+      for (const stream of streams) stream.destroy(new Error("enough"));
+      const body = Buffer.alloc(10 * MEBIBYTE);
+      assert.equal((await requestHttp2(own, "/digest", { method: "POST", body })).text, sha256(body));
     });
 
     test("a body that is not read holds its client back, and no other stream", async () => {
@@ -327,6 +344,17 @@ describe("HTTP/2", { concurrency: true }, () => {
         assert.notEqual((await client.closed()).at(-1)?.code, CODE.none);
       });
     }
+
+    test("a client that reads nothing cannot make refusals pile up", async (t) => {
+      const client = await FrameClient.connect(t, server.port());
+      client.socket.pause();
+      const window = 2 ** 30;
+      const settings = frame(FRAME.settings, 0, 0, Buffer.concat([Buffer.from([0, 4]), uint32(window)]));
+      client.send(settings, frame(FRAME.windowUpdate, 0, 0, uint32(window)), head(1, "/endless?piled"));
+      await plateau(() => noteOf(server, "piled"));
+      client.send(...Array.from({ length: 5000 }, (_, index) => head(2 * index + 3, "/hello")));
+      await untilNoted(server, "piled", "stopped");
+    });
 
     test("a client that cancels now and then keeps its connection", async (t) => {
       const client = await FrameClient.connect(t, server.port());

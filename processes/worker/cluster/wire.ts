@@ -2,7 +2,6 @@
 //
 // The stream has the request's method and body, and the key of its route for a path. The client's own head travels as
 // the value of one field, so that it arrives exactly as it was sent, and nothing in it can pass for the front's word.
-import type { OutgoingHttpHeaders } from "node:http2";
 import type { SocketAddress } from "../../../native/index.ts";
 import type { TlsState } from "../connection/connection.ts";
 
@@ -24,37 +23,16 @@ export type Wish = "answer" | "upgrade" | "verdict";
 export type PackedHead = [wish: Wish, server: string, target: string, version: string, rawHeaders: string[]];
 
 /** Ahead of a response: the upgrade is made, or the guards let the request on. No application can send it. */
-export const GRANTED: OutgoingHttpHeaders = { ":status": 102 };
+export const GRANTED = 102;
 
 /** The payload of a PING with which a minion worker asks for no more requests. A GOAWAY would refuse some. */
-export const RETIRING: Buffer = Buffer.from("retiring");
-
-export const REFUSED_STREAM = 0x7;
+export const RETIRING = "retiring";
 
 /** A peer that is only busy has this long before its links are given up. */
 export const MAX_SILENCE = 60_000;
 
-/** For the two fields together. nghttp2 ends the whole session over a field of more than 64 KiB. */
+/** For the two fields together, which leaves room for the others in a head of 64 KiB. */
 export const MAX_HEAD: number = 60 * 1024;
-
-/** Limits on clients are the front's to apply. Node's own would end a link that many of them share. */
-export const LINK_OPTIONS = {
-  maxSessionMemory: 4096,
-  maxSessionRejectedStreams: 2 ** 31 - 1,
-  streamResetBurst: 2 ** 31 - 1,
-  streamResetRate: 2 ** 31 - 1,
-  maxSendHeaderBlockLength: MAX_HEAD + 4096,
-  maxHeaderListPairs: 4096,
-  maxDeflateDynamicTableSize: 64 * 1024,
-  strictSingleValueFields: false,
-  strictFieldWhitespaceValidation: false,
-  settings: {
-    headerTableSize: 64 * 1024,
-    maxHeaderListSize: 1024 * 1024,
-    initialWindowSize: 128 * 1024,
-    enablePush: false,
-  },
-};
 
 /** As JSON that a field's value can hold: a byte to a character, and no control character. */
 export function packed(value: ClientFacts | PackedHead): string {

@@ -1,5 +1,6 @@
-// Reads a request's fields as the head that HTTP/1 would have had. nghttp2 has already checked their syntax.
+// Between HTTP/2's fields and the heads that HTTP/1 would have had.
 import type { ExchangeHead } from "../http/exchange.ts";
+import type { HeaderList } from "../http/headers.ts";
 
 const { METHODS } = process.getBuiltinModule("node:http");
 
@@ -13,9 +14,10 @@ export interface Http2Head extends ExchangeHead {
 const KNOWN_METHODS = new Set(METHODS.filter((method) => method !== "CONNECT"));
 /** What HTTP/1 spends on ": " and the end of the line. */
 const FIELD_OVERHEAD = 4;
-const OUTER_BLANKS = /^[ \t]|[ \t]$/;
+/** They belong to an HTTP/1 connection, and would make a response malformed. */
+const FORBIDDEN_HEADERS = new Set(["connection", "te", "http2-settings"]);
 
-/** Takes names and values in turn. */
+/** Takes names and values in turn. nghttp2 has already checked their syntax. */
 export function readHead(fields: readonly string[], maxSize: number): Http2Head {
   const rawHeaders: string[] = [];
   let method = "-";
@@ -30,7 +32,7 @@ export function readHead(fields: readonly string[], maxSize: number): Http2Head 
     const name = fields[index] as string;
     const value = fields[index + 1] as string;
     size += name.length + value.length + FIELD_OVERHEAD;
-    isMalformed ||= OUTER_BLANKS.test(value);
+    isMalformed ||= trimmed(value).length < value.length;
     if (name === ":method") method = value;
     else if (name === ":path") target = value;
     else if (name === ":scheme") isMalformed ||= value !== "https" && value !== "http";
@@ -48,4 +50,26 @@ export function readHead(fields: readonly string[], maxSize: number): Http2Head 
   if (size > maxSize) fault = target.length > maxSize ? 414 : 431;
   else if (isMalformed || !KNOWN_METHODS.has(method)) fault = 400;
   return { method, target, version: "2.0", rawHeaders, fault };
+}
+
+/** As the session takes them. */
+export function fieldLines(headers: HeaderList): string {
+  let lines = "";
+  for (let index = 0; index < headers.length; index += 2) {
+    const name = headers[index] as string;
+    if (!FORBIDDEN_HEADERS.has(name)) lines += `${name}: ${trimmed(headers[index + 1] as string)}\r\n`;
+  }
+  return lines;
+}
+
+function isBlank(code: number): boolean {
+  return code === 0x20 || code === 0x09;
+}
+
+/** `trim` would take no-break spaces too. */
+function trimmed(value: string): string {
+  let [start, end] = [0, value.length];
+  while (start < end && isBlank(value.charCodeAt(start))) start++;
+  while (start < end && isBlank(value.charCodeAt(end - 1))) end--;
+  return value.slice(start, end);
 }

@@ -1,13 +1,13 @@
-import type { ClientHttp2Stream, IncomingHttpHeaders } from "node:http2";
 import { log, ThrottledLog } from "../../../../ipc/log.ts";
 import { noteGarbage } from "../../../../native/garbage.ts";
 import type { Connection } from "../../connection/connection.ts";
 import { HandlerRequest, requestOf } from "../../handler/request.ts";
 import type { Exchange, UpgradableExchange } from "../../http/exchange.ts";
-import { appendHeader, type HeaderList } from "../../http/headers.ts";
+import { appendHeader, findHeader, type HeaderList } from "../../http/headers.ts";
+import { ErrorCode, type Stream, type StreamListener } from "../../http2/stream.ts";
 import { openTunnel } from "../../proxy/tunnel.ts";
 import { failWith } from "../../response/failure.ts";
-import { CLIENT_FIELD, GRANTED, HEAD_FIELD, MAX_HEAD, packed, REFUSED_STREAM, type Wish } from "../wire.ts";
+import { CLIENT_FIELD, GRANTED, HEAD_FIELD, MAX_HEAD, packed, type Wish } from "../wire.ts";
 import type { Link, Passenger } from "./link.ts";
 import { rotation } from "./rotation.ts";
 import { Upload } from "./upload.ts";
@@ -17,7 +17,6 @@ const PATIENCE = 5000;
 /** A request that ends the worker which takes it must not get round to all of them. */
 const MAX_DELIVERIES = 3;
 const IDEMPOTENT = new Set(["GET", "HEAD", "OPTIONS", "PUT", "DELETE"]);
-const END_STREAM = 0x1;
 const NO_LINKS: readonly Link[] = [];
 
 const failures = new ThrottledLog("minions", log.error);
@@ -27,21 +26,20 @@ function packClient({ remote, local, tls, clientCertificate }: Connection): stri
   return packed({ remote, local, tls, certificate: clientCertificate?.raw.toString("base64") });
 }
 
-function ignore(): void {}
-
 /** One request on its way to a minion, and the answer on its way back. */
-export class Errand implements Passenger {
+export class Errand implements Passenger, StreamListener {
   readonly #exchange: Exchange;
   readonly #routeKey: string;
   readonly #wish: Wish;
   readonly #onPass: (() => void) | undefined;
   readonly #upload: Upload | undefined;
   /** Unset unless its outcome matters. */
-  #stream?: ClientHttp2Stream;
+  #stream?: Stream;
+  #link!: Link;
   #failed = NO_LINKS;
   #deliveries = 0;
   #isGranted = false;
-  #isAnswered = false;
+  #awaitsContinue = false;
   #deadline?: NodeJS.Timeout;
   #stopWaiting?: () => void;
 
@@ -93,77 +91,89 @@ export class Errand implements Passenger {
     const client = packedClients.getOrInsertComputed(exchange.connection, packClient);
     const head = packed([this.#wish, exchange.domain?.server ?? "", target, version, rawHeaders]);
     if (client.length + head.length > MAX_HEAD) return exchange.respond(431);
-    const fields = { ":method": method, ":path": this.#routeKey, [CLIENT_FIELD]: client, [HEAD_FIELD]: head };
-    const stream = link.request(this, fields, !body && this.#wish !== "upgrade");
-    this.#stream = stream;
+    const fields = `${CLIENT_FIELD}: ${client}\r\n${HEAD_FIELD}: ${head}\r\n`;
+    const start = `:method: ${method}\r\n:scheme: https\r\n:authority: minion\r\n:path: ${this.#routeKey}\r\n`;
+    this.#link = link;
+    this.#stream = link.request(this, start + fields, body !== undefined || this.#wish === "upgrade");
+    this.#stream.listener = this;
     this.#isGranted = false;
-    // Whatever the error, the stream closes.
-    stream.on("error", ignore);
-    stream.on("close", () => this.#onClose(link, stream));
-    stream.on("response", (headers: IncomingHttpHeaders, flags: number, raw: string[]) => {
-      if (stream === this.#stream) this.#guard(() => this.#onResponse(link, stream, headers, flags, raw));
+    // The client is invited to send only if the application reads.
+    this.#awaitsContinue = body !== undefined;
+    if (this.#upload && exchange.header("expect")?.toLowerCase() !== "100-continue") this.#sendBody(this.#stream);
+  }
+
+  #sendBody({ writable }: Stream): void {
+    this.#awaitsContinue = false;
+    // A body that a guard reads is kept, for whatever comes to serve the request here.
+    if (this.#upload) this.#upload.sendTo(writable);
+    else HandlerRequest.bodyOf(requestOf(this.#exchange)).stream().pipe(writable);
+  }
+
+  /** nghttp2 lets nothing come before the status, and trailers have none. */
+  head(fields: string[]): void {
+    const stream = this.#stream;
+    if (!stream || fields[0] !== ":status") return;
+    const status = Number(fields[1]);
+    this.#guard(() => {
+      if (status === 100 && this.#awaitsContinue) this.#sendBody(stream);
+      else if (status === GRANTED) this.#isGranted = this.#wish !== "answer";
+      else if (status >= 200) this.#onResponse(stream, status, fields);
     });
-    if (this.#wish !== "answer") {
-      stream.on("headers", (headers) => {
-        this.#isGranted ||= headers[":status"] === GRANTED[":status"];
-      });
-    }
-    if (body) this.#sendBody(stream);
   }
 
-  /** The client is invited to send only if the application reads. */
-  #sendBody(stream: ClientHttp2Stream): void {
-    const exchange = this.#exchange;
-    const send = (): void => {
-      if (stream !== this.#stream) return;
-      // A body that a guard reads is kept, for whatever comes to serve the request here.
-      if (this.#upload) this.#upload.sendTo(stream);
-      else HandlerRequest.bodyOf(requestOf(exchange)).stream().pipe(stream);
-    };
-    if (this.#upload && exchange.header("expect")?.toLowerCase() !== "100-continue") send();
-    else stream.once("continue", send);
+  data(chunk: Buffer): void {
+    const stream = this.#stream;
+    this.#guard(() => {
+      noteGarbage(chunk.length);
+      if (!stream || this.#exchange.write(chunk)) return;
+      stream.setReading(false);
+      this.#exchange.whenDrained().then(() => stream.setReading(true));
+    });
   }
 
-  #onResponse(link: Link, stream: ClientHttp2Stream, head: IncomingHttpHeaders, flags: number, raw: string[]): void {
+  ended(): void {
+    if (this.#stream) this.#guard(() => this.#exchange.end());
+  }
+
+  /** Tries again only where that cannot make the request take effect twice. */
+  closed(code: number): void {
+    const link = this.#link;
+    link.leave(this);
+    if (!this.#stream) return;
+    const { method, path, status } = this.#exchange;
+    this.#stream = undefined;
+    this.#upload?.pause();
+    this.#failed = [...this.#failed, link];
+    const isHarmless =
+      code === ErrorCode.refusedStream || (IDEMPOTENT.has(method) && ++this.#deliveries < MAX_DELIVERIES);
+    if (status === 0 && isHarmless && this.#upload?.canRepeat !== false) return this.#dispatch();
+    failures.write(`minion ${link.peer.node} broke a request off`, { method, path });
+    this.#exchange.node = link.peer.node;
+    this.#exchange.fail(502);
+  }
+
+  #onResponse(stream: Stream, status: number, fields: string[]): void {
     const exchange = this.#exchange;
+    const { node } = this.#link.peer;
     const headers: string[] = [];
-    for (let index = 0; index < raw.length; index += 2) {
-      if (raw[index] !== ":status") appendHeader(headers, raw[index] as string, raw[index + 1] as string);
+    for (let index = 2; index < fields.length; index += 2) {
+      appendHeader(headers, fields[index] as string, fields[index + 1] as string);
     }
     this.#upload?.forget();
-    this.#isAnswered = (flags & END_STREAM) !== 0;
     if (this.#isGranted && this.#onPass) {
       exchange.addedHeaders = headers;
       this.#release();
       return this.#onPass();
     }
-    exchange.node = link.peer.node;
+    exchange.node = node;
     if (this.#isGranted) return this.#tunnel(stream, headers);
 
-    const status = Number(head[":status"]);
-    if (!(status >= 200 && status <= 599)) throw new Error(`minion ${link.peer.node} answered with status ${status}`);
-    const length = head["content-length"];
+    if (status > 599) throw new Error(`minion ${node} answered with status ${status}`);
+    const length = findHeader(fields, "content-length");
     if (!exchange.begin(status, headers, length === undefined ? undefined : Number(length))) return;
-    this.#relayBody(stream);
-    if (length === undefined && head["content-type"]?.startsWith("text/event-stream")) this.#endOnRetirement();
-  }
-
-  #relayBody(stream: ClientHttp2Stream): void {
-    const exchange = this.#exchange;
-    stream.on("data", (chunk: Buffer) =>
-      this.#guard(() => {
-        noteGarbage(chunk.length);
-        if (exchange.write(chunk)) return;
-        stream.pause();
-        exchange.whenDrained().then(() => stream.resume());
-      }),
-    );
-    stream.on("end", () => {
-      // The input of a stream that has been reset ends too, however little of it came.
-      if (stream.destroyed || stream.rstCode) return;
-      this.#isAnswered = true;
-      this.#guard(() => exchange.end());
-    });
+    if (length === undefined && findHeader(headers, "content-type")?.startsWith("text/event-stream")) {
+      this.#endOnRetirement();
+    }
   }
 
   /** An event stream never ends by itself, and its client will connect again. */
@@ -173,30 +183,21 @@ export class Errand implements Passenger {
     else exchange.onFinish(exchange.connection.onRetire(() => exchange.end()));
   }
 
-  #tunnel(stream: ClientHttp2Stream, headers: HeaderList): void {
+  #tunnel(stream: Stream, headers: HeaderList): void {
     this.#stream = undefined;
-    const { toClient, fromClient } = openTunnel(this.#exchange as UpgradableExchange, headers, () => cancel(stream));
-    fromClient.pipe(stream).pipe(toClient);
-    stream.on("close", () => {
-      fromClient.resume();
-      toClient.end();
-    });
-  }
-
-  /** Tries again only where that cannot make the request take effect twice. */
-  #onClose(link: Link, stream: ClientHttp2Stream): void {
-    link.leave(this);
-    if (stream !== this.#stream) return;
-    const { method, path, status } = this.#exchange;
-    this.#stream = undefined;
-    this.#upload?.pause();
-    this.#failed = [...this.#failed, link];
-    const isHarmless =
-      stream.rstCode === REFUSED_STREAM || (IDEMPOTENT.has(method) && ++this.#deliveries < MAX_DELIVERIES);
-    if (status === 0 && isHarmless && this.#upload?.canRepeat !== false) return this.#dispatch();
-    failures.write(`minion ${link.peer.node} broke a request off`, { method, path });
-    this.#exchange.node = link.peer.node;
-    this.#exchange.fail(502);
+    const cancel = (): void => stream.reset(ErrorCode.cancel);
+    const { toClient, fromClient } = openTunnel(this.#exchange as UpgradableExchange, headers, cancel);
+    fromClient.pipe(stream.writable);
+    toClient.on("drain", () => stream.setReading(true));
+    stream.listener = {
+      data: (chunk) => toClient.writable && stream.setReading(toClient.write(chunk)),
+      ended: () => toClient.end(),
+      closed: () => {
+        this.#link.leave(this);
+        fromClient.unpipe().resume();
+        toClient.end();
+      },
+    };
   }
 
   #guard(step: () => void): void {
@@ -217,12 +218,6 @@ export class Errand implements Passenger {
     const stream = this.#stream;
     this.#stream = undefined;
     this.#endWait();
-    if (this.#isAnswered && stream?.writableEnded) stream.resume();
-    else if (stream) cancel(stream);
+    if (stream && !(stream.hasInputEnded && stream.isEnding)) stream.reset(ErrorCode.cancel);
   }
-}
-
-/** `close` would first end the stream, and the request's body would look whole. */
-function cancel(stream: ClientHttp2Stream): void {
-  if (!stream.destroyed) stream.destroy(new Error("the request is over"));
 }

@@ -1,11 +1,12 @@
-import type { ClientHttp2Session, ClientHttp2Stream, OutgoingHttpHeaders } from "node:http2";
 import type { Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
-import { SUSPECT_AFTER, watchPulse } from "../../../../cluster/pulse.ts";
+import { SUSPECT_AFTER } from "../../../../cluster/pulse.ts";
 import type { Body } from "../../../../ipc/messages.ts";
-import { LINK_OPTIONS, MAX_SILENCE, RETIRING } from "../wire.ts";
+import type { Session } from "../../http2/session.ts";
+import type { Stream } from "../../http2/stream.ts";
+import { linkSession } from "../link-session.ts";
+import { MAX_SILENCE, RETIRING } from "../wire.ts";
 
-const RESPONSE_WINDOW = 8 * 1024 * 1024;
 /** A session has 2^30 stream ids. */
 const MAX_REQUESTS = 2 ** 29;
 
@@ -24,7 +25,7 @@ export class Link {
   /** The clients' connections that are tied to it. */
   ties = 0;
   isSilent = false;
-  readonly #session: ClientHttp2Session;
+  readonly #session: Session;
   readonly #passengers = new Set<Passenger>();
   readonly #retirement = Promise.withResolvers<void>();
   #isRetired = false;
@@ -32,27 +33,26 @@ export class Link {
 
   /** `isPresent` is whether the minion still answers the hub, which tells a busy worker from a lost one. */
   constructor(tcp: Socket, socket: TLSSocket, peer: Peer, isPresent: () => boolean) {
-    const { connect } = process.getBuiltinModule("node:http2");
-    const session = connect("https://minion", { ...LINK_OPTIONS, createConnection: () => socket });
     this.peer = peer;
     this.retired = this.#retirement.promise;
-    this.#session = session;
-    session.on("connect", () => session.setLocalWindowSize(RESPONSE_WINDOW));
-    session.on("ping", (payload) => RETIRING.equals(payload) && this.retire());
-    for (const event of ["goaway", "error", "close"]) session.on(event, () => this.retire());
-    watchPulse(session, socket, (silence) => {
-      this.isSilent = silence >= SUSPECT_AFTER;
-      if (this.isSilent && (silence >= MAX_SILENCE || !isPresent())) {
-        // After a plain close, the kernel would still deliver the requests that have by then gone elsewhere.
-        tcp.resetAndDestroy();
-        session.destroy(new Error("it does not answer"));
-      }
-      for (const passenger of this.#passengers) passenger.onBeat();
+    this.#session = linkSession(socket, "front", {
+      pinged: (payload) => payload === RETIRING && this.retire(),
+      noticed: (frame) => frame === "goaway" && this.retire(),
+      beat: (silence) => {
+        this.isSilent = silence >= SUSPECT_AFTER;
+        if (this.isSilent && (silence >= MAX_SILENCE || !isPresent())) {
+          // After a plain close, the kernel would still deliver the requests that have by then gone elsewhere.
+          tcp.resetAndDestroy();
+          socket.destroy();
+        }
+        for (const passenger of this.#passengers) passenger.onBeat();
+      },
     });
+    socket.on("close", () => this.retire());
   }
 
   get isOpen(): boolean {
-    return !this.#isRetired && !this.#session.closed && !this.#session.destroyed;
+    return !this.#isRetired && this.#session.isOpen;
   }
 
   get load(): number {
@@ -60,8 +60,8 @@ export class Link {
   }
 
   /** The passenger calls `leave` once the stream has closed. */
-  request(passenger: Passenger, fields: OutgoingHttpHeaders, endStream: boolean): ClientHttp2Stream {
-    const stream = this.#session.request(fields, { endStream });
+  request(passenger: Passenger, head: string, hasBody: boolean): Stream {
+    const stream = this.#session.request(head, hasBody);
     this.#passengers.add(passenger);
     if (++this.#requests === MAX_REQUESTS) this.retire();
     return stream;

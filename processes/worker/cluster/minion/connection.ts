@@ -1,7 +1,8 @@
 import { X509Certificate } from "node:crypto";
-import type { OutgoingHttpHeaders, ServerHttp2Stream } from "node:http2";
 import type { SocketAddress } from "../../../../native/index.ts";
-import { Connection, HIGH_WATER, type Protocol } from "../../connection/connection.ts";
+import { Connection, type Protocol } from "../../connection/connection.ts";
+import { fieldLines } from "../../http2/head.ts";
+import { ErrorCode, type Stream } from "../../http2/stream.ts";
 import { returnedHeaders } from "../../proxy/onward.ts";
 import { type ClientFacts, GRANTED } from "../wire.ts";
 
@@ -25,10 +26,10 @@ const certificates = new Map<string, X509Certificate>();
 
 /** A client's connection to the front, as one stream shows it. After an upgrade, the stream carries its bytes. */
 export class ForwardedConnection extends Connection {
-  readonly stream: ServerHttp2Stream;
+  readonly stream: Stream;
   readonly #facts: ClientFacts;
 
-  constructor(stream: ServerHttp2Stream, facts: ClientFacts) {
+  constructor(stream: Stream, facts: ClientFacts) {
     super(NO_DESCRIPTOR, facts.remote);
     this.stream = stream;
     this.tls = facts.tls;
@@ -37,7 +38,7 @@ export class ForwardedConnection extends Connection {
   }
 
   override get isOpen(): boolean {
-    return this.stream.writable && !this.stream.closed;
+    return this.stream.isOpen && !this.stream.isEnding;
   }
 
   override get local(): SocketAddress | undefined {
@@ -52,36 +53,42 @@ export class ForwardedConnection extends Connection {
   }
 
   override get isCongested(): boolean {
-    return this.stream.writableLength > HIGH_WATER;
+    return this.stream.isCongested;
   }
 
   /** Gives the stream's events to the protocol. */
   tunnel(): void {
-    this.stream
-      .on("data", (bytes: Buffer) => this.protocol.received(bytes))
-      .on("end", () => this.protocol.peerEnded())
-      .on("drain", () => this.protocol.drained());
+    this.stream.listener = {
+      data: (bytes) => this.protocol.received(bytes),
+      ended: () => this.protocol.peerEnded(),
+      progressed: () => this.isCongested || this.protocol.drained(),
+      closed: () => this.onClosed(),
+    };
   }
 
   /** A protocol's first write is the whole head of its 101, which the front spells again for the client. */
   override write(_head: string, body: string | Uint8Array = ""): boolean {
     if (!this.isOpen) return false;
-    const bytes = Buffer.from(body);
-    this.stream.write(this.stream.headersSent ? bytes : this.#accept(bytes));
-    return !this.isCongested;
+    const bytes = this.stream.hasHead ? body : this.#accept(Buffer.from(body));
+    return this.stream.write(bytes, Buffer.byteLength(bytes));
   }
 
   override setReading(reading: boolean): void {
-    if (reading) this.stream.resume();
-    else this.stream.pause();
+    this.stream.setReading(reading);
   }
 
   override end(): void {
-    this.stream.resume().end();
+    this.stream.end();
+    this.stream.setReading(true);
   }
 
   override destroy(): void {
-    this.stream.destroy(new Error("the connection was cut off"));
+    this.stream.reset(ErrorCode.cancel);
+  }
+
+  /** Goes ahead of the response. */
+  grant(): void {
+    this.stream.inform(`:status: ${GRANTED}\r\n`);
   }
 
   /** Returns what follows the head. */
@@ -89,8 +96,8 @@ export class ForwardedConnection extends Connection {
     const end = bytes.indexOf(END_OF_HEAD);
     const lines = bytes.toString("latin1", 0, end).split("\r\n").slice(1);
     const headers = returnedHeaders(lines.flatMap((line) => /^([^:]*): ?(.*)$/s.exec(line)?.slice(1) ?? []));
-    this.stream.additionalHeaders(GRANTED);
-    this.stream.respond([":status", "200", ...headers] as unknown as OutgoingHttpHeaders);
+    this.grant();
+    this.stream.respond(`:status: 200\r\n${fieldLines(headers)}`, true);
     return bytes.subarray(end + END_OF_HEAD.length);
   }
 }

@@ -1,32 +1,21 @@
-import type { IncomingHttpHeaders, ServerHttp2Session, ServerHttp2Stream } from "node:http2";
 import { Socket } from "node:net";
 import { greet, reasonOf } from "../../../../cluster/handshake.ts";
-import { BEAT, watchPulse } from "../../../../cluster/pulse.ts";
+import { BEAT } from "../../../../cluster/pulse.ts";
 import { routeKey } from "../../../../cluster/routes.ts";
 import type { Ticket } from "../../../../ipc/cluster-messages.ts";
 import { ThrottledLog } from "../../../../ipc/log.ts";
 import type { Dispatcher } from "../../../../ipc/messages.ts";
 import type { Service } from "../../http/exchange.ts";
-import { StandardHeaders } from "../../http/headers.ts";
+import { findHeader, StandardHeaders } from "../../http/headers.ts";
+import type { Session } from "../../http2/session.ts";
+import { ErrorCode, type Stream } from "../../http2/stream.ts";
 import { Site } from "../../routing/site.ts";
 import type { Parts } from "../../server.ts";
-import {
-  CLIENT_FIELD,
-  HEAD_FIELD,
-  LINK_OPTIONS,
-  MAX_SILENCE,
-  type PackedHead,
-  REFUSED_STREAM,
-  RETIRING,
-} from "../wire.ts";
+import { linkSession } from "../link-session.ts";
+import { CLIENT_FIELD, HEAD_FIELD, MAX_SILENCE, type PackedHead, RETIRING } from "../wire.ts";
 import { ForwardedConnection } from "./connection.ts";
 import { ForwardedExchange } from "./exchange.ts";
 
-/**
- * Node's sessions do not read while a write is pending, so two that both fill the kernel's buffers would wait for each
- * other. This keeps one direction below that.
- */
-const UPLOAD_WINDOW = 128 * 1024;
 /** What is left of a drain for last words to be sent. */
 const EVICTION_TIME = 200;
 
@@ -49,7 +38,7 @@ export class Links {
   /** By the name of their server. */
   readonly #services = new Map<string, Service>();
   readonly #routeKeys: Set<string>;
-  readonly #sessions = new Set<ServerHttp2Session>();
+  readonly #sessions = new Set<Session>();
   readonly #connections = new Set<ForwardedConnection>();
   #handshakes = 0;
   #drain?: PromiseWithResolvers<void> & { isStopping: boolean };
@@ -77,12 +66,12 @@ export class Links {
   drain(timeout: number, isStopping: boolean): Promise<void> {
     this.#drain ??= { ...Promise.withResolvers(), isStopping };
     this.#drain.isStopping = isStopping;
-    for (const session of this.#sessions) giveNotice(session);
+    for (const session of this.#sessions) session.ping(RETIRING);
     for (const connection of this.#connections) this.#retire(connection);
     setTimeout(() => {
       for (const connection of this.#connections) connection.protocol.evict?.();
       setTimeout(() => {
-        for (const session of this.#sessions) session.destroy(new Error("the worker's time is up"));
+        for (const session of this.#sessions) session.destroy();
       }, EVICTION_TIME);
     }, timeout);
     this.#settleDrain();
@@ -93,18 +82,16 @@ export class Links {
     this.#handshakes++;
     try {
       const socket = await greet(new Socket({ fd }), ticket);
-      const session = process.getBuiltinModule("node:http2").performServerHandshake(socket, LINK_OPTIONS);
+      const session = linkSession(socket, "minion", {
+        opened: (stream, fields) => this.#serve(stream, fields),
+        beat: (silence) => silence >= MAX_SILENCE && socket.destroy(),
+      });
       this.#sessions.add(session);
-      session.setLocalWindowSize(UPLOAD_WINDOW);
-      session.on("stream", (stream, fields) => this.#serve(stream, fields));
-      // The front reports what matters of it.
-      session.on("error", () => {});
-      session.on("close", () => {
+      socket.on("close", () => {
         this.#sessions.delete(session);
         this.#settleDrain();
       });
-      watchPulse(session, socket, (silence) => silence >= MAX_SILENCE && socket.destroy());
-      if (this.#drain) giveNotice(session);
+      if (this.#drain) session.ping(RETIRING);
     } catch (error) {
       failures.write(`a link to the front failed: ${reasonOf(error)}`);
     } finally {
@@ -113,21 +100,16 @@ export class Links {
     }
   }
 
-  #serve(stream: ServerHttp2Stream, fields: IncomingHttpHeaders): void {
-    // A reset is an error to Node. The exchange learns of it when the stream closes.
-    stream.on("error", () => {});
-    if (stream.closed) return;
-    const { ":method": method = "", ":path": routeKey = "" } = fields;
-    const head: PackedHead = JSON.parse(fields[HEAD_FIELD] as string);
+  #serve(stream: Stream, fields: string[]): void {
+    const field = (name: string): string => findHeader(fields, name) ?? "";
+    const [method, routeKey] = [field(":method"), field(":path")];
+    const head: PackedHead = JSON.parse(field(HEAD_FIELD));
     const service = this.#services.get(head[1]);
-    if (!service || !this.#routeKeys.has(routeKey)) return stream.close(REFUSED_STREAM);
+    if (!service || !this.#routeKeys.has(routeKey)) return stream.reset(ErrorCode.refusedStream);
 
-    const connection = new ForwardedConnection(stream, JSON.parse(fields[CLIENT_FIELD] as string));
+    const connection = new ForwardedConnection(stream, JSON.parse(field(CLIENT_FIELD)));
     this.#connections.add(connection);
-    stream.on("close", () => {
-      this.#connections.delete(connection);
-      connection.onClosed();
-    });
+    connection.onClose = () => this.#connections.delete(connection);
     if (this.#drain) this.#retire(connection);
     new ForwardedExchange(connection, service, { method, routeKey }, head).start();
   }
@@ -140,8 +122,4 @@ export class Links {
   #settleDrain(): void {
     if (this.#sessions.size === 0 && this.#handshakes === 0) this.#drain?.resolve();
   }
-}
-
-function giveNotice(session: ServerHttp2Session): void {
-  if (!session.destroyed) session.ping(RETIRING, () => {});
 }
