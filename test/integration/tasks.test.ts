@@ -5,6 +5,7 @@ import { before, describe, test } from "node:test";
 import { RawClient } from "../support/client.ts";
 import { needsRoot } from "../support/prerequisites.ts";
 import { makeDirectory, repository, site, startExample, startServer, suiteScope } from "../support/server.ts";
+import { until } from "../support/wait.ts";
 
 const jobs = `
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
@@ -78,7 +79,7 @@ const files = {
   "common.cjs": `module.exports = { ["kind"]: () => typeof require("redoubt").reply };`,
   "data.txt": "some data",
 };
-const config = (global, load) => site({ handlers: ["run", "traced"], global, load });
+const config = (global, load) => site({ handlers: ["run", "traced"], routes: "metrics /metrics", global, load });
 
 let server;
 const scope = suiteScope();
@@ -233,6 +234,18 @@ describe("tasks", () => {
       return [status, await next.result];`);
     assert.deepEqual(outcome, [503, "room"]);
     await server.waitForLog(/1000 tasks are waiting for a thread; see task_threads/);
+  });
+
+  test("the metrics count the tasks that wait for a thread", async () => {
+    const untilWaiting = (count) =>
+      until(
+        async () => (await server.request("/metrics")).text.includes(`queue_length{pool="tasks"} ${count}\n`),
+        `${count} waiting tasks`,
+      );
+    await run(`kept.queued = Array.from({ length: 5 }, () => jobs.start("wait"))`);
+    await untilWaiting(3);
+    await run("await Promise.all(kept.queued.map((task) => task.send(0).then(() => task.result)))");
+    await untilWaiting(0);
   });
 
   test("a task is confined like its worker, and a denied file is logged", async () => {

@@ -2,11 +2,13 @@ import type { Worker } from "node:worker_threads";
 import { Fifo } from "../../../api/line.ts";
 import { RequestError } from "../../../api/request-error.ts";
 import type { TaskOptions } from "../../../api/task.ts";
+import { Slot } from "../../../ipc/counters.ts";
 import { failure } from "../../../ipc/errors.ts";
 import { ThrottledLog } from "../../../ipc/log.ts";
 import { signalInRequest } from "../application/abort.ts";
 import { logLine } from "../life-cycle/logger.ts";
 import { logError } from "../log/errors.ts";
+import { reportLevel } from "../monitor/counters.ts";
 import { detach } from "./detach.ts";
 import type { Report } from "./protocol.ts";
 import { PooledTask } from "./task.ts";
@@ -28,6 +30,7 @@ export class ThreadPool {
   constructor(size: number, startThread: () => Worker) {
     this.#size = size;
     this.#startThread = startThread;
+    reportLevel(Slot.waitingTasks, () => this.#waiting.size);
   }
 
   start(module: string, name: string, input: unknown, options: TaskOptions = {}): PooledTask {
