@@ -1,8 +1,7 @@
 // Not part of the API: the place where a worker plugs in what `broadcast` does.
+import { Provision } from "./provision.ts";
 import type { BroadcastOptions, WebSocketMessage } from "./websocket.ts";
 
-export const broadcaster: { send(message: WebSocketMessage, options: BroadcastOptions): void } = {
-  send(): void {
-    throw new Error("broadcast() works only in a Redoubt worker");
-  },
-};
+type Broadcaster = (message: WebSocketMessage, options: BroadcastOptions) => void;
+
+export const broadcaster: Provision<Broadcaster> = new Provision("broadcast()");

@@ -76,5 +76,5 @@ export function websocket(options: WebSocketOptions): WebSocketUpgrade {
  * broadcast("hello", { topic: "lobby", except: socket });
  */
 export function broadcast(message: WebSocketMessage, options: BroadcastOptions = {}): void {
-  broadcaster.send(message, options);
+  broadcaster.get()(message, options);
 }

@@ -10,13 +10,15 @@ import { until } from "../support/wait.ts";
 const jobs = `
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
-import { threadId } from "node:worker_threads";
-import { db, log, RequestError, type TaskChannel, worker } from "redoubt";
+import { parentPort, threadId } from "node:worker_threads";
+import { broadcast, db, log, RequestError, type TaskChannel, worker } from "redoubt";
 
 export const echo = (input: unknown) => input;
 export const thread = () => threadId;
 export const uncopyable = () => () => {};
 export const query = () => db("main");
+export const shout = () => broadcast("hello");
+export const post = (message) => parentPort.postMessage(message);
 export const greet = () => log.info({ id: worker.id }, "from a task");
 export function fail() { throw Object.assign(new TypeError("broken", { cause: new Error("deeper") }), { code: "E_OWN", f() {} }); }
 export function refuse() { throw new RequestError(422, "not this one"); }
@@ -261,6 +263,10 @@ describe("tasks", () => {
     assert.equal((await server.waitForLog(/^from a task$/)).id, 1);
     assert.equal(kind, "function");
     assert.match(message, /^db\(\) does not work in a task/);
+    assert.match(
+      await run(`return failure(() => jobs.start("shout").result)`),
+      /^broadcast\(\) does not work in a task/,
+    );
   });
 
   test("mistakes are named", async () => {
@@ -274,6 +280,8 @@ describe("tasks", () => {
       'jobs.start("echo").receive()': /will send no more/,
       'jobs.start("echo", 1, { timeout: -1 })': /a timeout must be from 1/,
       'jobs.start("echo", 1, { signal: AbortSignal.abort(new Error("early")) })': /^early$/,
+      'jobs.start("post", "half done").result': /posted to parentPort.*use its channel/,
+      'jobs.start("post", { outcome: "good" }).result': /posted to parentPort/,
       "background(sleep(1))": /needs a function/,
     };
     for (const [code, message] of Object.entries(mistakes))

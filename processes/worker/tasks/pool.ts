@@ -10,7 +10,7 @@ import { logLine } from "../life-cycle/logger.ts";
 import { logError } from "../log/errors.ts";
 import { reportLevel } from "../monitor/counters.ts";
 import { detach } from "./detach.ts";
-import type { Report } from "./protocol.ts";
+import type { Envelope, Report } from "./protocol.ts";
 import { PooledTask } from "./task.ts";
 
 const MAX_WAITING = 1000;
@@ -70,7 +70,10 @@ export class ThreadPool {
   #grow(): Worker {
     const thread = this.#startThread();
     this.#threads++;
-    thread.on("message", (report: Report) => this.#onReport(thread, report));
+    thread.on("message", (message?: Partial<Envelope>) => {
+      if (message?.redoubtReport) this.#onReport(thread, message.redoubtReport);
+      else this.#busy.get(thread)?.abort(new Error("the task posted to parentPort; use its channel"));
+    });
     let crash: Error | undefined;
     // This can overtake the thread's last reports, which "exit" never does.
     thread.on("error", (error) => {

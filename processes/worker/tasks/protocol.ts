@@ -38,3 +38,8 @@ export type Outcome = { value: Uint8Array } | { error: PackedError };
 
 /** From a thread. A thread that is spent ends after its outcome, and takes no other job. */
 export type Report = { logLine: string } | { outcome: Outcome; isSpent: boolean };
+
+/** A task's own code can post to parentPort too, so a report travels under a name that nothing else uses. */
+export interface Envelope {
+  redoubtReport: Report;
+}

@@ -12,13 +12,13 @@ import { resolveApiName } from "../application/api-name.ts";
 import { reportDeniedFiles } from "../application/denied-files.ts";
 import { ChannelEnd, copyOf } from "./channel.ts";
 import { packError } from "./errors.ts";
-import type { Job, Outcome, Report, ThreadSetup } from "./protocol.ts";
+import type { Envelope, Job, Outcome, Report, ThreadSetup } from "./protocol.ts";
 
 const setup: ThreadSetup = workerData;
 let threadLogger: Logger | undefined;
 
 function report(message: Report): void {
-  parentPort?.postMessage(message);
+  parentPort?.postMessage({ redoubtReport: message } satisfies Envelope);
 }
 
 function createLogger(): Logger {

@@ -18,7 +18,7 @@ const MAX_RELAY_BACKLOG = 16 * 1024 * 1024;
 export function setUpWebSockets(settings: Settings, parent: Channel): void {
   acceptWebSocketsWith(settings);
   drainTunnelsWithin(settings.workers.drainTimeout);
-  broadcaster.send = (message, options) => broadcast(message, options, parent);
+  broadcaster.provide((message, options) => broadcast(message, options, parent));
 }
 
 /** Takes what another worker has broadcast. */
