@@ -93,7 +93,10 @@ test("a start hook that throws, or a hook for no event, fails the start", async 
 test("request hooks run in order before each handler, and can refuse, also after waiting", async (t) => {
   const guarded = `
     import { on, reply } from "redoubt";
-    on("request", (req) => { req.state.trail = "first"; return req.query !== "deny"; });
+    const first = (req) => { req.state.trail = "first"; return req.query !== "deny"; };
+    on("request", first);
+    // Disposing of one registration leaves the other.
+    on("request", first)[Symbol.dispose]();
     on("request", async (req) => {
       await new Promise((resolve) => setImmediate(resolve));
       if (req.query === "throw") throw new Error("no");

@@ -18,8 +18,10 @@ export function addHook<Event extends keyof Hooks>(event: Event, hook: Hooks[Eve
     throw new TypeError(`there is no event ${quoted(event)}${suggestion(event, Object.keys(hooks))}`);
   if (typeof hook !== "function") throw new TypeError(`the hook for ${quoted(event)} is not a function`);
   const replace = (list: readonly unknown[]): void => void Object.assign(hooks, { [event]: list });
-  replace([...hooks[event], hook]);
-  return { [Symbol.dispose]: () => replace(hooks[event].filter((other) => other !== hook)) };
+  // A function of its own, so that disposing of it leaves any other registration of the same hook.
+  const registered = hook.bind(undefined);
+  replace([...hooks[event], registered]);
+  return { [Symbol.dispose]: () => replace(hooks[event].filter((other) => other !== registered)) };
 }
 
 /** For events that go ahead whatever their hooks do: a failure is logged, and the next hook runs. */
