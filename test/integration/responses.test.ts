@@ -168,15 +168,17 @@ describe("responses", () => {
     assert.equal((await status()).hasUndici, true);
   });
 
-  test("a Response from fetch loses the encoding that fetch has undone", async (t) => {
-    const peer = createServer((_req, res) => res.setHeader("content-encoding", "gzip").end(gzipSync("plain"))).listen(
-      0,
-      "127.0.0.1",
-    );
+  test("a Response from fetch loses the encoding that fetch has undone, and no other", async (t) => {
+    const peer = createServer((req, res) =>
+      res.setHeader("content-encoding", req.url.slice(1)).end(gzipSync("plain")),
+    ).listen(0, "127.0.0.1");
     await once(peer, "listening");
     t.after(() => peer.close().closeAllConnections());
-    const { headers, text } = await server.request(`/fetched?http://127.0.0.1:${peer.address().port}/`);
+    const fetched = (coding) => server.request(`/fetched?http://127.0.0.1:${peer.address().port}/${coding}`);
+    const { headers, text } = await fetched("gzip");
     assert.deepEqual([headers["content-encoding"], text], [undefined, "plain"]);
+    const unknown = await fetched("x-deflate");
+    assert.deepEqual([unknown.headers["content-encoding"], unknown.bytes], ["x-deflate", gzipSync("plain")]);
   });
 
   test("a failure gives 500 and a logged stack, and the worker lives", async () => {

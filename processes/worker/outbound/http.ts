@@ -1,6 +1,7 @@
 // The runtime's own fetch does the work, so that its Request, Response and FormData are the application's.
 import type { Dispatcher } from "undici";
 import type { FetchOptions } from "../../../api/outbound.ts";
+import { isDecodedByFetch } from "../response/web-response.ts";
 import { credentialsOf, peerOf } from "./peer.ts";
 import type { Permissions } from "./permissions.ts";
 import { poolFor } from "./pools.ts";
@@ -8,8 +9,6 @@ import type { Transfer, Work } from "./transfer.ts";
 
 /** A body up to this size frees its connection even if nobody reads it. */
 const READ_AHEAD = 64 * 1024;
-/** The codings that fetch undoes. If a list has any other, it undoes none. */
-const DECODED = /^(?:\s*(?:(?:x-)?gzip|deflate|br|zstd)\s*(?:,|$))+$/i;
 
 /** Throws at once if the request cannot be made. */
 export function prepareHttp(
@@ -55,7 +54,7 @@ function bounded(response: Response, source: ReadableStream<Uint8Array>, transfe
   const headers = new Headers(response.headers);
   transfer.expect(Number(headers.get("content-length")));
   // They describe bytes that the caller never sees, and would mislead a client that the response is passed to.
-  if (DECODED.test(headers.get("content-encoding") ?? "")) {
+  if (isDecodedByFetch(headers)) {
     headers.delete("content-encoding");
     headers.delete("content-length");
   }
