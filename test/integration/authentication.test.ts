@@ -50,6 +50,7 @@ export async function user(req) {
 export const socket = () => websocket({ message() {} });
 export const mounted = (req, res) => req.pipe(res);
 export const peer = (req) => ({ subject: req.clientCertificate?.subject, secure: req.secure });
+export const mountedPeer = ({ socket }, res) => res.end(\`\${socket.authorized} \${socket.getPeerCertificate().subject?.CN}\`);
 `;
 
 const authentication = (name, type, validator, ...more) =>
@@ -81,6 +82,7 @@ describe("authentication and hooks", () => {
     const url = `http://127.0.0.1:${upstream.address().port}/`;
     const ca = await makeCertificate({ name: "Staff CA", ca: true });
     client = await makeCertificate({ name: "ada", issuer: ca });
+    const peers = "route / {\n handler peer\n }\n mount /mounted/ mountedPeer";
     const global = `
       http_body_disk_offload 100000
       validator token function byToken
@@ -90,8 +92,8 @@ describe("authentication and hooks", () => {
       ${authentication("cookie", "cookie", "digits", "authentication_value id", "authentication_uri /sign-in?from=ü")}
       ${authentication("signed", "request", "signature")}
       server secure {\n bind 127.0.0.1 0\n }
-      domain staff.test {\n attach secure\n client_verify ca.pem\n route / {\n handler peer\n }\n }
-      domain open.test {\n attach secure\n route / {\n handler peer\n }\n }`;
+      domain staff.test {\n attach secure\n client_verify ca.pem\n ${peers}\n }
+      domain open.test {\n attach secure\n ${peers}\n }`;
     const hooks = "authenticate header\n on_headers onHeaders\n on_free onFree";
     const routes = `
       route /header {\n handler user\n ${hooks}\n }
@@ -193,12 +195,14 @@ describe("authentication and hooks", () => {
     assert.match(await stepsOf("gone"), /handler returned on_free$/);
   });
 
-  test("a handler sees the client's certificate only in the domain that verified it", async () => {
-    const ask = async (host, servername) => {
+  test("handlers and mounts see the client's certificate only in the domain that verified it", async () => {
+    const ask = (path, host, servername) => {
       const options = { server: "secure", headers: { host }, servername, cert: client.cert, key: client.key };
-      return (await server.request("/", options)).json();
+      return server.request(path, options);
     };
-    assert.deepEqual(await ask("staff.test", "staff.test"), { subject: "CN=ada", secure: true });
-    assert.deepEqual(await ask("open.test", ""), { secure: true });
+    assert.deepEqual((await ask("/", "staff.test", "staff.test")).json(), { subject: "CN=ada", secure: true });
+    assert.deepEqual((await ask("/", "open.test", "")).json(), { secure: true });
+    assert.equal((await ask("/mounted/", "staff.test", "staff.test")).text, "true ada");
+    assert.equal((await ask("/mounted/", "open.test", "")).text, "false undefined");
   });
 });

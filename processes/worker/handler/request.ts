@@ -14,9 +14,9 @@ import { type Form, partsOf, readForm, urlEncodedFields } from "../body/form.ts"
 import { RequestBody } from "../body/request-body.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { mergeHeaders } from "../http/headers.ts";
-import { schemeOf } from "../proxy/onward.ts";
 import { formatCookie, parseCookies } from "../response/cookies.ts";
 import { headerList } from "../response/header-list.ts";
+import { clientCertificateOf, schemeOf } from "../routing/client.ts";
 import { missing, type Numeric, type NumericType, readNumber } from "../validation/numbers.ts";
 import { type Declarations, Parameters } from "../validation/parameters.ts";
 import { Lifetime } from "./lifetime.ts";
@@ -98,8 +98,7 @@ export class HandlerRequest implements Request {
   }
 
   get clientCertificate(): X509Certificate | undefined {
-    // In any other domain, it would be one that another domain's CA vouched for.
-    return this.#exchange.domain?.clientVerify && this.#exchange.connection.clientCertificate;
+    return clientCertificateOf(this.#exchange);
   }
 
   get headers(): Request["headers"] {

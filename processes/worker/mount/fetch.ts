@@ -1,7 +1,8 @@
 import type { Exchange } from "../http/exchange.ts";
-import { authorityOf, onwardHeaders, onwardTarget, schemeOf } from "../proxy/onward.ts";
+import { onwardHeaders, onwardTarget } from "../proxy/onward.ts";
 import { send } from "../response/send.ts";
 import { isResponse } from "../response/web-response.ts";
+import { authorityOf, schemeOf } from "../routing/client.ts";
 
 export interface FetchApplication {
   fetch(request: Request, environment: object): unknown;

@@ -4,7 +4,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import type { Exchange, UpgradableExchange } from "../http/exchange.ts";
 import { encodePath, onwardHeaders, onwardTarget } from "../proxy/onward.ts";
-import { UPGRADE_HEADERS } from "../proxy/tunnel.ts";
+import { UPGRADE_HEADERS } from "../websocket/upgrade.ts";
 import { ExchangeSocket } from "./socket.ts";
 import { UpgradeSocket } from "./upgrade-socket.ts";
 

@@ -4,9 +4,9 @@ import { quoted, SettingsError } from "../../../settings/errors.ts";
 import type { ExportName } from "../../../settings/model.ts";
 import type { Application } from "../application/application.ts";
 import type { Exchange } from "../http/exchange.ts";
-import { wantsWebSocket } from "../proxy/tunnel.ts";
 import { failWith } from "../response/failure.ts";
 import type { Endpoint } from "../routing/router.ts";
+import { wantsWebSocket } from "../websocket/upgrade.ts";
 import { type FetchApplication, serveFetch } from "./fetch.ts";
 import { type RequestListener, serveListener, serveUpgrade } from "./listener.ts";
 

@@ -4,8 +4,8 @@ import { Duplex } from "node:stream";
 import type { SocketAddress } from "../../../native/index.ts";
 import type { Exchange } from "../http/exchange.ts";
 import { appendHeader, type HeaderList } from "../http/headers.ts";
-import { schemeOf } from "../proxy/onward.ts";
 import { failWith } from "../response/failure.ts";
+import { clientCertificateOf, schemeOf } from "../routing/client.ts";
 
 export type Callback = (error?: Error | null) => void;
 
@@ -60,11 +60,11 @@ export class ExchangeSocket extends Duplex {
   }
 
   get authorized(): boolean {
-    return this.#exchange.connection.clientCertificate !== undefined;
+    return clientCertificateOf(this.#exchange) !== undefined;
   }
 
   getPeerCertificate(): object {
-    return this.#exchange.connection.clientCertificate?.toLegacyObject() ?? {};
+    return clientCertificateOf(this.#exchange)?.toLegacyObject() ?? {};
   }
 
   address(): Partial<AddressInfo> {

@@ -6,8 +6,10 @@ import { log, ThrottledLog } from "../../../ipc/log.ts";
 import type { ProxySettings } from "../../../settings/model.ts";
 import type { Exchange } from "../http/exchange.ts";
 import type { HeaderList } from "../http/headers.ts";
-import { authorityOf, encodePath, isSafe, onwardHeaders, onwardTarget, returnedHeaders, schemeOf } from "./onward.ts";
-import { openTunnel, UPGRADE_HEADERS, wantsWebSocket } from "./tunnel.ts";
+import { authorityOf, schemeOf } from "../routing/client.ts";
+import { UPGRADE_HEADERS, wantsWebSocket } from "../websocket/upgrade.ts";
+import { encodePath, isSafe, onwardHeaders, onwardTarget, returnedHeaders } from "./onward.ts";
+import { openTunnel } from "./tunnel.ts";
 import type { Upstream } from "./upstream.ts";
 
 const NO_BYTES = Buffer.alloc(0);

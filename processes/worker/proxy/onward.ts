@@ -1,7 +1,7 @@
 // A request as it is passed on, to an upstream or to a mounted application.
 import type { Exchange } from "../http/exchange.ts";
 import { appendHeader, type HeaderList } from "../http/headers.ts";
-import { hostOf } from "../routing/target.ts";
+import { authorityOf, schemeOf } from "../routing/client.ts";
 
 const PLAIN_PATH = /^[\w./~-]*$/;
 const HOP_BY_HOP = new Set([
@@ -29,24 +29,8 @@ export function onwardTarget({ path, query }: Exchange, prefix: string = "/", ba
   return query === "" ? target : `${target}?${query.replace(/[#\x80-\xff]/g, encodeByte)}`;
 }
 
-function encodeByte(byte: string): string {
-  return `%${byte.charCodeAt(0).toString(16).toUpperCase()}`;
-}
-
-/** The host that routing went by, with the client's port. An absolute target overrules the header. */
-export function authorityOf(exchange: Exchange): string {
-  const { host } = exchange;
-  const header = exchange.header("host");
-  if (header !== undefined && hostOf(header) === host) return header;
-  return host.includes(":") ? `[${host}]` : host || "localhost";
-}
-
-export function schemeOf(exchange: Exchange): "http" | "https" {
-  const { remote, tls } = exchange.connection;
-  // The two addresses differ only if a trusted proxy has named its client.
-  const claimed = exchange.address === remote?.address ? undefined : exchange.header("x-forwarded-proto");
-  if (claimed === "http" || claimed === "https") return claimed;
-  return tls ? "https" : "http";
+export function encodeByte(byte: string): string {
+  return `%${Buffer.from(byte, "latin1").toString("hex").toUpperCase()}`;
 }
 
 /** Calls `visit`, with the name in lower case, for each header that is meant for more than one connection. */

@@ -1,10 +1,12 @@
 // A client's end of a WebSocket whose other end is an upstream or a mounted application.
 import type { Readable, Writable } from "node:stream";
-import type { Exchange, UpgradableExchange } from "../http/exchange.ts";
+import type { UpgradableExchange } from "../http/exchange.ts";
 import { type HeaderList, mergeHeaders } from "../http/headers.ts";
+import { UPGRADE_HEADERS } from "../websocket/upgrade.ts";
 import { FrameRelay } from "./frame-relay.ts";
 
-export const UPGRADE_HEADERS: HeaderList = ["connection", "upgrade", "upgrade", "websocket"];
+// For cluster/front/endpoint.ts.
+export { wantsWebSocket } from "../websocket/upgrade.ts";
 
 /** Close frames with code 1001. A client's is masked, here with zeros. */
 const SERVER_GOING_AWAY = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
@@ -23,17 +25,6 @@ let drainTimeout = 0;
 /** Sets how long a tunnel outlives the retirement of its connection. */
 export function drainTunnelsWithin(timeout: number): void {
   drainTimeout = timeout;
-}
-
-/** No other protocol is switched to: through h2c, say, requests would pass that no rule has seen. */
-export function wantsWebSocket(exchange: Exchange): exchange is UpgradableExchange {
-  return (
-    (exchange as Partial<UpgradableExchange>).wantsUpgrade === true &&
-    exchange.method === "GET" &&
-    exchange.version === "1.1" &&
-    !exchange.body &&
-    exchange.header("upgrade")?.toLowerCase() === "websocket"
-  );
 }
 
 /** Answers 101. `release` is called a little after the client has gone. */

@@ -1,5 +1,5 @@
 // Fills in the target of a redirect. What a request supplies never leads away from the site that the target names.
-import { encodePath } from "../proxy/onward.ts";
+import { encodeByte, encodePath } from "../proxy/onward.ts";
 
 const PLACEHOLDER = /\$(?:qs|[1-9])/g;
 /** The scheme and the authority, without the placeholders that follow a complete host and so begin the path. */
@@ -36,8 +36,4 @@ export function compileLocation(target: string): Location {
     // Two slashes would begin a host, and a colon in the first segment would end a scheme.
     return /^[^/?#]*:/.test(filled) ? `./${filled}` : filled.replace(/^\/\/+/, "/") || "/";
   };
-}
-
-function encodeByte(byte: string): string {
-  return `%${Buffer.from(byte, "latin1").toString("hex").toUpperCase()}`;
 }

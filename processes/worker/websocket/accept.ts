@@ -4,10 +4,10 @@ import type { WebSocketUpgrade } from "../../../api/websocket.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { library } from "../application/libraries.ts";
 import type { Exchange } from "../http/exchange.ts";
-import { type HeaderList, NO_HEADERS } from "../http/headers.ts";
-import { wantsWebSocket } from "../proxy/tunnel.ts";
+import type { HeaderList } from "../http/headers.ts";
 import { isFromAllowedOrigin } from "./origin.ts";
 import { Socket } from "./socket.ts";
+import { wantsWebSocket } from "./upgrade.ts";
 
 const VERSION = "13";
 const KEY = /^[+/\dA-Za-z]{22}==$/;
@@ -28,7 +28,7 @@ export function acceptWebSocketsWith(workerSettings: Settings): void {
 }
 
 /** Refusals are made here and not by ws, so that they are ordinary responses and reach the access log. */
-export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrade, headers = NO_HEADERS): void {
+export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrade, headers: HeaderList): void {
   if (exchange.isFinished) return;
   const key = exchange.header("sec-websocket-key") ?? "";
   const offered =
