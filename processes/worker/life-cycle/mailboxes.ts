@@ -46,9 +46,9 @@ export class Mailboxes {
   deliver(piece: Piece): void {
     const { unread, readers } = this.#queueOf(piece.mailbox);
     const reader = readers.shift();
-    if (!reader) this.#unread.take(piece.data);
-    if (reader) reader(piece);
-    else unread.push(piece);
+    if (reader) return reader(piece);
+    this.#unread.take(piece.data);
+    unread.push(piece);
   }
 
   open(name: string, parent: Channel): Mailbox<unknown> {
