@@ -313,7 +313,7 @@ test("a minion waits for a version that it can run, and has the bundle for a roo
 });
 
 test("a wrong command line or token is explained", async () => {
-  const cwd = makeDirectory({ short: "secret\n" });
+  const cwd = makeDirectory({ short: "secret\n", "conf/redoubt.conf": site({ load: "" }) });
   const cases = [
     [["-m", "localhost:1"], 2, /a cluster needs a token/],
     [["-m", "localhost", "--token-file", "short"], 2, /-m takes HOST:PORT/],
