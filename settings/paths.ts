@@ -9,19 +9,19 @@ import { isWithin, rootOf } from "./queries.ts";
 
 export function resolvePaths(settings: Settings): void {
   const fromStart = (path: string): string => resolve(settings.directory, path);
+  const logFromStart = (path: string): string => (path === STANDARD_OUTPUT ? path : fromStart(path));
   for (const { root } of Object.values(settings.privsep)) {
     if (root) root.path = existing(fromStart(root.path), root.at, "directory");
   }
   for (const module of settings.modules) module.path = existing(fromStart(module.path), module.at, "file");
   settings.pidFile &&= fromStart(settings.pidFile);
-  settings.logFile &&= fromStart(settings.logFile);
+  settings.logFile &&= logFromStart(settings.logFile);
   settings.files.assets = fromStart(settings.files.assets);
   for (const binding of settings.servers.flatMap((server) => server.bindings)) {
     if ("path" in binding && !binding.path.startsWith("@")) binding.path = fromStart(binding.path);
   }
-  for (const file of [settings.acme.ca, settings.proxy.ca, ...settings.domains.map((domain) => domain.accessLog)]) {
-    if (file && file.path !== STANDARD_OUTPUT) file.path = fromStart(file.path);
-  }
+  for (const ca of [settings.acme.ca, settings.proxy.ca]) if (ca) ca.path = fromStart(ca.path);
+  for (const { accessLog } of settings.domains) if (accessLog) accessLog.path = logFromStart(accessLog.path);
 
   const place = (role: Role, file: LocatedPath | undefined): void => {
     if (file) file.path = underRoot(settings, role, file.path);

@@ -11,7 +11,7 @@ import type { LocatedPath } from "../../settings/model.ts";
  * So a link is followed only if it belongs to root, to this user, or to the owner of what it leads to.
  */
 function refusePlantedLinks(path: string): void {
-  for (let step = path; step !== "/"; step = dirname(step)) {
+  for (let step = path; step !== dirname(step); step = dirname(step)) {
     const link = lstatSync(step, { throwIfNoEntry: false });
     if (!link?.isSymbolicLink() || link.uid === 0 || link.uid === process.getuid?.()) continue;
     if (link.uid !== statSync(step, { throwIfNoEntry: false })?.uid) {

@@ -313,6 +313,12 @@ test("paths, prefixes and hosts are stored in the form that requests are matched
   assertNotice(domain("localhost:8888"), 1, /without a port/);
 });
 
+test("a dash is standard output for a log, and a file's name anywhere else", () => {
+  const { logFile, domains, acme, proxy } = load(inDomain("accesslog -", "logfile -\nacme_ca -\nproxy_ca -"));
+  assert.deepEqual([logFile, domains[0].accessLog.path], ["-", "-"]);
+  assert.deepEqual([acme.ca.path, proxy.ca.path], [join(directory, "-"), join(directory, "-")]);
+});
+
 test("a rule that Kore matched against an escaped path still matches it", () => {
   const patternOf = (written) => load(inDomain(`return ${written} 403`)).domains[0].rules[0].pattern;
   assert.equal(patternOf("^/top%20secret/caf%c3%a9%3F$"), "^/top secret/café[?]$");
