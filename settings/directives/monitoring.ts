@@ -1,7 +1,6 @@
 import { type Directive, directivesIn } from "../directive.ts";
-import { quoted } from "../errors.ts";
 import type { MonitorPage } from "../model.ts";
-import { normalisePath } from "../request-path.ts";
+import { exactPath } from "./patterns.ts";
 import { newRoute } from "./routing.ts";
 
 const SUMMARIES: Record<MonitorPage, string> = {
@@ -16,8 +15,7 @@ export const monitoringDirectives: Directive[] = Object.entries(SUMMARIES).flatM
       usage: "/PATH [AUTHENTICATION]",
       summary,
       apply(args, domain) {
-        const written = args.word();
-        const path = normalisePath(written) ?? args.fail(`${quoted(written)} is not a path that starts with "/"`);
+        const path = exactPath(args, args.word());
         const route = newRoute(args.at, "exact", path, { kind: "monitor", page: page as MonitorPage });
         domain.routes.push({ ...route, methods: ["GET"], authenticate: args.more ? args.word() : undefined });
       },

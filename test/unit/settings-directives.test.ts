@@ -298,6 +298,7 @@ test("paths, prefixes and hosts are stored in the form that requests are matched
     "/%2541": "/%41",
   };
   for (const [written, stored] of Object.entries(paths)) assert.equal(routesOf(route(written))[0].path, stored);
+  assert.equal(routesOf("health /santé")[0].path, "/santé");
   assert.equal(routesOf("filemap /my%20files// public")[0].path, "/my files/");
   assertErrors(["/100%", "/../a", "/%00"].map((path) => [inDomain(route(path)), 2, /no request can have the path/]));
   assertNotice(inDomain(route("/a?b=c")), 2, /no query/);
