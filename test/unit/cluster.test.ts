@@ -111,6 +111,12 @@ test("a minion takes from its front no user, log file, listener or waiver", () =
   assert.deepEqual([settings.privsep.worker.skipChroot, settings.privsep.worker.skipRunas], [false, false]);
 });
 
+test("a seccomp rule with a negative value reaches minions", () => {
+  const settings = frontSettings();
+  settings.sandbox.rules.push({ syscall: "openat", test: { kind: "arg", index: 0, value: "-100" } });
+  assert.deepEqual(shipmentOf(settings, []).sandbox.rules, settings.sandbox.rules);
+});
+
 test("settings of the wrong shape are refused by name", () => {
   const sound = shipmentOf(frontSettings(), []);
   const routes = [{ target: { kind: "filemap", directory: "/etc" } }];

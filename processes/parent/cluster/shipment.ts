@@ -42,7 +42,7 @@ const seccompRule = v.object({
     v.object({
       kind: v.picklist(["arg", "flag", "mask"]),
       index: v.pipe(count, v.maxValue(5)),
-      value: v.pipe(text, v.digits()),
+      value: v.pipe(text, v.regex(/^-?\d+$/)),
     }),
   ),
 });
