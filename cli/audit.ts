@@ -7,7 +7,7 @@ import type { Finding } from "./audit/findings.ts";
 import { checkMemories, checkProbe } from "./audit/keys.ts";
 import { childrenOf } from "./audit/proc.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
-import { parseFlags } from "./options.ts";
+import { parseFlags, refuseMore } from "./options.ts";
 import { printable, table } from "./table.ts";
 
 const LABELS = { pass: ["green", "pass"], fail: ["red", "FAIL"], unknown: ["yellow", "NOT CHECKED"] } as const;
@@ -21,7 +21,8 @@ ${SERVER_HELP}
       --json           print JSON in place of a table`;
 
 export default async function audit(args: string[]): Promise<number> {
-  const { flags } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });
+  const { flags, rest } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });
+  refuseMore(rest);
   const { status, ask } = await findServer(flags);
   const parent: Subject = { name: "parent", pid: status.pid };
   const claimed = status.processes.filter(({ pid }) => pid !== parent.pid);

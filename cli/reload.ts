@@ -1,5 +1,5 @@
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
-import { parseFlags } from "./options.ts";
+import { parseFlags, refuseMore } from "./options.ts";
 
 export const help: string = `Usage: redoubt reload [OPTION...]
 
@@ -10,7 +10,8 @@ ${SERVER_HELP}
       --certs          read only certificates, keys, client CAs and CRLs`;
 
 export default async function reload(args: string[]): Promise<number> {
-  const { flags } = parseFlags(args, { ...serverFlags, certs: { type: "boolean" } });
+  const { flags, rest } = parseFlags(args, { ...serverFlags, certs: { type: "boolean" } });
+  refuseMore(rest);
   const server = await findServer(flags);
   const outcome = flags.certs ? server.ask("reloadCertificates") : server.ask("reload").then(() => []);
   const complaints = await outcome.catch((error) => [

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { shortVersion } from "../cluster/manifest.ts";
 import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
-import { parseFlags } from "./options.ts";
+import { parseFlags, refuseMore } from "./options.ts";
 import { printable, table } from "./table.ts";
 
 /** Rates come from two readings this far apart. */
@@ -24,7 +24,8 @@ ${SERVER_HELP}
       --json           print JSON in place of tables`;
 
 export default async function status(args: string[]): Promise<number> {
-  const { flags } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });
+  const { flags, rest } = parseFlags(args, { ...serverFlags, json: { type: "boolean" } });
+  refuseMore(rest);
   const server = await findServer(flags);
   const before = await server.ask("status");
   await sleep(INTERVAL);

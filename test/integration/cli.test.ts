@@ -40,6 +40,7 @@ describe("the command line", () => {
     [["chek"], 2, /did you mean "check"\?\nFor usage, run: redoubt --help/],
     [["create", "-x"], 2, /'-x'.*\nFor usage, run: redoubt create --help/],
     [["create", "my shop"], 2, /"my shop" cannot name a project/],
+    ...["reload", "status", "audit"].map((name) => [[name, "-p", "0", "shop.conf"], 2, /unexpected "shop.conf"/]),
     [[], 1, /no conf\/redoubt\.conf here.*redoubt create NAME/],
   ]) {
     test(`"${["redoubt", ...args].join(" ")}" exits with ${status}, and says what to do`, async () => {
