@@ -53,6 +53,7 @@ export class Server {
   readonly #monitor: Monitor;
   readonly #services: (worker: Worker) => Dispatcher;
   #current?: { generation: Generation; loaded: LoadedSettings };
+  #onReady?: (summary: Summary) => void;
   #stopping = false;
 
   constructor(source: Source, serverLog: ServerLog, node?: ClusterNode) {
@@ -65,9 +66,11 @@ export class Server {
     this.#services = node ? (worker) => node.services(worker, local(worker)) : local;
   }
 
+  /** `onReady` is called when the first workers serve. A minion's do so only after its start, once it has joined. */
   run(onReady?: (summary: Summary) => void): Promise<number> {
+    this.#onReady = onReady;
     this.#changes.make("start", () =>
-      this.#start(onReady).catch(async (error) => {
+      this.#start().catch(async (error) => {
         if (this.#stopping) return;
         await this.#shutDown();
         this.#stopped.reject(error);
@@ -111,7 +114,7 @@ export class Server {
     this.#stopped.resolve(status);
   }
 
-  async #start(onReady?: (summary: Summary) => void): Promise<void> {
+  async #start(): Promise<void> {
     const server = { ...this.#fleet, reload: this.reload.bind(this), forward: this.forward.bind(this) };
     const loaded = await (this.#node?.start(server) ?? settingsFrom(this.#source));
     if (loaded) this.#serverLog.configure(loaded.settings);
@@ -122,7 +125,6 @@ export class Server {
       probe: () => probeKeys(this.#current?.generation),
     });
     if (loaded) await this.#deploy(loaded, "ready");
-    if (this.#current) onReady?.(this.#current.generation.summary);
   }
 
   /** Starts a generation, and only once it serves, drains the last. A failure leaves the last one serving. */
@@ -169,6 +171,7 @@ export class Server {
       this.#releaseUnused();
     }
     log.info(announcement, generation.summary);
+    if (!previous) this.#onReady?.(generation.summary);
   }
 
   /** Resolves once the generation accepts no more. It ends in its own time. */

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { existsSync, globSync, readdirSync, readlinkSync, writeFileSync } from "node:fs";
+import { existsSync, globSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from "node:fs";
 import net from "node:net";
 import { before, describe, test } from "node:test";
 import tls from "node:tls";
@@ -310,6 +310,20 @@ test("a minion waits for a version that it can run, and has the bundle for a roo
     readlinkSync(`/proc/${minion.children("worker")[0]}/root`),
     minion.path(`.minion/${version}${front.directory}`),
   );
+});
+
+test("-d returns once a minion serves, and leaves its pid in a file", async (t) => {
+  const front = await startFront(t, { config: site({ handlers: ["hello"] }), app: appOf("one") });
+  const cwd = makeDirectory({ token: tokenOf(front) });
+  const args = ["-d", "-m", `127.0.0.1:${front.clusterPort}`, "--token-file", "token", "--workers", "1"];
+  const { status, stdout, stderr } = await runCommand(args, { cwd, timeout: 20_000 });
+  const log = readFileSync(`${cwd}/redoubt.log`, "utf8");
+  const pid = Number(/"process":"parent","pid":(\d+)/.exec(log)[1]);
+  t.after(() => process.kill(pid, "SIGKILL"));
+  assert.equal(status, 0, stderr);
+  assert.match(stdout, new RegExp(`as pid ${pid},`));
+  assert.match(log, /"msg":"ready"/);
+  assert.equal(readFileSync(`${cwd}/redoubt.pid`, "utf8"), `${pid}\n`);
 });
 
 test("a wrong command line or token is explained", async () => {

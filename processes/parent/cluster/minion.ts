@@ -10,6 +10,7 @@ import { secretsOf } from "../../../sandbox/secrets.ts";
 import { defaultSettings } from "../../../settings/defaults.ts";
 import type { LoadedSettings } from "../../../settings/load.ts";
 import type { Settings } from "../../../settings/model.ts";
+import { resolvePaths } from "../../../settings/paths.ts";
 import type { Source } from "../configuration.ts";
 import { usableCpus } from "../cpus.ts";
 import type { ServerLog } from "../server-log.ts";
@@ -61,13 +62,16 @@ export class Minion implements ClusterNode {
   #loaded?: Release;
   #serving?: Release;
 
-  constructor({ directory, skipChroot = false, skipRunas = false }: Source, options: MinionOptions, log: ServerLog) {
+  constructor(source: Source, options: MinionOptions, log: ServerLog) {
+    const { directory, skipChroot = false, skipRunas = false } = source;
     const count = options.workers ?? Math.min(usableCpus(), MAX_WORKERS);
     const name = hostname().replace(/[^\w.-]/g, "_") || "minion";
     this.#options = options;
     this.#own = { ...defaultSettings(directory), cluster: { role: "minion", tokenFile: options.token.file } };
     this.#own.workers.count = count;
     this.#own.privsep.worker = { skipChroot, skipRunas };
+    source.amend?.(this.#own);
+    resolvePaths(this.#own);
     this.#store = storeIn(directory);
     this.#plan = planAgent(this.#own, uplinkPolicy(options.front, this.#store, secretsOf(this.#own)), this.#store);
     this.#introduction = { name, instance: randomUUID(), software: software(), count };
