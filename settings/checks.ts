@@ -5,7 +5,7 @@ import type { Domain, Settings } from "./model.ts";
 import { lookUp } from "./names.ts";
 import { domainId } from "./queries.ts";
 
-/** The container's image adds this one to every configuration, and it serves no client. */
+/** deploy/container.conf adds it. If it counted, reloading an emptied file would close every real listener. */
 const HEALTH_SERVER = "container-health";
 
 export function checkSettings(settings: Settings, file: string): void {

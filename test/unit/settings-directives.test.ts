@@ -198,6 +198,11 @@ test("a block that is incomplete or contradicts itself is an error", () => {
   assert.match(errorOf("# nothing"), /^kore.conf: there is no server block/);
 });
 
+test("the server that the image adds does not pass for the one that an empty file lacks", () => {
+  const image = readFileSync(join(repository, "deploy/container.conf"), "utf8");
+  assert.match(errorOf(image.replace(/^include .*/m, "")), /there is no server block/);
+});
+
 test("a directive that has no meaning here changes nothing, and gets one line that says why", () => {
   const { notices: _none, ...plain } = load(withServer(""));
   for (const line of [
