@@ -7,13 +7,11 @@ import type { Dispatcher } from "../ipc/messages.ts";
 import type { FrameListener } from "../ipc/socket.ts";
 
 export const CONTROL_PATH = "/control";
-/** In megabytes. Node refuses new streams above it, and the backlog below is the real bound. */
+/** In megabytes. Node refuses new streams above it, and `Channel.isBehind` is the real bound. */
 export const SESSION_MEMORY = 256;
 
 /** Room for the largest broadcast, and short enough of a parent's limit that whatever arrives can be passed on. */
 const FRAME_LIMIT = 3 * 1024 * 1024;
-const MAX_BACKLOG = 32 * 1024 * 1024;
-const MAX_UNCONFIRMED = 50_000;
 
 export function controlChannel(
   stream: Http2Stream,
@@ -21,11 +19,6 @@ export function controlChannel(
   onEnd: (violation?: string) => void,
 ): Channel {
   return new Channel((listener) => new FrameStream(stream, listener), { dispatcher, frameLimit: FRAME_LIMIT, onEnd });
-}
-
-/** Whether messages that can be dropped or refused should be. */
-export function isBehind({ backlog, unanswered }: Channel): boolean {
-  return backlog > MAX_BACKLOG || unanswered > MAX_UNCONFIRMED;
 }
 
 class FrameStream implements Transport {

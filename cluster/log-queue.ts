@@ -1,7 +1,6 @@
 import type { Channel } from "../ipc/channel.ts";
 import type { Body } from "../ipc/messages.ts";
 import { shortened } from "../ipc/parent-link.ts";
-import { isBehind } from "./control.ts";
 
 type Line = Body<"relayLog">;
 
@@ -26,7 +25,7 @@ export class LogQueue {
   }
 
   flush(next: Channel): void {
-    if (isBehind(next)) return;
+    if (next.isBehind) return;
     for (const line of this.#lines.splice(0)) next.tell("relayLog", line);
     const dropped = this.#dropped;
     if (dropped > 0) {

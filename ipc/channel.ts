@@ -12,6 +12,10 @@ import {
 } from "./messages.ts";
 import { closeAll, type FrameListener, FrameSocket } from "./socket.ts";
 
+// Whoever floods a peer through a relay must not get that peer expelled, or fill the relay's memory.
+const MAX_BACKLOG = 32 * 1024 * 1024;
+const MAX_UNANSWERED = 50_000;
+
 /** The peer went away before it answered. */
 export class ChannelClosed extends Error {}
 
@@ -57,9 +61,9 @@ export class Channel {
     return this.#socket.backlog;
   }
 
-  /** Questions that the peer has yet to answer. */
-  get unanswered(): number {
-    return this.#questions.size;
+  /** Whether messages that can be dropped or refused should be. */
+  get isBehind(): boolean {
+    return this.backlog > MAX_BACKLOG || this.#questions.size > MAX_UNANSWERED;
   }
 
   tell<T extends Exclude<MessageType, Question>>(type: T, body: Body<T>, ...descriptors: number[]): void {

@@ -6,7 +6,7 @@ import { messageOf } from "../../ipc/errors.ts";
 import { Violation } from "../../ipc/frames.ts";
 import { log, ThrottledLog } from "../../ipc/log.ts";
 import type { Body } from "../../ipc/messages.ts";
-import { CONTROL_PATH, controlChannel, isBehind, SESSION_MEMORY } from "../control.ts";
+import { CONTROL_PATH, controlChannel, SESSION_MEMORY } from "../control.ts";
 import { shortVersion } from "../manifest.ts";
 import { SUSPECT_AFTER, watchPulse } from "../pulse.ts";
 import { allotIds, allotName, hasWorker, type Member } from "./member.ts";
@@ -138,14 +138,14 @@ export class Members {
   }
 
   #log({ name }: Member, line: Body<"relayLog">): void {
-    if (isBehind(this.#parent)) drops.write(`dropped log lines of minion ${name}: the log is too far behind`);
+    if (this.#parent.isBehind) drops.write(`dropped log lines of minion ${name}: the log is too far behind`);
     else this.#parent.tell("minionLog", { ...line, node: name });
   }
 
   #broadcast(sender: Member, message: Body<"broadcast">): void {
     for (const { channel, name } of this.#members) {
       if (channel === sender.channel) continue;
-      if (isBehind(channel)) drops.write(`dropped a broadcast to minion ${name}, which is too far behind`);
+      if (channel.isBehind) drops.write(`dropped a broadcast to minion ${name}, which is too far behind`);
       else channel.tell("broadcast", message);
     }
   }
@@ -156,7 +156,7 @@ export class Members {
     if (to && recipients.length === 0) throw new Error(`worker ${to} is not running`);
     const deliveries = recipients.map(async ({ channel, name }) => {
       try {
-        if (isBehind(channel)) throw new Error("it is too far behind");
+        if (channel.isBehind) throw new Error("it is too far behind");
         await channel.ask("relayMail", mail);
       } catch (error) {
         throw new Error(`minion ${name}: ${messageOf(error)}`);

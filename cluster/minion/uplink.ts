@@ -4,7 +4,7 @@ import { Channel } from "../../ipc/channel.ts";
 import { codeOf, messageOf } from "../../ipc/errors.ts";
 import { log, ThrottledLog } from "../../ipc/log.ts";
 import type { Body } from "../../ipc/messages.ts";
-import { CONTROL_PATH, controlChannel, isBehind, SESSION_MEMORY } from "../control.ts";
+import { CONTROL_PATH, controlChannel, SESSION_MEMORY } from "../control.ts";
 import { descriptorFrom, dial, greet, reasonOf, TOKEN_NAME } from "../handshake.ts";
 import { LogQueue } from "../log-queue.ts";
 import { watchPulse } from "../pulse.ts";
@@ -95,7 +95,7 @@ export class Uplink {
 
   #line(): Channel {
     if (!this.#front) throw new Error("the front cannot be reached");
-    if (isBehind(this.#front.channel)) throw new Error("the front is too far behind");
+    if (this.#front.channel.isBehind) throw new Error("the front is too far behind");
     return this.#front.channel;
   }
 
@@ -135,7 +135,7 @@ export class Uplink {
         offer: (offer) => this.#installer.take(offer, session),
         dial: (order) => this.#dial(order),
         broadcast(message) {
-          if (isBehind(parent)) problems.write("dropped a broadcast: the parent is too far behind");
+          if (parent.isBehind) problems.write("dropped a broadcast: the parent is too far behind");
           else parent.tell("broadcast", message);
         },
         relayMail: (mail) => parent.ask("relayMail", mail),

@@ -3,15 +3,7 @@ import { ThrottledLog } from "../../ipc/log.ts";
 import type { Body } from "../../ipc/messages.ts";
 import type { Worker } from "./worker.ts";
 
-// A worker that floods another must not get it expelled for falling behind, or fill the parent's memory.
-const MAX_BACKLOG = 32 * 1024 * 1024;
-const MAX_UNCONFIRMED = 50_000;
-
 const drops = new ThrottledLog("broadcasts");
-
-function isBehind({ child: { channel } }: Worker): boolean {
-  return channel.backlog > MAX_BACKLOG || channel.unanswered > MAX_UNCONFIRMED;
-}
 
 /** Passes a WebSocket broadcast on to every other worker. */
 export function relayBroadcast(
@@ -21,8 +13,9 @@ export function relayBroadcast(
 ): void {
   for (const worker of workers) {
     if (worker === sender || !worker.isStarted) continue;
-    if (isBehind(worker)) drops.write(`dropped a broadcast to ${worker.child.name}, which is too far behind`);
-    else worker.child.channel.tell("broadcast", message);
+    const { channel, name } = worker.child;
+    if (channel.isBehind) drops.write(`dropped a broadcast to ${name}, which is too far behind`);
+    else channel.tell("broadcast", message);
   }
 }
 
@@ -36,7 +29,7 @@ export async function relayMail(
   if (recipients.length === 0) throw new Error(`worker ${to} is not running`);
   const deliveries = recipients.map(async (worker) => {
     try {
-      if (isBehind(worker)) throw new Error("it is too far behind");
+      if (worker.child.channel.isBehind) throw new Error("it is too far behind");
       await worker.child.channel.ask("deliver", { mailbox, from: sender.id, data });
     } catch (error) {
       throw new Error(`cannot deliver to ${worker.child.name}: ${messageOf(error)}`);

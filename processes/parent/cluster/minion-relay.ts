@@ -1,4 +1,3 @@
-import { isBehind } from "../../../cluster/control.ts";
 import { LogQueue } from "../../../cluster/log-queue.ts";
 import type { Channel } from "../../../ipc/channel.ts";
 import { messageOf } from "../../../ipc/errors.ts";
@@ -73,7 +72,7 @@ export class MinionRelay {
 
   #line(): Channel {
     const { channel } = this.#uplink;
-    if (!channel || isBehind(channel))
+    if (!channel || channel.isBehind)
       throw new Error(channel ? "the uplink is too far behind" : "the uplink is not running");
     return channel;
   }
