@@ -4,7 +4,7 @@ import { log } from "../../ipc/log.ts";
 import type { Mandate } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { Child } from "./child.ts";
-import { dismiss, type Keymgr } from "./keymgr.ts";
+import type { Keymgr } from "./keymgr.ts";
 import { BackOff } from "./timing.ts";
 
 const START_TIMEOUT = 30_000;
@@ -56,7 +56,7 @@ export class Acme {
     const running = this.#running;
     if (running && !isDeepStrictEqual(apartFromNames(running.setup), this.#wanted && apartFromNames(this.#wanted))) {
       this.#running = undefined;
-      await dismiss(running.child);
+      await running.child.dismiss();
     }
     const setup = this.#wanted;
     // A keymgr that comes back configures this again.

@@ -20,6 +20,7 @@ const FRAME_LIMIT = 4 * 1024 * 1024;
 const MAX_OUTPUT_LINE = 16 * 1024;
 /** How long a child may outlive its channel, and its output may trail its exit. */
 const GRACE = 500;
+const STOP_TIMEOUT = 1000;
 /** More than starting a child takes at any one time. */
 const DESCRIPTORS_TO_START = 12;
 
@@ -102,6 +103,13 @@ export class Child {
   expel(violation: string): void {
     log.error(`${this.name} broke the protocol and is being ended: ${violation}`);
     this.kill();
+  }
+
+  /** A child exits when its channel closes. */
+  async dismiss(): Promise<void> {
+    this.channel.close();
+    this.killAfter(STOP_TIMEOUT);
+    await this.ended;
   }
 
   kill(): void {

@@ -10,7 +10,6 @@ import { Child } from "./child.ts";
 import { BackOff, withTimeout } from "./timing.ts";
 
 const ANSWER_TIMEOUT = 30_000;
-const STOP_TIMEOUT = 1000;
 
 /** Keeps a keymgr running, and connects other children to it. */
 export class Keymgr {
@@ -49,7 +48,7 @@ export class Keymgr {
     await child.start(ANSWER_TIMEOUT, async () => {});
     const previous = this.#child;
     this.#adopt(child, plan);
-    await dismiss(this.#stopped ? child : previous);
+    await (this.#stopped ? child : previous)?.dismiss();
     return true;
   }
 
@@ -88,7 +87,7 @@ export class Keymgr {
   async stop(): Promise<void> {
     this.#stopped = true;
     clearTimeout(this.#restart);
-    await dismiss(this.#child);
+    await this.#child?.dismiss();
   }
 
   #connect(peer: Child, introduction: "workerLink" | "acmeLink"): void {
@@ -127,11 +126,4 @@ export class Keymgr {
     log.error(`${reason}; restarting it in ${delay} ms`);
     this.#restart = setTimeout(this.#onRestartDue, delay);
   }
-}
-
-/** A child exits when its channel closes. */
-export async function dismiss(child: Child | undefined): Promise<void> {
-  child?.channel.close();
-  child?.killAfter(STOP_TIMEOUT);
-  await child?.ended;
 }

@@ -12,7 +12,6 @@ import type { Policy } from "../../../sandbox/policy.ts";
 import { defaultUser } from "../../../sandbox/users.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { Child } from "../child.ts";
-import { dismiss } from "../keymgr.ts";
 import { BackOff } from "../timing.ts";
 import type { Worker } from "../worker.ts";
 
@@ -88,9 +87,9 @@ export class Agent {
     await this.#connect(worker, this.#lastSerial);
   }
 
-  stop(): Promise<void> {
+  async stop(): Promise<void> {
     this.#isStopped = true;
-    return dismiss(this.#child);
+    await this.#child?.dismiss();
   }
 
   async #connect(worker: Worker, serial: number): Promise<void> {
