@@ -1,11 +1,8 @@
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import type { Channel } from "../../../ipc/channel.ts";
 import { messageOf } from "../../../ipc/errors.ts";
 import { log } from "../../../ipc/log.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
-import { installationRoot } from "../../../native/installation.ts";
 import { inspectHost } from "../../../sandbox/host.ts";
 import { type Plan, planSandbox } from "../../../sandbox/plan.ts";
 import type { Policy } from "../../../sandbox/policy.ts";
@@ -24,11 +21,6 @@ export interface AgentSetup {
   dispatcher: Dispatcher;
   /** Tells a new process all that it needs to know. */
   brief(channel: Channel): void;
-}
-
-/** Redoubt's own version. */
-export function software(): string {
-  return JSON.parse(readFileSync(join(installationRoot, "package.json"), "utf8")).version;
 }
 
 /** It has a user of its own and `directory` for a root, unless the workers' are waived. */

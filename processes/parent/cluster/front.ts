@@ -6,7 +6,7 @@ import type { MinionStatus } from "../../../ipc/cluster-messages.ts";
 import { log } from "../../../ipc/log.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
-import { built } from "../../../native/installation.ts";
+import { built, manifest as installation } from "../../../native/installation.ts";
 import { secretsOf } from "../../../sandbox/secrets.ts";
 import { defaultSettings } from "../../../settings/defaults.ts";
 import { SettingsError } from "../../../settings/errors.ts";
@@ -15,7 +15,7 @@ import type { Settings } from "../../../settings/model.ts";
 import { type Source, settingsFrom } from "../configuration.ts";
 import { type Listener, Listeners } from "../listeners.ts";
 import type { Worker } from "../worker.ts";
-import { Agent, planAgent, software } from "./agent.ts";
+import { Agent, planAgent } from "./agent.ts";
 import { type Bundle, pack } from "./bundle.ts";
 import type { Address, ClusterNode } from "./node.ts";
 import { createTokenIfMissing, keyFrom, type TokenSource } from "./token.ts";
@@ -104,7 +104,8 @@ export class Front implements ClusterNode {
       },
       brief: (hub) => {
         this.#minions = [];
-        for (const { fd } of listeners) hub.tell("openHub", { key, software: software() }, native.duplicate(fd));
+        for (const { fd } of listeners)
+          hub.tell("openHub", { key, software: installation.version }, native.duplicate(fd));
         this.#publish(false);
       },
     });

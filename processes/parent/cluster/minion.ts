@@ -5,6 +5,7 @@ import { uplinkPolicy } from "../../../cluster/minion/policy.ts";
 import type { Channel } from "../../../ipc/channel.ts";
 import { type Introduction, MAX_WORKERS } from "../../../ipc/cluster-messages.ts";
 import type { Body, Dispatcher } from "../../../ipc/messages.ts";
+import { manifest as installation } from "../../../native/installation.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { secretsOf } from "../../../sandbox/secrets.ts";
 import { defaultSettings } from "../../../settings/defaults.ts";
@@ -16,7 +17,7 @@ import { usableCpus } from "../cpus.ts";
 import type { ServerLog } from "../server-log.ts";
 import { within } from "../timing.ts";
 import type { Worker } from "../worker.ts";
-import { Agent, planAgent, software } from "./agent.ts";
+import { Agent, planAgent } from "./agent.ts";
 import { MinionRelay } from "./minion-relay.ts";
 import { minionSettings } from "./minion-settings.ts";
 import type { Address, ClusterNode, NodeServer } from "./node.ts";
@@ -74,7 +75,7 @@ export class Minion implements ClusterNode {
     resolvePaths(this.#own);
     this.#store = storeIn(directory);
     this.#plan = planAgent(this.#own, uplinkPolicy(options.front, this.#store, secretsOf(this.#own)), this.#store);
-    this.#introduction = { name, instance: randomUUID(), software: software(), count };
+    this.#introduction = { name, instance: randomUUID(), software: installation.version, count };
     log.copyTo((level, message, fields) => this.#relay.sendLog({ level, message, fields }));
   }
 
