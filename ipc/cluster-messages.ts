@@ -1,8 +1,7 @@
 // The cluster's part of the message table. The hub is the front's confined child, and the uplink a minion's.
 import * as v from "valibot";
+import { MAX_WORKERS } from "../settings/model.ts";
 import { count, fromParent, logLine, nothing } from "./shapes.ts";
-
-export const MAX_WORKERS = 255;
 
 export const digest = v.pipe(v.string(), v.regex(/^[\da-f]{64}$/));
 const nodeName = v.pipe(v.string(), v.regex(/^[\w.-]{1,80}$/));

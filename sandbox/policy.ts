@@ -1,5 +1,6 @@
 // What a process may do, as data. Everything that a policy does not grant is denied.
 import { isIP } from "node:net";
+import type { Destination } from "../settings/model.ts";
 import type { PromiseName } from "./promises.ts";
 import type { SyscallRule } from "./rules.ts";
 
@@ -7,9 +8,6 @@ export interface PathGrant {
   path: string;
   access: "r" | "rw" | "rx";
 }
-
-/** A TCP peer, or a Unix socket. */
-export type Destination = { host: string; port: number } | { socket: string };
 
 /** Whether reaching the destination takes a name server. */
 export function needsDns(destination: Destination): boolean {

@@ -2,13 +2,14 @@
 import { isIP } from "node:net";
 import { join } from "node:path";
 import { suggestion } from "./errors.ts";
+import type { Destination } from "./model.ts";
 
 const SSL_MODES = ["disable", "allow", "prefer", "require", "verify-ca", "verify-full"] as const;
 const CHANNEL_BINDINGS = ["disable", "prefer", "require"] as const;
 
 export interface Conninfo {
   /** Where to connect. */
-  peer: { host: string; port: number } | { socket: string };
+  peer: Destination;
   /** What the server's certificate must name. */
   serverName: string;
   user?: string;
@@ -133,7 +134,7 @@ function known(key: string): Parameter {
   throw new Error(`a parameter is unknown${suggestion(key, names) || `; there is ${names.join(", ")}`}`);
 }
 
-function peerOf(values: Values): Conninfo["peer"] {
+function peerOf(values: Values): Destination {
   const { hostaddr, host = hostaddr ?? DEFAULT_SOCKET_DIRECTORY } = values;
   if (`${host}${values.port}`.includes(",")) throw new Error("a list of hosts is not supported; name one");
   const port = integer(values, "port", 1, 65_535, 5432);

@@ -58,6 +58,8 @@ export interface Module extends LocatedPath {
   configures?: boolean;
 }
 
+export const MAX_WORKERS = 255;
+
 export interface WorkerSettings {
   /** Unset: as many as there are CPUs to use. */
   count?: number;
@@ -189,8 +191,11 @@ export interface OutboundSettings {
   timeout: number;
   receiveMax: number;
   /** Where it may connect without `pledge inet` or `pledge unix`. */
-  destinations: ({ host: string; port: number } | { socket: string })[];
+  destinations: Destination[];
 }
+
+/** A TCP peer, or a Unix socket. */
+export type Destination = { host: string; port: number } | { socket: string };
 
 export interface Server extends Located {
   name: string;

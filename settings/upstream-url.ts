@@ -1,7 +1,8 @@
 import { quoted } from "./errors.ts";
+import type { Destination } from "./model.ts";
 
 export interface UpstreamAddress {
-  peer: { host: string; port: number } | { socket: string };
+  peer: Destination;
   isSecure: boolean;
   /** Without a path, as in "https://example.com:8443". A Unix socket's is "http://localhost". */
   origin: string;
@@ -23,8 +24,11 @@ export function parseUpstreamUrl(text: string): UpstreamAddress {
   if (path?.endsWith("/") === false) {
     throw new Error(`the path in ${quoted(text)} replaces the prefix, so it must end with "/"`);
   }
-  const isSecure = url.protocol === "https:";
-  const host = url.hostname.replace(/^\[|\]$/g, "");
-  const peer = socket ? { socket } : { host, port: Number(url.port || (isSecure ? 443 : 80)) };
-  return { peer, isSecure, origin: url.origin, path: path && url.pathname };
+  const peer = socket ? { socket } : destinationOf(url);
+  return { peer, isSecure: url.protocol === "https:", origin: url.origin, path: path && url.pathname };
+}
+
+/** Where a request for an http or https URL connects to. */
+export function destinationOf({ hostname, port, protocol }: URL): Destination {
+  return { host: hostname.replace(/^\[|\]$/g, ""), port: Number(port || (protocol === "https:" ? 443 : 80)) };
 }

@@ -6,7 +6,7 @@ import { log } from "../../ipc/log.ts";
 import type { Body, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { SettingsError } from "../../settings/errors.ts";
-import type { Settings } from "../../settings/model.ts";
+import { MAX_WORKERS, type Settings } from "../../settings/model.ts";
 import type { AccessLogs } from "./access-logs.ts";
 import { totals } from "./control/totals.ts";
 import { usableCpus } from "./cpus.ts";
@@ -224,7 +224,7 @@ export class Generation {
 }
 
 export function workerCount({ workers, servers }: Settings): number {
-  const count = workers.count ?? Math.min(usableCpus(), 255);
+  const count = workers.count ?? Math.min(usableCpus(), MAX_WORKERS);
   if (workers.count === undefined)
     log.info(`starting ${count} worker${count === 1 ? "" : "s"}, one for each usable CPU`);
   if (new Set(workers.noAccept.filter((id) => id <= count)).size === count) {

@@ -5,7 +5,7 @@ import { type Arguments, MAX_TIMEOUT } from "../arguments.ts";
 import { DATABASE_NAME, parseConninfo } from "../conninfo.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted } from "../errors.ts";
-import type { OutboundSettings } from "../model.ts";
+import type { Destination } from "../model.ts";
 import { declare } from "../names.ts";
 
 /** What Kore's modules are called, in C, Python and Lua. */
@@ -14,7 +14,7 @@ const FOREIGN_MODULE = /\.(so|module|dylib|py|lua)$/;
 /** Each port is a Landlock rule. */
 const MAX_PORTS_IN_RANGE = 1024;
 
-function readDestinations(args: Arguments): OutboundSettings["destinations"] {
+function readDestinations(args: Arguments): Destination[] {
   const written = args.word();
   if (written.startsWith("unix:")) {
     const socket = written.slice("unix:".length);

@@ -2,6 +2,7 @@ import { logLevels } from "../../ipc/shapes.ts";
 import type { Arguments } from "../arguments.ts";
 import { ACCEPT_THRESHOLD } from "../defaults.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
+import { MAX_WORKERS } from "../model.ts";
 
 function readAcceptThreshold(args: Arguments): number {
   const threshold = args.integer(0);
@@ -47,7 +48,7 @@ export const processDirectives: Directive[] = directivesIn("global", {
       settings.logLevel = args.choice(logLevels);
     },
   },
-  workers: setting(["workers", "count"], "N", (args) => args.integer(1, 255), "How many workers serve.", {
+  workers: setting(["workers", "count"], "N", (args) => args.integer(1, MAX_WORKERS), "How many workers serve.", {
     byDefault: "one for each usable CPU",
   }),
   worker_max_connections: setting(
@@ -79,7 +80,7 @@ export const processDirectives: Directive[] = directivesIn("global", {
   worker_no_accept: {
     usage: "ID",
     summary: "Keeps connections away from this worker. Repeatable.",
-    apply: (args, settings) => settings.workers.noAccept.push(args.integer(1, 255)),
+    apply: (args, settings) => settings.workers.noAccept.push(args.integer(1, MAX_WORKERS)),
   },
   worker_start_timeout: setting(
     ["workers", "startTimeout"],

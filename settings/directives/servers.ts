@@ -3,7 +3,7 @@ import { domainToASCII } from "node:url";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn } from "../directive.ts";
 import { quoted } from "../errors.ts";
-import { type Domain, STANDARD_OUTPUT } from "../model.ts";
+import { type Domain, MAX_WORKERS, STANDARD_OUTPUT } from "../model.ts";
 import { declare, lookUp } from "../names.ts";
 
 const GLOB = /^(?:[\w.~:*?-]|\[[!^]?[\w.-]+\])+$/;
@@ -86,7 +86,7 @@ export const serverDirectives: Directive[] = [
       summary: "Gives all of the server's connections to one worker, even one that `worker_no_accept` names.",
       once: true,
       apply(args, server) {
-        server.worker = { at: args.at, id: args.integer(1, 255) };
+        server.worker = { at: args.at, id: args.integer(1, MAX_WORKERS) };
       },
     },
   }),
