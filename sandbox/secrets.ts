@@ -1,10 +1,7 @@
 import { globSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import type { Settings } from "../settings/model.ts";
-import { isWithin, keyStoreOf } from "../settings/queries.ts";
-
-/** What keymgr keeps in its store. */
-export const STORE_ENTRIES = ["account-key.pem", "certificates", "self-signed"] as const;
+import { isWithin, keyStoreOf, StoreEntry } from "../settings/queries.ts";
 
 const KEY_LIKE = /\.(pem|key|der|p12|pfx)\b/i;
 
@@ -17,7 +14,7 @@ export function secretsOf(settings: Settings): string[] {
   return [
     ...[...files, settings.acme.externalAccount?.secretFile].flatMap((file) => file?.path ?? []),
     ...[settings.cluster?.tokenFile ?? []].flat(),
-    ...STORE_ENTRIES.map((entry) => join(keyStoreOf(settings), entry)),
+    ...Object.values(StoreEntry).map((entry) => join(keyStoreOf(settings), entry)),
   ];
 }
 

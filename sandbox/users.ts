@@ -1,7 +1,7 @@
 import { readFileSync, type Stats, statSync } from "node:fs";
 import { quoted, SettingsError } from "../settings/errors.ts";
 import type { Role, Settings } from "../settings/model.ts";
-import { keyStoreOf } from "../settings/queries.ts";
+import { keyStoreOf, StoreEntry } from "../settings/queries.ts";
 
 export interface User {
   uid: number;
@@ -56,7 +56,7 @@ export function permits(user: User | undefined, { uid, gid, mode }: Stats, acces
 function ownerOfKoreStore(settings: Settings): User | undefined {
   const worker = configured(settings, "worker");
   try {
-    return statSync(`${keyStoreOf(settings)}/account-key.pem`).uid === worker?.uid ? worker : undefined;
+    return statSync(`${keyStoreOf(settings)}/${StoreEntry.accountKey}`).uid === worker?.uid ? worker : undefined;
   } catch {
     return undefined;
   }

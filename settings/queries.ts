@@ -67,6 +67,13 @@ export function rootOf(settings: Settings, role: Role): string {
   return (settings.privsep[role].root ?? settings.privsep.worker.root)?.path ?? settings.directory;
 }
 
+/** What keymgr keeps in its store. Each of these is hidden from workers. */
+export const StoreEntry = {
+  accountKey: "account-key.pem",
+  managed: "certificates",
+  selfSigned: "self-signed",
+} as const;
+
 /**
  * Where keymgr keeps what it makes. In a root that it shares with the workers that is a folder of its own,
  * unless Kore has already left its account key in the root itself.
@@ -74,7 +81,7 @@ export function rootOf(settings: Settings, role: Role): string {
 export function keyStoreOf(settings: Settings): string {
   const root = rootOf(settings, "keymgr");
   const isOwn = settings.privsep.keymgr.root !== undefined && root !== rootOf(settings, "worker");
-  return isOwn || existsSync(join(root, "account-key.pem")) ? root : join(root, ".keymgr");
+  return isOwn || existsSync(join(root, StoreEntry.accountKey)) ? root : join(root, ".keymgr");
 }
 
 /** Whether `path` is `directory` or lies beneath it. Both are absolute and normalised. */

@@ -1,12 +1,13 @@
 import { createHmac, createPublicKey, generateKeyPairSync, hash, type KeyObject, sign } from "node:crypto";
 import { statSync } from "node:fs";
 import type { Answer } from "../../ipc/messages.ts";
+import { StoreEntry } from "../../settings/queries.ts";
 import { type NamedBytes, parseKey, pemOf } from "./pairs.ts";
 import { fillStored, readStored } from "./store.ts";
 
 type Jws = Answer<"signRequest">;
 
-const KEY_FILE = "account-key.pem";
+const KEY_FILE = StoreEntry.accountKey;
 const ALGORITHMS: Record<string, { alg: string; digest: string }> = {
   RSA: { alg: "RS256", digest: "sha256" },
   "P-256": { alg: "ES256", digest: "sha256" },

@@ -5,6 +5,7 @@ import { generateKeyPair, type KeyObject, X509Certificate } from "node:crypto";
 import { existsSync } from "node:fs";
 import { promisify } from "node:util";
 import type { AcmeSettings } from "../../settings/model.ts";
+import { StoreEntry } from "../../settings/queries.ts";
 import { type Pair, parseKey, parsePair, pemOf } from "./pairs.ts";
 import { readStored, renameStored, writeStored } from "./store.ts";
 
@@ -12,7 +13,7 @@ type KeyType = AcmeSettings["keyType"];
 
 const generate = promisify(generateKeyPair);
 
-export const directoryOf = (name: string): string => `certificates/${name}`;
+export const directoryOf = (name: string): string => `${StoreEntry.managed}/${name}`;
 const chainFile = (name: string): string => `${directoryOf(name)}/fullchain.pem`;
 const keyFile = (name: string): string => `${directoryOf(name)}/key.pem`;
 const nextKeyFile = (name: string): string => `${directoryOf(name)}/next-key.pem`;

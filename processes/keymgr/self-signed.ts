@@ -1,6 +1,7 @@
 import { generateKeyPairSync, X509Certificate } from "node:crypto";
 import { causeOf } from "../../ipc/errors.ts";
 import { log } from "../../ipc/log.ts";
+import { StoreEntry } from "../../settings/queries.ts";
 import { type Pair, parsePair, pemOf } from "./pairs.ts";
 import { readStored, writeStored } from "./store.ts";
 import { selfSignedCertificate } from "./x509.ts";
@@ -15,7 +16,7 @@ const made = new Map<string, Pair>();
 
 /** The pair for these names that was made before, or else a new one. */
 export function selfSignedPair(names: string[], keep: boolean): Pair {
-  const directory = `self-signed/${names[0]?.replace(/[^\w.-]/g, "_")}`;
+  const directory = `${StoreEntry.selfSigned}/${names[0]?.replace(/[^\w.-]/g, "_")}`;
   const known = made.get(directory) ?? (keep ? storedPair(directory) : undefined);
   if (known && new X509Certificate(known.chain).validToDate.getTime() > Date.now() + RENEWAL_MARGIN) return known;
 

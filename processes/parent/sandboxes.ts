@@ -9,7 +9,7 @@ import { type Plan, planSandbox } from "../../sandbox/plan.ts";
 import { policies } from "../../sandbox/policies.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
 import type { Settings } from "../../settings/model.ts";
-import { acmeNames, keyStoreOf, rootOf, tlsDomains } from "../../settings/queries.ts";
+import { acmeNames, keyStoreOf, rootOf, StoreEntry, tlsDomains } from "../../settings/queries.ts";
 
 export interface Plans {
   worker: Plan;
@@ -67,8 +67,8 @@ function withStore(plan: Plan, settings: Settings): Plan {
   const store = keyStoreOf(settings);
   const hasAcme = acmeNames(settings).length > 0;
   const folders = [
-    ...(tlsDomains(settings).some((domain) => !domain.acme && !domain.certFile) ? ["self-signed"] : []),
-    ...(hasAcme ? ["certificates"] : []),
+    ...(tlsDomains(settings).some((domain) => !domain.acme && !domain.certFile) ? [StoreEntry.selfSigned] : []),
+    ...(hasAcme ? [StoreEntry.managed] : []),
   ];
   try {
     if (folders.length > 0) {
@@ -76,7 +76,7 @@ function withStore(plan: Plan, settings: Settings): Plan {
       // A store that keymgr does not own is the operator's, and keymgr gets only these entries in it.
       if (plan.user && statSync(store).uid !== plan.user.uid) {
         for (const folder of folders) makeDirectoryFor(plan.user, join(store, folder));
-        if (hasAcme) makeEmptyFileFor(plan.user, join(store, "account-key.pem"));
+        if (hasAcme) makeEmptyFileFor(plan.user, join(store, StoreEntry.accountKey));
       }
     }
   } catch (error) {
