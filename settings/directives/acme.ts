@@ -76,7 +76,7 @@ export function checkAcme(settings: Settings): void {
 
 /** A name that passes is also safe as the name of a directory. */
 function problemWith(name: string): string | undefined {
-  if (isIP(name.replace(/^\[(.*)\]$/, "$1"))) {
+  if (isIP(name)) {
     return "is an IP address, and certificates are ordered for DNS names only; use a name, or certfile";
   }
   if (/[*?[]/.test(name)) {

@@ -14,7 +14,7 @@ const PERCENT_ESCAPES = /(?:%[89a-f][\da-f])+|%[0-7][\da-f]/gi;
 /** Characters that no client sends in a path without escaping them. */
 const ALWAYS_ESCAPED = /^[ "#%<>?`{}\u00a0-\u{10ffff}]+$/u;
 
-export function checkedRegex(args: Arguments, pattern: string): string {
+function checkedRegex(args: Arguments, pattern: string): string {
   try {
     compileRegex(pattern);
   } catch (error) {
