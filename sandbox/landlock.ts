@@ -27,6 +27,7 @@ const Tcp = { bind: 1, connect: 2 };
 const Scope = { abstractSockets: 1, signals: 2 };
 const DNS_PORT = 53;
 
+export const LANDLOCK_WITH_TRUNCATION = 3;
 export const LANDLOCK_WITH_PORTS = 4;
 export const LANDLOCK_WITH_SCOPES = 6;
 

@@ -2,7 +2,7 @@
 import type { Role, Settings } from "../settings/model.ts";
 import { rootOf } from "../settings/queries.ts";
 import type { Host } from "./host.ts";
-import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES } from "./landlock.ts";
+import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES, LANDLOCK_WITH_TRUNCATION } from "./landlock.ts";
 import { requireLibseccomp } from "./libseccomp.ts";
 import type { Policy } from "./policy.ts";
 import { type User, userOf } from "./users.ts";
@@ -33,6 +33,11 @@ export function planSandbox(settings: Settings, role: Role, policy: Policy, host
   if (wantsChroot && !host.canChroot) missing.push("chroot: start as root with SYS_CHROOT, or pass -n");
   if (!host.hasSeccomp) missing.push("seccomp: system calls are not filtered; it needs Linux 5.7");
   missing.push(...missingLandlock(policy, host.landlockVersion));
+  if (role === "worker" && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_TRUNCATION) {
+    missing.push(
+      "Landlock for truncation: workers can empty those of this user's files that they read; it needs Linux 6.2",
+    );
+  }
 
   const waived: string[] = [];
   if (host.isRoot && (skipRunas || user?.uid === 0))
@@ -47,7 +52,7 @@ export function planSandbox(settings: Settings, role: Role, policy: Policy, host
 function missingLandlock(policy: Policy, version: number): string[] {
   if (version === 0) return ["Landlock: only file permissions keep workers from files and keys; it needs Linux 5.13"];
   const missing: string[] = [];
-  if (version < LANDLOCK_WITH_PORTS && policy.destinations.length > 0) {
+  if (version < LANDLOCK_WITH_PORTS && (policy.destinations.length > 0 || policy.promises.includes("dns"))) {
     missing.push("Landlock for TCP ports: a child that may connect can reach any port; it needs Linux 6.7");
   }
   if (version < LANDLOCK_WITH_SCOPES && policy.promises.includes("proc")) {

@@ -95,9 +95,10 @@ export class Child {
     }
   }
 
-  /** A line is the child's because of the socket that it came on, whatever its fields claim. */
+  /** A line is the child's because of the socket that it came on, whatever its fields claim. Only the hub speaks of nodes. */
   log(level: LogLevel, message: string, fields: LogFields = {}): void {
-    log[level](message, { ...fields, process: this.name, pid: this.pid });
+    const node = this.name === "hub" ? fields.node : undefined;
+    log[level](message, { ...fields, node, process: this.name, pid: this.pid });
   }
 
   expel(violation: string): void {

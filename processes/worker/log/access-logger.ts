@@ -2,6 +2,7 @@ import type { RingWriter } from "../../../ipc/ring.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { accessLogPaths } from "../../../settings/queries.ts";
 import type { Exchange } from "../http/exchange.ts";
+import { clientCertificateOf } from "../routing/client.ts";
 
 const UNSAFE = /[^\x20\x21\x23-\x5b\x5d-\x7e]/;
 const EVERY_UNSAFE = new RegExp(UNSAFE, "g");
@@ -55,7 +56,8 @@ export class AccessLogger {
   }
 
   /** The field has no quotes round it, so its spaces are escaped too. */
-  #commonNameOf({ connection: { clientCertificate } }: Exchange): string {
+  #commonNameOf(exchange: Exchange): string {
+    const clientCertificate = clientCertificateOf(exchange);
     if (!clientCertificate) return "-";
     return this.#commonNames.getOrInsertComputed(clientCertificate, () => {
       const name = [clientCertificate.toLegacyObject().subject.CN].flat()[0] ?? "";

@@ -5,9 +5,6 @@ import { type HeaderList, mergeHeaders } from "../http/headers.ts";
 import { UPGRADE_HEADERS } from "../websocket/upgrade.ts";
 import { FrameRelay } from "./frame-relay.ts";
 
-// For cluster/front/endpoint.ts.
-export { wantsWebSocket } from "../websocket/upgrade.ts";
-
 /** Close frames with code 1001. A client's is masked, here with zeros. */
 const SERVER_GOING_AWAY = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
 const CLIENT_GOING_AWAY = Buffer.from([0x88, 0x82, 0, 0, 0, 0, 0x03, 0xe9]);

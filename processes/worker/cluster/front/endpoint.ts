@@ -3,8 +3,8 @@ import type { Route, Settings } from "../../../../settings/model.ts";
 import type { Application } from "../../application/application.ts";
 import { checked, guard } from "../../guard/guard.ts";
 import type { Exchange } from "../../http/exchange.ts";
-import { wantsWebSocket } from "../../proxy/tunnel.ts";
 import type { Endpoint } from "../../routing/router.ts";
+import { wantsWebSocket } from "../../websocket/upgrade.ts";
 import { Errand } from "./errand.ts";
 
 /** Whatever takes application code goes to a minion: the whole request, or only the question whether to serve it. */
