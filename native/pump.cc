@@ -31,8 +31,7 @@ class Pump {
     uv_idle_init(loopOf(args.Env()), &idle_);
     poll_.data = idle_.data = this;
     uv_poll_start(&poll_, UV_READABLE, [](uv_poll_t* poll, int, int) {
-      static_cast<Pump*>(poll->data)->collectReady();
-      static_cast<Pump*>(poll->data)->turn();
+      static_cast<Pump*>(poll->data)->turn(true);
     });
   }
 
@@ -59,11 +58,11 @@ class Pump {
   void schedule(int id) {
     if (std::exchange(connections_[id]->scheduled, true)) return;
     scheduled_.push_back(id);
-    requestTurn();
+    if (!isTurning_) requestTurn();
   }
 
   void requestTurn() {
-    uv_idle_start(&idle_, [](uv_idle_t* idle) { static_cast<Pump*>(idle->data)->turn(); });
+    uv_idle_start(&idle_, [](uv_idle_t* idle) { static_cast<Pump*>(idle->data)->turn(false); });
   }
 
   void collectReady() {
@@ -75,15 +74,23 @@ class Pump {
     }
   }
 
-  void turn() {
+  void turn(bool isAnyReady) {
+    isTurning_ = true;
+    if (isAnyReady) collectReady();
     advanceScheduled();
     deliver();
     advanceScheduled();
-    if (scheduled_.empty() && batch_.events.empty()) uv_idle_stop(&idle_);
+    isTurning_ = false;
+    if (scheduled_.empty() && batch_.events.empty()) {
+      uv_idle_stop(&idle_);
+    } else {
+      requestTurn();
+    }
   }
 
   void advanceScheduled() {
-    ERR_clear_error();  // The queue is shared with node:crypto, and SSL_get_error trusts it.
+    // The queue is shared with node:crypto, and SSL_get_error trusts it.
+    if (ERR_peek_error()) ERR_clear_error();
     advancing_.swap(scheduled_);
     for (const int id : advancing_) {
       Connection* connection = connections_[id].get();
@@ -118,6 +125,7 @@ class Pump {
   Batch batch_;
   std::vector<std::unique_ptr<Connection>> connections_;  // By descriptor.
   std::vector<int> scheduled_, advancing_;
+  bool isTurning_ = false;
 };
 
 Pump* instance = nullptr;  // One to a process, and never freed.

@@ -1,4 +1,6 @@
 import { X509Certificate } from "node:crypto";
+// The global is a getter.
+import { performance } from "node:perf_hooks";
 import type { SecureContext } from "node:tls";
 import { native, type SocketAddress } from "../../../native/index.ts";
 

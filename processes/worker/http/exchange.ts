@@ -1,3 +1,5 @@
+// The global is a getter.
+import { Buffer } from "node:buffer";
 import type { Domain, HttpSettings } from "../../../settings/model.ts";
 import type { Connection } from "../connection/connection.ts";
 import type { ConnectionStream } from "../connection/stream.ts";

@@ -3,7 +3,7 @@ import { Exchange, type UpgradableExchange } from "../http/exchange.ts";
 import { findHeader, type HeaderList } from "../http/headers.ts";
 import type { Http1Connection } from "./connection.ts";
 import type { RequestHead } from "./parser.ts";
-import { responseHead } from "./response-head.ts";
+import { responseHead, withLength } from "./response-head.ts";
 import { SimpleHead } from "./simple-head.ts";
 
 /** A request and its response in HTTP/1's framing. */
@@ -90,7 +90,7 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
     this.closesConnection ||=
       isMalformed || findHeader(headers, "connection") !== undefined || this.isBodyPending || this.#owner.isClosing;
     const head = responseHead(this.service, this.status, headers, this.closesConnection);
-    if (length !== undefined) return `${head}content-length: ${length}\r\n\r\n`;
+    if (length !== undefined) return withLength(head, length);
     return this.#isChunked ? `${head}transfer-encoding: chunked\r\n\r\n` : `${head}\r\n`;
   }
 }

@@ -5,6 +5,7 @@ const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
 /** Responses tend to come in runs with the same headers, so the last head is kept. */
 let last: { standard: string; status: number; headers: HeaderList; closing: boolean; text: string } | undefined;
+let lastSized = { head: "", length: 0, text: "" };
 
 function isSame(one: HeaderList, other: HeaderList): boolean {
   return one === other || (one.length === other.length && one.every((text, index) => text === other[index]));
@@ -32,4 +33,12 @@ export function responseHead(service: Service, status: number, headers: HeaderLi
   }
   last = { standard, status, headers, closing, text: lines.join("") };
   return last.text;
+}
+
+/** A whole head. Keeping the last spares the pump from joining its parts again. */
+export function withLength(head: string, length: number): string {
+  if (lastSized.length !== length || lastSized.head !== head) {
+    lastSized = { head, length, text: `${head}content-length: ${length}\r\n\r\n` };
+  }
+  return lastSized.text;
 }
