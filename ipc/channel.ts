@@ -19,7 +19,7 @@ const MAX_UNANSWERED = 50_000;
 /** The peer went away before it answered. */
 export class ChannelClosed extends Error {}
 
-export interface Peer extends Pick<FrameListener, "receive"> {
+export interface Peer extends Pick<FrameListener, "receive" | "gathers"> {
   dispatcher: Dispatcher;
   /** The largest frame that the peer may send. */
   frameLimit: number;
@@ -47,6 +47,7 @@ export class Channel {
     this.#dispatcher = peer.dispatcher;
     const listener: FrameListener = {
       receive: peer.receive,
+      gathers: peer.gathers,
       onFrame: (frame) => this.#onFrame(frame),
       onEnd: (violation) => {
         peer.onEnd(violation);

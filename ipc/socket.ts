@@ -16,6 +16,8 @@ export interface FrameListener {
   onEnd(violation?: string): void;
   /** In place of the plain system call. */
   receive?: typeof native.receive;
+  /** Sends the frames of one tick together, so that the peer is woken once. They can carry no descriptors. */
+  gathers?: boolean;
 }
 
 export function closeAll(descriptors: readonly number[]): void {
@@ -30,6 +32,7 @@ export class FrameSocket {
   readonly #watcher: Watcher;
   readonly #arrived: number[] = [];
   readonly #unsent: { bytes: Buffer; descriptors: readonly number[] }[] = [];
+  readonly #gathered: Buffer[] = [];
   #unsentBytes = 0;
   #blocked = false;
   #closed = false;
@@ -53,15 +56,10 @@ export class FrameSocket {
 
   /** Takes over the descriptors. */
   send(frame: unknown, descriptors: readonly number[] = []): void {
-    if (this.#closed) {
-      closeAll(descriptors);
-      return;
+    if (!this.#listener.gathers) this.#queue(encodeFrame(frame), descriptors);
+    else if (this.#gathered.push(encodeFrame(frame)) === 1) {
+      process.nextTick(() => this.#queue(Buffer.concat(this.#gathered.splice(0)), []));
     }
-    const bytes = encodeFrame(frame);
-    this.#unsent.push({ bytes, descriptors });
-    this.#unsentBytes += bytes.length;
-    if (!this.#blocked) this.#flush();
-    if (this.#unsentBytes > MAX_UNSENT_BYTES) this.#end("it does not read its messages");
   }
 
   claimDescriptors(count: number): number[] {
@@ -80,6 +78,14 @@ export class FrameSocket {
     this.#closed = true;
     this.#watcher.close();
     closeAll([this.#fd, ...this.#arrived.splice(0), ...this.#unsent.splice(0).flatMap((item) => item.descriptors)]);
+  }
+
+  #queue(bytes: Buffer, descriptors: readonly number[]): void {
+    if (this.#closed) return closeAll(descriptors);
+    this.#unsent.push({ bytes, descriptors });
+    this.#unsentBytes += bytes.length;
+    if (!this.#blocked) this.#flush();
+    if (this.#unsentBytes > MAX_UNSENT_BYTES) this.#end("it does not read its messages");
   }
 
   #onReady(status: number): void {

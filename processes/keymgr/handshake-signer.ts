@@ -18,7 +18,8 @@ let spentThisTurn = 0;
 
 /** In line while that is quick, which is the cheapest way; on the thread pool when there is a queue. */
 function signUnderLoad(digest: string, message: Buffer, key: SignKeyObjectInput): Buffer | Promise<Buffer> {
-  if (hasSpareCpus && spentThisTurn > INLINE_BUDGET) return signOnThread(digest, message, key);
+  if (!hasSpareCpus) return sign(digest, message, key);
+  if (spentThisTurn > INLINE_BUDGET) return signOnThread(digest, message, key);
   if (spentThisTurn === 0) {
     setImmediate(() => {
       spentThisTurn = 0;

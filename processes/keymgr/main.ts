@@ -30,6 +30,7 @@ const tickets = new TicketKeys((keys) => {
 function serve(link: number, fd: number, frameLimit: number, dispatcher: Dispatcher): Channel {
   const peer = new Channel(fd, {
     frameLimit,
+    gathers: true,
     dispatcher,
     onEnd(violation) {
       workers.delete(peer);

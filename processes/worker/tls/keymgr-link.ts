@@ -25,6 +25,7 @@ export class KeymgrLink {
     keepSpareDescriptor();
     this.#channel = new Channel(fd, {
       frameLimit: FRAME_LIMIT,
+      gathers: true,
       dispatcher: {
         ticketKeys: (keys) => {
           native.setTicketKeys(Buffer.from(keys, "base64"));
