@@ -1,8 +1,11 @@
 import { addAbortListener } from "node:events";
-import { requestSignal } from "../http/current-request.ts";
+import { requestDeparture } from "../http/current-request.ts";
+import { Departure } from "../http/departure.ts";
 
 /** Node's timers hold no more. */
 const MAX_TIMEOUT = 2 ** 31 - 1;
+
+export type Cancellation = AbortSignal | Departure;
 
 interface Limits {
   signal?: AbortSignal;
@@ -22,15 +25,26 @@ export function signalOf({ signal, timeout }: Limits, outer?: AbortSignal): Abor
 
 /** The same, for work that also ends when the client of the current request goes away. */
 export function signalInRequest(options: Limits): AbortSignal | undefined {
-  return signalOf(options, options.detached ? undefined : requestSignal());
+  return signalOf(options, options.detached ? undefined : requestDeparture()?.signal);
 }
 
-export function onAbort(signal: AbortSignal | undefined, listener: (reason: unknown) => void): Disposable | undefined {
+/** As `signalOf`, for work that needs no true AbortSignal. */
+export function cancellationOf(options: Limits, outer: Cancellation | undefined): Cancellation | undefined {
+  if (options.signal === undefined && options.timeout === undefined) return outer;
+  return signalOf(options, outer instanceof Departure ? outer.signal : outer);
+}
+
+export function cancellationInRequest(options: Limits): Cancellation | undefined {
+  return cancellationOf(options, options.detached ? undefined : requestDeparture());
+}
+
+export function onAbort(signal: Cancellation | undefined, listener: (reason: unknown) => void): Disposable | undefined {
+  if (signal instanceof Departure) return signal.listen(listener);
   return signal && addAbortListener(signal, () => listener(signal.reason));
 }
 
 /** Stops waiting for `work` when the signal aborts. */
-export async function untilAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+export async function untilAborted<T>(work: Promise<T>, signal: Cancellation | undefined): Promise<T> {
   const { promise, resolve, reject } = Promise.withResolvers<T>();
   using _listener = onAbort(signal, reject);
   work.then(resolve, reject);

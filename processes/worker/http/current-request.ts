@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
+import type { Departure } from "./departure.ts";
 import type { Exchange } from "./exchange.ts";
 
 const followed = new AsyncLocalStorage<Exchange | undefined>();
@@ -29,7 +30,7 @@ export const currentRequest = {
  * Aborted if the client of the current request goes away. Undefined outside a request and once it is over,
  * so that a timer which a handler left behind is not tied to that handler's client for ever.
  */
-export function requestSignal(): AbortSignal | undefined {
+export function requestDeparture(): Departure | undefined {
   const exchange = currentRequest.get();
-  return exchange && !exchange.isFinished ? exchange.signal : undefined;
+  return exchange && !exchange.isFinished ? exchange.departure : undefined;
 }

@@ -5,6 +5,7 @@ import type { Connection } from "../connection/connection.ts";
 import type { ConnectionStream } from "../connection/stream.ts";
 import type { HandlerRequest } from "../handler/request.ts";
 import { logError } from "../log/errors.ts";
+import { Departure } from "./departure.ts";
 import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 
@@ -82,8 +83,7 @@ export abstract class Exchange {
   readonly #head: ExchangeHead;
   #promisedLength?: number;
   #awaitsContinue = false;
-  #hasClientLeft = false;
-  #abort?: AbortController;
+  #departure?: Departure;
   #drain?: PromiseWithResolvers<void>;
   #onFinish?: (() => void)[];
 
@@ -102,10 +102,13 @@ export abstract class Exchange {
   }
 
   /** Aborted if the client goes away before the response is complete. */
+  get departure(): Departure {
+    this.#departure ??= new Departure();
+    return this.#departure;
+  }
+
   get signal(): AbortSignal {
-    this.#abort ??= new AbortController();
-    if (this.#hasClientLeft) this.#abort.abort();
-    return this.#abort.signal;
+    return this.departure.signal;
   }
 
   /** Takes a name in lower case. Repeated headers are joined. */
@@ -224,9 +227,7 @@ export abstract class Exchange {
   }
 
   clientLeft(): void {
-    if (this.isFinished) return;
-    this.#hasClientLeft = true;
-    this.#abort?.abort();
+    if (!this.isFinished) this.departure.abort();
   }
 
   /** The connection or the stream has gone. */

@@ -1,7 +1,7 @@
 import { type FetchOptions, OutboundError } from "../../../api/outbound.ts";
 import { MAX_DURATION } from "../../../settings/arguments.ts";
 import type { OutboundSettings } from "../../../settings/model.ts";
-import { currentRequest, requestSignal } from "../http/current-request.ts";
+import { currentRequest, requestDeparture } from "../http/current-request.ts";
 import { asOutboundError } from "./failures.ts";
 
 /** What carries a transfer out, and ends it if it succeeds. */
@@ -21,7 +21,9 @@ export class Transfer {
     this.maxBytes = bound("maxBytes", options.maxBytes ?? settings.receiveMax, Number.POSITIVE_INFINITY);
     this.step = step;
 
-    const signals = [options.signal, options.detached ? undefined : requestSignal()].filter((signal) => !!signal);
+    const signals = [options.signal, options.detached ? undefined : requestDeparture()?.signal].filter(
+      (signal) => !!signal,
+    );
     for (const signal of signals) signal.throwIfAborted();
     // Through a signal of its own, so that many transfers put no listeners on one request's.
     const callers = AbortSignal.any(signals);

@@ -4,11 +4,16 @@ import { codeOf } from "../../../ipc/errors.ts";
 import { ThrottledLog } from "../../../ipc/log.ts";
 import { quoted } from "../../../settings/errors.ts";
 import type { PgsqlSettings } from "../../../settings/model.ts";
-import { onAbort } from "../application/abort.ts";
+import { type Cancellation, onAbort } from "../application/abort.ts";
 import { reportLevel } from "../monitor/counters.ts";
 import type { Target } from "./connect.ts";
 import { SqlState } from "./driver.ts";
 import { Session } from "./session.ts";
+
+const CLEAN_UP_TIMEOUT = 5000;
+/** DISCARD ALL, but for prepared statements. */
+const RESET = `close all; set session authorization default; reset all; unlisten *;
+  select pg_advisory_unlock_all(); discard temp; discard sequences`;
 
 const overflows = new ThrottledLog("full database queues");
 
@@ -29,7 +34,7 @@ export class Pool {
     reportLevel(Slot.waitingQueries, () => this.#waiting.size);
   }
 
-  async acquire(signal: AbortSignal | undefined): Promise<Session> {
+  async acquire(signal: Cancellation | undefined): Promise<Session> {
     signal?.throwIfAborted();
     const idle = takeFirst(this.#idle);
     if (idle) return idle;
@@ -40,17 +45,40 @@ export class Pool {
     }
 
     const waiter = Promise.withResolvers<Session>();
-    using _listener = onAbort(signal, (reason) => {
+    const listener = onAbort(signal, (reason) => {
       this.#waiting.delete(waiter);
       waiter.reject(reason);
     });
     this.#waiting.add(waiter);
     this.#grow();
-    return await waiter.promise;
+    // `using` would cost a tenth of a simple query.
+    try {
+      return await waiter.promise;
+    } finally {
+      listener?.[Symbol.dispose]();
+    }
   }
 
-  /** Takes a session that is outside any transaction. One that has failed frees its place when it closes. */
-  release(session: Session): void {
+  /** Takes a session back once it is clean. `resets` undoes its settings too. There is a promise if that takes time. */
+  release(session: Session, resets: boolean = false): Promise<void> | undefined {
+    if (resets || session.isBusy || session.isInTransaction) return this.#cleanAndOffer(session, resets);
+    this.#offer(session);
+    return undefined;
+  }
+
+  async #cleanAndOffer(session: Session, resets: boolean): Promise<void> {
+    try {
+      await session.finished;
+      if (session.isInTransaction) await session.run({ text: "rollback" }, AbortSignal.timeout(CLEAN_UP_TIMEOUT));
+      if (resets) await session.run({ text: RESET }, AbortSignal.timeout(CLEAN_UP_TIMEOUT));
+      this.#offer(session);
+    } catch (error) {
+      session.close(error);
+    }
+  }
+
+  /** One that has failed frees its place when it closes. */
+  #offer(session: Session): void {
     if (!session.isUsable) return;
     const waiter = takeFirst(this.#waiting);
     if (waiter) waiter.resolve(session);
@@ -75,7 +103,7 @@ export class Pool {
       this.#idle.delete(session);
       this.#grow();
     };
-    this.release(session);
+    this.#offer(session);
   }
 
   /** When the server is down, those who wait hear it at once, instead of each finding out in turn. */
@@ -89,7 +117,7 @@ export class Pool {
 }
 
 function takeFirst<T>(set: Set<T>): T | undefined {
-  const [first] = set;
+  const first = set.values().next().value;
   set.delete(first as T);
   return first;
 }

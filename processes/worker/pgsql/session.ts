@@ -2,14 +2,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Notification, QueryConfig, QueryResult, DatabaseError as ServerError } from "pg";
 import { DatabaseError } from "../../../api/db.ts";
 import { quoted } from "../../../settings/errors.ts";
-import { onAbort, untilAborted } from "../application/abort.ts";
+import { type Cancellation, onAbort } from "../application/abort.ts";
 import { currentRequest } from "../http/current-request.ts";
 import { connect, type Link, type Target } from "./connect.ts";
 import { databaseError, SqlState } from "./driver.ts";
-
-export interface Statement extends QueryConfig {
-  prepare?: boolean;
-}
+import type { Statement } from "./statement.ts";
 
 /** How long a cancelled statement may keep its place in the pool. */
 const CANCEL_GRACE = 500;
@@ -30,6 +27,7 @@ export class Session {
   /** The names of prepared statements, by their text. */
   readonly #prepared = new Map<string, string>();
   #preparedCount = 0;
+  #unfinished = 0;
   #last: Promise<unknown> = Promise.resolve();
   #settle?: () => void;
   #failure?: DatabaseError;
@@ -61,16 +59,45 @@ export class Session {
     return this.#link.client.getTransactionStatus() !== "I";
   }
 
+  get isBusy(): boolean {
+    return this.#unfinished > 0;
+  }
+
   /** Resolves when every statement given so far has finished. */
   get finished(): Promise<unknown> {
     return this.#last;
   }
 
-  async run(statement: Statement, signal?: AbortSignal): Promise<QueryResult> {
-    const result = this.#last.then(() => this.#execute(statement, signal));
-    this.#last = result.catch(() => {});
+  /** An abort rejects at once, and cancels the statement if it has been sent. */
+  async run(statement: Statement, signal?: Cancellation): Promise<QueryResult> {
+    signal?.throwIfAborted();
+    const { promise, resolve, reject } = Promise.withResolvers<QueryResult>();
+    let isSent = false;
+    const listener = onAbort(signal, (reason) => {
+      if (isSent) this.#cancel();
+      reject(reason);
+    });
+    const finish = (): void => {
+      this.#unfinished--;
+      listener?.[Symbol.dispose]();
+    };
+    const execute = (): Promise<void> | undefined => {
+      if (signal?.aborted) return void finish();
+      isSent = true;
+      return (statement.prepare ? this.#sendPrepared(statement) : this.#send(statement)).then(
+        (result) => {
+          finish();
+          resolve(result);
+        },
+        (error) => {
+          finish();
+          reject(databaseError(error, SqlState.unreadable, "cannot read a row"));
+        },
+      );
+    };
+    this.#last = this.#unfinished++ > 0 ? this.#last.then(execute) : (execute() as Promise<void>);
     try {
-      return await (signal ? untilAborted(result, signal) : result);
+      return await promise;
     } catch (error) {
       // Only from here do the awaits lead back to the application's line.
       if (error instanceof DatabaseError) Error.captureStackTrace(error);
@@ -85,16 +112,6 @@ export class Session {
     this.#link.client.connection.stream.destroy();
     this.#settle?.();
     this.onClose?.(this.#failure);
-  }
-
-  async #execute(statement: Statement, signal: AbortSignal | undefined): Promise<QueryResult> {
-    signal?.throwIfAborted();
-    using _listener = onAbort(signal, () => this.#cancel());
-    try {
-      return await (statement.prepare ? this.#sendPrepared(statement) : this.#send(statement));
-    } catch (error) {
-      throw databaseError(error, SqlState.unreadable, "cannot read a row");
-    }
   }
 
   async #sendPrepared(statement: Statement): Promise<QueryResult> {
@@ -119,17 +136,20 @@ export class Session {
   /** pg reports an error before the server has said what became of the transaction, so this waits for that too. */
   async #send(query: QueryConfig): Promise<QueryResult> {
     if (this.#failure) throw this.#failure;
-    const outcome: { error?: Error; results?: QueryResult | QueryResult[] } = {};
+    let error: Error | undefined;
+    let results: QueryResult | QueryResult[] | undefined;
     await new Promise<void>((resolve) => {
       this.#settle = resolve;
-      this.#link.client.query(query, (error, results) => {
-        if (!this.#isClosed) Object.assign(outcome, { error, results });
+      this.#link.client.query(query, (failure, answer) => {
+        if (this.#isClosed) return;
+        error = failure;
+        results = answer;
       });
     });
     this.#settle = undefined;
     if (this.#failure) this.close();
-    if (outcome.results) return [outcome.results].flat().at(-1) as QueryResult;
-    throw outcome.error ?? this.#failure;
+    if (results) return Array.isArray(results) ? (results.at(-1) as QueryResult) : results;
+    throw error ?? this.#failure;
   }
 
   /**

@@ -58,9 +58,9 @@ export class Errand implements Passenger, StreamListener {
     this.#dispatch();
   }
 
-  /** A signal costs too much for every request, and one that is over by now had no use for it. */
+  /** A request that is over by now had no need to listen for its client's departure. */
   onBeat(): void {
-    if (this.#stream && this.#exchange.signal.aborted) this.#exchange.abort();
+    if (this.#stream && this.#exchange.departure.aborted) this.#exchange.abort();
   }
 
   #dispatch(): void {

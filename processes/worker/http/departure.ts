@@ -1,0 +1,40 @@
+/** A client's going away. It answers as an AbortSignal does, which costs several times a simple request to make. */
+export class Departure {
+  aborted = false;
+  #controller?: AbortController;
+  readonly #listeners: ((reason: unknown) => void)[] = [];
+
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.aborted) this.#controller.abort();
+    return this.#controller.signal;
+  }
+
+  throwIfAborted(): void {
+    if (this.aborted) throw this.signal.reason;
+  }
+
+  listen(listener: (reason: unknown) => void): Disposable {
+    if (this.aborted) queueMicrotask(() => this.#tell(listener));
+    this.#listeners.push(listener);
+    return { [Symbol.dispose]: () => this.#withdraw(listener) };
+  }
+
+  abort(): void {
+    if (this.aborted) return;
+    this.aborted = true;
+    this.#controller?.abort();
+    for (const listener of [...this.#listeners]) this.#tell(listener);
+  }
+
+  #tell(listener: (reason: unknown) => void): void {
+    if (this.#withdraw(listener)) listener(this.signal.reason);
+  }
+
+  /** Returns false if it had been withdrawn already. */
+  #withdraw(listener: (reason: unknown) => void): boolean {
+    const index = this.#listeners.lastIndexOf(listener);
+    if (index >= 0) this.#listeners.splice(index, 1);
+    return index >= 0;
+  }
+}
