@@ -27,6 +27,17 @@ long socketOutcome(long result) {
   return errno == EAGAIN || errno == EINTR ? kWouldBlock : kBroken;
 }
 
+// OpenSSL keeps both ephemeral keys for as long as the connection lasts: 7 KiB with ML-KEM. A new type empties one.
+void forgetKeyExchange(SSL* ssl) {
+  EVP_PKEY* keys[2] = {};
+  SSL_get_tmp_key(ssl, &keys[0]);
+  SSL_get_peer_tmp_key(ssl, &keys[1]);
+  for (EVP_PKEY* key : keys) {
+    if (key && !EVP_PKEY_set_type(key, EVP_PKEY_X25519)) ERR_clear_error();
+    EVP_PKEY_free(key);
+  }
+}
+
 }  // namespace
 
 Connection::Connection(int fd, int epoll, SSL_CTX* context) : fd_(fd), epoll_(epoll) {
@@ -103,6 +114,7 @@ void Connection::handshake(Batch& batch) {
   if (outcome == SSL_ERROR_NONE) {
     phase_ = Phase::Open;
     signing = {};
+    forgetKeyExchange(ssl_);
     readable_ = SSL_has_pending(ssl_);
     emit(batch, EventType::Secure);
   } else if (outcome == SSL_ERROR_WANT_CLIENT_HELLO_CB || outcome == SSL_ERROR_WANT_ASYNC) {
@@ -185,7 +197,7 @@ void Connection::flush(Batch& batch) {
     piece.position += sent;
     if (piece.position < piece.end) continue;
     if (piece.file >= 0) close(piece.file);
-    output_.pop_front();
+    output_.erase(output_.begin());
   }
   if (drainWanted_ && output_.empty()) {
     drainWanted_ = false;

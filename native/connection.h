@@ -5,7 +5,6 @@
 #include <sys/types.h>
 
 #include <cstdint>
-#include <deque>
 #include <span>
 #include <string>
 #include <vector>
@@ -85,7 +84,7 @@ class Connection {
   const int fd_, epoll_;
   SSL* ssl_ = nullptr;
   Phase phase_ = Phase::Open;
-  std::deque<Piece> output_;
+  std::vector<Piece> output_;  // A deque would cost an idle connection 600 bytes.
   size_t backlog_ = 0;
   uint32_t interest_ = 0;
   bool readable_ = false, writable_ = true, reading_ = true;

@@ -140,11 +140,15 @@ export class Session {
     let results: QueryResult | QueryResult[] | undefined;
     await new Promise<void>((resolve) => {
       this.#settle = resolve;
-      this.#link.client.query(query, (failure, answer) => {
+      const { client } = this.#link;
+      const keep = (failure: Error, answer: QueryResult): void => {
         if (this.#isClosed) return;
         error = failure;
         results = answer;
-      });
+      };
+      // pg makes a slow copy of a whole configuration.
+      if (query.name || query.queryMode) client.query(query, keep);
+      else client.query(query.text, query.values ?? [], keep);
     });
     this.#settle = undefined;
     if (this.#failure) this.close();
