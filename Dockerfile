@@ -10,9 +10,9 @@ COPY package*.json ./
 RUN npm "$([ -e package-lock.json ] && echo ci || echo install)" --include=dev --include=optional --ignore-scripts
 
 FROM toolchain AS libraries
-# npm keeps TypeScript, because a library names it as an optional peer.
-RUN npm prune --omit=dev --ignore-scripts \
-  && rm -rf node_modules/.bin node_modules/typescript node_modules/@typescript node_modules/node-linux-*/include
+# The compilers are dependencies for the sake of installations from git.
+RUN npm prune --omit=dev --ignore-scripts && cd node_modules \
+  && rm -rf .bin typescript @typescript esbuild @esbuild node-linux-*/include
 
 FROM toolchain AS build
 COPY bin bin

@@ -64,7 +64,7 @@ export function projectNeeds(directory: string): Map<string, boolean> {
 
 export function serverNeeds(directory: string): Map<string, boolean> {
   const needs = needsOf(manifestOf(directory));
-  needs.delete("typescript");
+  for (const tool of ["esbuild", "typescript"]) needs.delete(tool);
   return needs;
 }
 

@@ -1,6 +1,8 @@
 import { registerHooks } from "node:module";
+import { pathToFileURL } from "node:url";
+import { built } from "../../../native/installation.ts";
 
-export const API: URL = new URL("../../../api/index.js", import.meta.url);
+export const API: URL = pathToFileURL(built("api", "index.js"));
 
 /** Whatever copy of "redoubt" an application has installed, it must talk to this server. */
 export function resolveApiName(): void {
