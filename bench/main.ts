@@ -20,7 +20,7 @@ const { values: options } = parseArgs({
     only: { type: "string", default: "" },
     against: { type: "string", default: "" },
     rounds: { type: "string", default: "5" },
-    seconds: { type: "string", default: "1" },
+    seconds: { type: "string", default: "2" },
     chart: { type: "string" },
   },
 });
@@ -72,14 +72,15 @@ async function startContenders(arena: Arena, chosen: Work[]): Promise<Map<Conten
   return running;
 }
 
-/** Each entrant's samples. The order reverses every round, and round 0 only warms up. */
+/** Each entrant's samples. The order reverses every round, and round 0 only warms up, longest for a compiler. */
 async function compete({ entrants, path, load }: Work, running: Map<Contender, Running>): Promise<Sample[][]> {
   const samples = new Map(entrants.map((entrant) => [entrant, [] as Sample[]]));
   for (let round = 0; round <= Number(options.rounds); round++) {
     for (const entrant of round % 2 === 0 ? entrants : entrants.toReversed()) {
       const { pid, ports } = running.get(entrant.contender) as Running;
       const url = `${keyOf(entrant.listener) ? "https" : "http"}://127.0.0.1:${ports[entrant.listener]}${path}`;
-      const sample = await load(pid, url, CLIENT_CPU, Number(options.seconds) * (round === 0 ? 3 : 1));
+      const isNode = !(entrant.contender in PEER_PROGRAMS);
+      const sample = await load(pid, url, CLIENT_CPU, Number(options.seconds) * (round === 0 && isNode ? 5 : 1));
       if (round > 0) samples.get(entrant)?.push(sample);
     }
   }

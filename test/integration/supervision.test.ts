@@ -187,9 +187,13 @@ test("connections spread over four workers, and pass by one that is busy", async
 
   const fleeting = [];
   await until(async () => fleeting.push(await idOf()) >= 50 && !shares(fleeting).includes(0), "each worker's turn");
-  const held = shares(
-    await Promise.all(Array.from({ length: 100 }, () => idOf({ agent: keepAliveAgent(t, server.url()) }))),
-  );
+  // In bursts, since a worker that gets no CPU for the length of one is rightly passed by.
+  const kept = [];
+  while (kept.length < 100) {
+    const burst = Array.from({ length: 5 }, () => idOf({ agent: keepAliveAgent(t, server.url()) }));
+    kept.push(...(await Promise.all(burst)));
+  }
+  const held = shares(kept);
   assert.ok(Math.min(...held) >= 10, `the shares were ${held}`);
 
   const [stopped] = server.children(`worker ${held.indexOf(Math.min(...held)) + 1}`);

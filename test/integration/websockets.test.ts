@@ -349,7 +349,7 @@ describe("WebSockets", { concurrency: true }, () => {
     const scope = suiteScope();
     let server;
     before(async () => {
-      server = await startServer(scope, configure("websocket_timeout 2"));
+      server = await startServer(scope, configure("websocket_timeout 4"));
     });
     const reloadWith = (global, workers) => {
       server.write({ "redoubt.conf": configure(global, workers).config });

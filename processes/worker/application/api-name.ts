@@ -1,13 +1,9 @@
 import { registerHooks } from "node:module";
-import { pathToFileURL } from "node:url";
-import { built } from "../../../native/installation.ts";
 
-export const API: URL = pathToFileURL(built("api", "index.js"));
-
-/** Whatever copy of "redoubt" an application has installed, it must talk to this server. */
-export function resolveApiName(): void {
+/** Whatever copy of "redoubt" an application has installed, it must talk to this server's, which is at `api`. */
+export function resolveApiName(api: URL): void {
   registerHooks({
     resolve: (specifier, context, next) =>
-      specifier === "redoubt" ? { url: API.href, format: "module", shortCircuit: true } : next(specifier, context),
+      specifier === "redoubt" ? { url: api.href, format: "module", shortCircuit: true } : next(specifier, context),
   });
 }

@@ -1,12 +1,13 @@
 import { createRequire } from "node:module";
-import { fileURLToPath, pathToFileURL } from "node:url";
+import { pathToFileURL } from "node:url";
 import type { Configure } from "../../../api/configuration.ts";
 import { messageOf } from "../../../ipc/errors.ts";
 import type { Assignment, Declaration } from "../../../ipc/messages.ts";
 import type { RingWriter } from "../../../ipc/ring.ts";
+import { built } from "../../../native/installation.ts";
 import { quoted, SettingsError, suggestion } from "../../../settings/errors.ts";
 import type { ExportName } from "../../../settings/model.ts";
-import { API, resolveApiName } from "./api-name.ts";
+import { resolveApiName } from "./api-name.ts";
 import { loadablePath, withoutLoanPrefix } from "./borrowed-files.ts";
 import { declare } from "./declarations.ts";
 
@@ -21,8 +22,9 @@ export interface Callable {
   call(...args: unknown[]): unknown;
 }
 
+const API = built("api", "index.js");
 // Both loaders get the module into their caches now, while the installation can still be read.
-createRequire(import.meta.url)(fileURLToPath(API));
+createRequire(import.meta.url)(API);
 
 /** Grows whenever the server calls into the application. */
 export let applicationCalls = 0;
@@ -45,7 +47,7 @@ export class Application {
   }
 
   static async load({ settings, args, codeDirectories }: Assignment, ring: Marker): Promise<Application> {
-    resolveApiName();
+    resolveApiName(pathToFileURL(API));
     const application = new Application(ring);
     for (const { path, at, configures } of settings.modules) {
       try {

@@ -68,5 +68,5 @@ logger.provide(() => {
 });
 sendLogTo((level, message, fields) => log[level](fields, message));
 reportDeniedFiles();
-resolveApiName();
+resolveApiName(new URL("../../../api/index.js", import.meta.url));
 parentPort?.on("message", run);

@@ -14,6 +14,7 @@ import { makeCertificate } from "../../support/certificates.ts";
 import { connectTls, RawClient } from "../../support/client.ts";
 import { edits, fuzz, mutate } from "../../support/fuzz.ts";
 import { connectHttp2, requestHttp2 } from "../../support/http2.ts";
+import { END_HEADERS, END_STREAM, FRAME, frame, head, uint32 } from "../../support/http2-frames.ts";
 import { isRoot } from "../../support/prerequisites.ts";
 import { descriptorsOf } from "../../support/processes.ts";
 import { buildSanitized } from "../../support/sanitized.ts";
@@ -246,6 +247,32 @@ test("HTTP/2 streams, with the session destroyed under them", async (t) => {
     ),
   );
   session.destroy();
+});
+
+test("damaged HTTP/2 frames", async () => {
+  const at = { ":authority": "p256.test" };
+  const conversation = Buffer.concat([
+    frame(FRAME.settings, 0, 0, Buffer.from([0, 4, 0, 0, 0x40, 0])),
+    head(1, "/text?100000", at),
+    head(3, "/digest", { ...at, ":method": "POST", expect: "100-continue" }, END_HEADERS),
+    frame(FRAME.data, 0, 3, Buffer.from("some")),
+    frame(FRAME.ping, 0, 0, Buffer.alloc(8)),
+    head(5, "/public/large", at),
+    frame(FRAME.windowUpdate, 0, 1, uint32(50_000)),
+    frame(FRAME.reset, 0, 1, uint32(8)),
+    frame(FRAME.data, END_STREAM, 3, Buffer.from("more")),
+    frame(FRAME.goaway, 0, 0, Buffer.alloc(8)),
+  ]);
+  const preface = Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
+  await fuzz(
+    300,
+    fc.asyncProperty(edits([frame(FRAME.reset, 0, 3, uint32(0)), head(7, "/text?9", at)]), async (changes) => {
+      const socket = await connectTls(server.port("secure"), { servername: "p256.test", ALPNProtocols: ["h2"] });
+      socket.on("error", () => {}).end(Buffer.concat([preface, mutate(conversation, changes)]));
+      await new Promise((resolve) => socket.resume().on("close", resolve));
+    }),
+  );
+  assert.doesNotMatch(server.transcript, /session failed|connection failed/);
 });
 
 test("IPC with descriptors, and shared memory", async () => {
