@@ -10,7 +10,8 @@ import { parseArgs, promisify } from "node:util";
 import type { Status } from "../ipc/control.ts";
 import { Arena, app, CLIENT_CPU, freePort, REDOUBT, untilListening } from "./arena.ts";
 import { route } from "./contenders.ts";
-import { measure, median, type Sample, spread } from "./measure.ts";
+import { measure, type Sample } from "./measure.ts";
+import { compete, median, printHeading, printRow, ratiosOf, spread } from "./rounds.ts";
 
 const MINION_COUNTS = [1, 2, 3, 4];
 const JOIN_ATTEMPTS = 30;
@@ -93,21 +94,12 @@ async function startNginx(arena: Arena): Promise<Entrant[]> {
   ];
 }
 
-/** Each entrant's samples. The order reverses every round, and round 0 only warms up. */
-async function compete(entrants: Entrant[], path: string): Promise<Sample[][]> {
-  const samples = new Map(entrants.map((entrant) => [entrant, [] as Sample[]]));
-  for (let round = 0; round <= rounds; round++) {
-    for (const entrant of round % 2 === 0 ? entrants : entrants.toReversed()) {
-      const url = `https://127.0.0.1:${entrant.port}${path}`;
-      const sample = await measure(entrant.pid, url, CLIENT_CPU, seconds * (round === 0 ? 3 : 1));
-      if (round > 0) samples.get(entrant)?.push(sample);
-    }
-  }
-  return [...samples.values()];
-}
-
-function printRow(...cells: (string | number)[]): void {
-  console.log(`| ${cells.join(" | ")} |`);
+function measurePath(entrants: Entrant[], path: string): Promise<Sample[][]> {
+  return compete(entrants, rounds, async ({ pid, port }, isWarmUp) => {
+    // The requests that the last round left waiting would count against this one.
+    await sleep(1000);
+    return measure(pid, `https://127.0.0.1:${port}${path}`, CLIENT_CPU, seconds * (isWarmUp ? 3 : 1));
+  });
 }
 
 try {
@@ -121,30 +113,21 @@ try {
   await front.grow(1);
   console.log(`${cpus()[0]?.model}; medians and ranges of ${rounds} rounds of ${seconds} s`);
 
-  console.log("\n| Forwarder | CPU for a request, µs | The front's rate to its |\n|---|---|---|");
-  const results = await compete(entrants, "/hello");
+  printHeading(["Forwarder", "CPU for a request, µs", "The front's rate to its"]);
+  const results = await measurePath(entrants, "/hello");
   results.forEach((samples, index) => {
     const costs = samples.map(({ perCpuSecond }) => 1e6 / perCpuSecond);
-    const ratios = samples.map(({ perCpuSecond }, round) => (results[0]?.[round]?.perCpuSecond ?? 0) / perCpuSecond);
-    const ratio = index === 0 ? "" : spread(ratios, (value) => value.toFixed(2));
-    printRow(
-      entrants[index]?.label ?? "",
-      spread(costs, (cost) => cost.toFixed(1)),
-      ratio,
-    );
+    const ratio = index === 0 ? "" : spread(ratiosOf(results[0] ?? [], samples), (value) => value.toFixed(2));
+    printRow([entrants[index]?.label ?? "", spread(costs, (cost) => cost.toFixed(1)), ratio]);
   });
 
-  console.log("\n| Minions | Requests a second | To one minion's |\n|---|---|---|");
+  printHeading(["Minions", "Requests a second", "To one minion's"]);
   let alone: number | undefined;
   for (const count of MINION_COUNTS) {
     await front.grow(count);
-    const rates = (await compete([front], "/wait")).flat().map(({ perSecond }) => perSecond);
+    const rates = (await measurePath([front], "/wait")).flat().map(({ perSecond }) => perSecond);
     alone ??= median(rates);
-    printRow(
-      count,
-      spread(rates, (rate) => rate.toFixed(0)),
-      (median(rates) / alone).toFixed(2),
-    );
+    printRow([count, spread(rates, (rate) => rate.toFixed(0)), (median(rates) / alone).toFixed(2)]);
   }
 } catch (error) {
   console.error(`bench: ${(error as Error).message}`);

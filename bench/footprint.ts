@@ -7,7 +7,7 @@ import { connect, createSecureContext, type TLSSocket } from "node:tls";
 import { childrenOf } from "../cli/audit/proc.ts";
 import { type Arena, app, CLIENT_CPU, freePort, REDOUBT, SERVER_CPU, stop, untilListening } from "./arena.ts";
 import { route } from "./contenders.ts";
-import { spread } from "./measure.ts";
+import { spread } from "./rounds.ts";
 
 const IDLE_CONNECTIONS = 10_000;
 const AT_ONCE = 100;

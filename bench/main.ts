@@ -9,7 +9,8 @@ import { Arena, CLIENT_CPU, freePort, untilListening } from "./arena.ts";
 import { type Bar, chart } from "./chart.ts";
 import { type Contender, contenders, keyOf, LISTENERS, type Ports } from "./contenders.ts";
 import { measureFootprint } from "./footprint.ts";
-import { median, type Sample, spread } from "./measure.ts";
+import type { Sample } from "./measure.ts";
+import { compete, median, printHeading, printRow, ratiosOf, spread } from "./rounds.ts";
 import { type Entrant, type Work, works } from "./work.ts";
 
 const TOOLS = { wrk: "wrk", h2load: "nghttp2-client", openssl: "openssl", taskset: "util-linux" };
@@ -72,36 +73,23 @@ async function startContenders(arena: Arena, chosen: Work[]): Promise<Map<Conten
   return running;
 }
 
-/** Each entrant's samples. The order reverses every round, and round 0 only warms up, longest for a compiler. */
-async function compete({ entrants, path, load }: Work, running: Map<Contender, Running>): Promise<Sample[][]> {
-  const samples = new Map(entrants.map((entrant) => [entrant, [] as Sample[]]));
-  for (let round = 0; round <= Number(options.rounds); round++) {
-    for (const entrant of round % 2 === 0 ? entrants : entrants.toReversed()) {
-      const { pid, ports } = running.get(entrant.contender) as Running;
-      const url = `${keyOf(entrant.listener) ? "https" : "http"}://127.0.0.1:${ports[entrant.listener]}${path}`;
-      const isNode = !(entrant.contender in PEER_PROGRAMS);
-      const sample = await load(pid, url, CLIENT_CPU, Number(options.seconds) * (round === 0 && isNode ? 5 : 1));
-      if (round > 0) samples.get(entrant)?.push(sample);
-    }
-  }
-  return [...samples.values()];
+function measureWork({ entrants, path, load }: Work, running: Map<Contender, Running>): Promise<Sample[][]> {
+  return compete(entrants, Number(options.rounds), ({ contender, listener }, isWarmUp) => {
+    const { pid, ports } = running.get(contender) as Running;
+    const url = `${keyOf(listener) ? "https" : "http"}://127.0.0.1:${ports[listener]}${path}`;
+    // What runs on Node is still being compiled for some seconds.
+    const factor = isWarmUp && !(contender in PEER_PROGRAMS) ? 5 : 1;
+    return load(pid, url, CLIENT_CPU, Number(options.seconds) * factor);
+  });
 }
 
-function printRow(cells: string[]): void {
-  console.log(`| ${cells.join(" | ")} |`);
-}
-
-function printHeading(cells: string[]): void {
-  console.log(`\n| ${cells.join(" | ")} |\n${"|---".repeat(cells.length)}|`);
-}
-
-/** Returns the ratios to the first peer. They are taken round by round, because the machine's speed drifts. */
+/** Returns the ratios to the first peer. */
 function report({ name, entrants }: Work, results: Sample[][]): Bar[] {
   const whole = (value: number): string => Math.round(value).toLocaleString("en");
   const [own = []] = results;
   return results.flatMap((samples, index) => {
     const { contender, label = contender } = entrants[index] as Entrant;
-    const ratios = samples.map(({ perCpuSecond }, round) => (own[round] as Sample).perCpuSecond / perCpuSecond);
+    const ratios = ratiosOf(own, samples);
     printRow([
       index === 0 ? name : "",
       label,
@@ -132,7 +120,7 @@ try {
   const running = await startContenders(arena, chosen);
   const bars: Bar[] = [];
   if (chosen.length > 0) printHeading(["Work", "Server", "Per CPU-second", "Redoubt's ratio", "Per second", "p99, ms"]);
-  for (const work of chosen) bars.push(...report(work, await compete(work, running)));
+  for (const work of chosen) bars.push(...report(work, await measureWork(work, running)));
   if (options.chart) writeFileSync(options.chart, chart(bars));
 } catch (error) {
   console.error(`bench: ${(error as Error).message}`);

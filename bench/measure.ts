@@ -109,14 +109,3 @@ export function measureByClient(kind: "handshakes" | "echoes"): Load {
     return sampleOf(output.split("\n").map(Number), spent, seconds);
   };
 }
-
-export function median(values: readonly number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  const middle = (sorted.length - 1) / 2;
-  return ((sorted[Math.floor(middle)] as number) + (sorted[Math.ceil(middle)] as number)) / 2;
-}
-
-/** The median, and the range. */
-export function spread(values: readonly number[], format: (value: number) => string): string {
-  return `${format(median(values))} (${format(Math.min(...values))}–${format(Math.max(...values))})`;
-}
