@@ -43,7 +43,7 @@ function readPorts(args: Arguments): number[] {
 export const applicationDirectives: Directive[] = directivesIn("global", {
   load: {
     usage: "FILE [ONLOAD]",
-    summary: "Loads a TypeScript or JavaScript module in every worker. Exports are searched in load order.",
+    summary: "Loads a TypeScript or JavaScript module in every worker. Exports are searched in load order. Repeatable.",
     apply(args, settings) {
       const file = args.path();
       if (FOREIGN_MODULE.test(file.path)) {

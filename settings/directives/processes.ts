@@ -35,7 +35,7 @@ export const processDirectives: Directive[] = directivesIn("global", {
   },
   logfile: {
     usage: "FILE",
-    summary: "Takes the server's own log in place of standard output.",
+    summary: "Takes the server's own log in place of standard output, which - stands for.",
     apply(args, settings) {
       settings.logFile = args.rest();
     },

@@ -81,7 +81,7 @@ export const sandboxDirectives: Directive[] = [
     },
     seccomp: {
       usage: "allow|deny[_arg|_flag|_mask] CALL [INDEX VALUE] [ERRNO]",
-      summary: "Adds a rule ahead of the workers' built-in filter. The first rule that matches wins.",
+      summary: "Adds a rule ahead of the workers' built-in filter. The first rule that matches wins. Repeatable.",
       apply: (args, { sandbox }) => sandbox.rules.push(...readSeccompRules(args)),
     },
     seccomp_tracing: setting(

@@ -53,7 +53,7 @@ export const validationDirectives: Directive[] = [
     },
     authentication: {
       usage: "NAME {",
-      summary: "A way to authenticate that routes and filemaps can name.",
+      summary: "A way to authenticate that routes, filemaps, mounts, proxies and monitoring routes can name.",
       apply(args, settings, reader) {
         const authentication: Authentication = { at: args.at, name: args.word(), type: "request", validator: "" };
         declare(settings.authentications, "the authentication", authentication);
@@ -116,7 +116,7 @@ export const validationDirectives: Directive[] = [
     },
     validate: {
       usage: "[qs:]METHOD PARAMETER VALIDATOR",
-      summary: "Admits a parameter of the body, or with qs: of the query, to req.params.",
+      summary: "Admits a parameter of the body, or of the query with qs: or for get and head, to req.params.",
       apply(args, route, reader) {
         const source = readParameterSource(args);
         addParameter(args, route, source, reader);

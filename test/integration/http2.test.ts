@@ -399,6 +399,14 @@ describe("HTTP/2", { concurrency: true }, () => {
       assert.equal((await client.send(head(3, "/hello", {}, END_STREAM)).closed())[0].code, CODE.cancel);
     });
 
+    test("a head that is refused does not count as one that never ends", async (t) => {
+      const session = await connectHttp2(t, server.url(), { maxSendHeaderBlockLength: MEBIBYTE });
+      const slow = requestHttp2(session, "/slow");
+      const headers = { "x-a": Array(60).fill("a".repeat(3000)) };
+      await assert.rejects(requestHttp2(session, "/hello", { headers }), /ENHANCE_YOUR_CALM/);
+      assert.equal((await slow).text, "finished");
+    });
+
     test("an idle connection is closed gracefully, whatever it pings", async (t) => {
       const client = await FrameClient.connect(t, server.port());
       const pinging = setInterval(() => client.send(frame(FRAME.ping, 0, 0, Buffer.alloc(8))), 200);

@@ -153,6 +153,7 @@ export class Session {
         return stream?.onSent(value === 1);
       case Http2Event.Close:
         this.streams.delete(id);
+        if (id === this.partialHead) this.partialHead = 0;
         stream?.onClose(value);
         return this.#listener.streamClosed?.();
       case Http2Event.Ping:

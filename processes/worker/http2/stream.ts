@@ -82,7 +82,7 @@ export class Stream {
   }
 
   respond(head: string, hasBody: boolean): void {
-    if (!this.isOpen) return;
+    if (!this.isOpen || this.isEnding) return;
     this.hasHead = true;
     this.isEnding = !hasBody;
     this.#owner.change().respond(this.id, head, hasBody);

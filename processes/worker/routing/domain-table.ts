@@ -21,22 +21,29 @@ export class DomainTable {
   readonly #domains: readonly Domain[];
   readonly #byName = new Map<string, Domain>();
   readonly #globs: { domain: Domain; matches: (host: string) => boolean }[] = [];
+  /** Requests come in runs for one host. */
+  #last?: { host: string; domain: Domain | undefined };
 
   constructor(domains: readonly Domain[]) {
     this.#domains = domains;
     for (const domain of domains) {
       if (/[*?[]/.test(domain.pattern)) this.#globs.push({ domain, matches: globMatcher(domain.pattern) });
-      else this.#byName.set(domain.pattern, this.find(domain.pattern) ?? domain);
+      else this.#byName.set(domain.pattern, this.#search(domain.pattern) ?? domain);
     }
   }
 
   /** Takes a name in lower case. */
   find(host: string): Domain | undefined {
-    return this.#byName.get(host) ?? this.#globs.find(({ matches }) => matches(host))?.domain;
+    if (host !== this.#last?.host) this.#last = { host, domain: this.#search(host) };
+    return this.#last.domain;
   }
 
   /** For a client that names no host: the domain that matches the address it dialled, or else the first. */
   fallback(connection: Connection): Domain | undefined {
     return this.find(connection.local?.address ?? "") ?? this.#domains[0];
+  }
+
+  #search(host: string): Domain | undefined {
+    return this.#byName.get(host) ?? this.#globs.find(({ matches }) => matches(host))?.domain;
   }
 }

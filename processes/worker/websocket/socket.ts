@@ -14,6 +14,7 @@ import { Turns } from "./turns.ts";
 const MAX_UNSENT = 8 * 1024 * 1024;
 /** Added to the size of each unsent message, so that tiny ones are bounded too. */
 const MESSAGE_OVERHEAD = 128;
+const SMALL_MESSAGE = 4096;
 /** How long a client has to answer a close frame. */
 const CLOSE_TIMEOUT = 2000;
 
@@ -63,7 +64,10 @@ export class Socket implements ServerWebSocket, Recipient {
     const turns = this.#turns;
     this.#ws.on("message", (data: Buffer, isBinary) => {
       if (!this.#wantsMessages) return;
-      turns.take("message", () => this.#wantsMessages && application.message?.(this, isBinary ? data : `${data}`));
+      turns.take(
+        "message",
+        () => this.#wantsMessages && application.message?.(this, isBinary ? data : data.toString()),
+      );
       if (turns.isBackedUp) this.#ws.pause();
     });
     answerPings(this.#ws);
@@ -110,6 +114,10 @@ export class Socket implements ServerWebSocket, Recipient {
   deliver({ bytes, binary }: Payload): void {
     if (!this.isOpen) return;
     if (this.#unsent > MAX_UNSENT) return this.#cutOff();
+    // The connection takes it at once, so there is nothing to count, and a callback would cost a tick.
+    if (this.#unsent === 0 && bytes.length <= SMALL_MESSAGE && !this.#transport.connection.isCongested) {
+      return this.#ws.send(bytes, { binary });
+    }
     const cost = bytes.length + MESSAGE_OVERHEAD;
     this.#unsent += cost;
     this.#ws.send(bytes, { binary }, () => {
