@@ -1,13 +1,12 @@
 import { native, PumpEvent } from "../../../native/index.ts";
 import { logError } from "../log/errors.ts";
 import { Connection, type Entrance } from "./connection.ts";
+import { evictAfter } from "./eviction.ts";
 
 const INPUT_BYTES = 1024 * 1024;
 const MAX_EVENTS = 1024;
 /** Deadlines are looked at this often, so that no request needs a timer of its own. */
 const SWEEP_INTERVAL = 250;
-/** What is left of a drain for last words to be sent. */
-const EVICTION_TIME = 200;
 
 /** Turns the native pump's events into calls on connections. */
 export class Pump {
@@ -53,12 +52,7 @@ export class Pump {
     if (this.size === 0) this.#drained.resolve();
     this.retireWhere((connection) => !connection.isRetiring);
     if (isStopping) for (const connection of this.#connections) connection.stop();
-    setTimeout(() => {
-      for (const connection of this.#connections) connection.protocol.evict?.();
-      setTimeout(() => {
-        for (const connection of this.#connections) connection.destroy();
-      }, EVICTION_TIME);
-    }, timeout);
+    evictAfter(timeout, this.#connections, this.#connections);
     return this.#drained.promise;
   }
 

@@ -5,6 +5,7 @@ import { routeKey } from "../../../../cluster/routes.ts";
 import type { Ticket } from "../../../../ipc/cluster-messages.ts";
 import { ThrottledLog } from "../../../../ipc/log.ts";
 import type { Dispatcher } from "../../../../ipc/messages.ts";
+import { evictAfter } from "../../connection/eviction.ts";
 import type { Service } from "../../http/exchange.ts";
 import { findHeader, StandardHeaders } from "../../http/headers.ts";
 import type { Session } from "../../http2/session.ts";
@@ -15,9 +16,6 @@ import { linkSession } from "../link-session.ts";
 import { CLIENT_FIELD, HEAD_FIELD, MAX_SILENCE, type PackedHead, RETIRING } from "../wire.ts";
 import { ForwardedConnection } from "./connection.ts";
 import { ForwardedExchange } from "./exchange.ts";
-
-/** What is left of a drain for last words to be sent. */
-const EVICTION_TIME = 200;
 
 const failures = new ThrottledLog("links");
 
@@ -68,12 +66,7 @@ export class Links {
     this.#drain.isStopping = isStopping;
     for (const session of this.#sessions) session.ping(RETIRING);
     for (const connection of this.#connections) this.#retire(connection);
-    setTimeout(() => {
-      for (const connection of this.#connections) connection.protocol.evict?.();
-      setTimeout(() => {
-        for (const session of this.#sessions) session.destroy();
-      }, EVICTION_TIME);
-    }, timeout);
+    evictAfter(timeout, this.#connections, this.#sessions);
     this.#settleDrain();
     return this.#drain.promise;
   }
