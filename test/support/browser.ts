@@ -8,6 +8,8 @@ export const needsChromium = unless(executablePath !== undefined, "needs chromiu
 /** A page in a headless Chromium that accepts self-signed certificates and can reach only this machine. */
 export async function openPage(t) {
   const browser = await chromium.launch({
+    // Without a UTF-8 locale, it gives up a download's name that is not ASCII.
+    env: { ...process.env, LC_ALL: "C.UTF-8" },
     executablePath,
     args: [
       "--disable-gpu",
