@@ -1,9 +1,7 @@
 import { addAbortListener } from "node:events";
+import { MAX_DURATION } from "../../../settings/arguments.ts";
 import { requestDeparture } from "../http/current-request.ts";
 import { Departure } from "../http/departure.ts";
-
-/** Node's timers hold no more. */
-const MAX_TIMEOUT = 2 ** 31 - 1;
 
 export type Cancellation = AbortSignal | Departure;
 
@@ -15,8 +13,8 @@ interface Limits {
 
 /** Aborted by whichever comes first: the options' signal, their time-out, or `outer`. */
 export function signalOf({ signal, timeout }: Limits, outer?: AbortSignal): AbortSignal | undefined {
-  if (timeout !== undefined && !(timeout > 0 && timeout <= MAX_TIMEOUT)) {
-    throw new RangeError(`a timeout must be from 1 to ${MAX_TIMEOUT} milliseconds, not ${timeout}`);
+  if (timeout !== undefined && !(timeout > 0 && timeout <= MAX_DURATION)) {
+    throw new RangeError(`a timeout must be from 1 to ${MAX_DURATION} milliseconds, not ${timeout}`);
   }
   const clock = timeout === undefined ? undefined : AbortSignal.timeout(Math.ceil(timeout));
   const signals = [outer, signal, clock].filter((each) => each !== undefined);

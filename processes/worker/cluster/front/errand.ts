@@ -58,7 +58,7 @@ export class Errand implements Passenger, StreamListener {
     this.#dispatch();
   }
 
-  /** A request that is over by now had no need to listen for its client's departure. */
+  /** Gives the request up if its client has gone, which so takes up to a beat. */
   onBeat(): void {
     if (this.#stream && this.#exchange.departure.aborted) this.#exchange.abort();
   }
