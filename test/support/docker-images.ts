@@ -11,6 +11,8 @@ const run = promisify(execFile);
 export const IMAGE = "redoubt-test/redoubt";
 /** The Dockerfile's build arguments. */
 export const BASE_IMAGES = { RUNTIME_IMAGE: "redoubt-test/debian", BUILD_IMAGE: "redoubt-test/node" };
+/** What a Compose file needs to build from them. */
+export const COMPOSE_BUILD = { network: "host", args: BASE_IMAGES };
 
 const CA_BUNDLE = "/etc/ssl/certs/ca-certificates.crt";
 const APT_SOURCES = "/etc/apt/sources.list.d/debian.sources";

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { after, before, describe, test } from "node:test";
 import { makeCertificate } from "../../support/certificates.ts";
 import { makeSite, needsDocker, startDocker, TestContainer } from "../../support/docker.ts";
-import { BASE_IMAGES } from "../../support/docker-images.ts";
+import { COMPOSE_BUILD } from "../../support/docker-images.ts";
 import { needs } from "../../support/prerequisites.ts";
 import { statusOf } from "../../support/processes.ts";
 import { makeDirectory, repository, writeFiles } from "../../support/server.ts";
@@ -15,7 +15,7 @@ const HOST_USER = 1000;
 const WELCOME = "https://localhost:8443";
 
 /** Changes only what the image is built from. */
-const OVERRIDE = JSON.stringify({ services: { redoubt: { build: { network: "host", args: BASE_IMAGES } } } });
+const OVERRIDE = JSON.stringify({ services: { redoubt: { build: COMPOSE_BUILD } } });
 
 describe("docker compose", { ...needs("docker-compose"), ...needsDocker }, () => {
   let docker;
