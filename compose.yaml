@@ -1,4 +1,4 @@
-# docker compose up, then open https://localhost:8443. docs/container.md explains the variables.
+# docker compose up, then open https://localhost:8443. docs/guides/compose.md explains the variables.
 services:
   redoubt:
     build: .
@@ -26,7 +26,7 @@ services:
       - SETUID
       - SYS_CHROOT
 
-  # docker compose --profile db up; see docs/postgres.md.
+  # docker compose --profile db up; see docs/guides/postgres.md.
   db:
     image: postgres:18
     profiles:

@@ -1,4 +1,4 @@
-// Measures a front beside nginx's proxy_pass, and what further minions add. docs/cluster.md has the method.
+// Measures a front beside nginx's proxy_pass, and what further minions add. docs/internals/performance.md has the method.
 //
 //   bin/runtime bench/cluster.ts [--rounds N] [--seconds N]
 import { execFile } from "node:child_process";

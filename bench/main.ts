@@ -1,4 +1,4 @@
-// Measures Redoubt, as shipped and sandboxed, beside its peers on loopback. docs/performance.md has the method.
+// Measures Redoubt, as shipped and sandboxed, beside its peers on loopback. docs/internals/performance.md has the method.
 //
 //   npm run bench -- [--only REGEX] [--against REGEX] [--rounds N] [--seconds N] [--chart FILE]
 import { spawnSync } from "node:child_process";

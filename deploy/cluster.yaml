@@ -1,4 +1,4 @@
-# A front and minions. docs/cluster.md explains both ways to run it, from the project's directory:
+# A front and minions. docs/guides/cluster.md explains both ways to run it, from the project's directory:
 #
 #   docker compose -f deploy/cluster.yaml up --scale minion=3
 #   REDOUBT_TOKEN_FILE=$PWD/token docker stack deploy -c deploy/cluster.yaml redoubt

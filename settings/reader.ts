@@ -146,7 +146,7 @@ export class SettingsReader implements Reader {
     const candidates = directivesByName.get(name);
     if (name === "{") throw new SettingsError(at, `a "{" goes at the end of the line that opens its block`);
     if (!candidates) {
-      const hint = suggestion(name, [...directivesByName.keys()]) || "; docs/directives.md lists them all";
+      const hint = suggestion(name, [...directivesByName.keys()]) || "; docs/reference/directives.md lists them all";
       throw new SettingsError(at, `unknown directive ${quoted(name)}${hint}`);
     }
     for (const block of this.#blocks.toReversed()) {

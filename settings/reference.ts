@@ -1,11 +1,11 @@
-// Writes docs/directives.md from the directive table.
+// Writes docs/reference/directives.md from the directive table.
 import { defaultSettings } from "./defaults.ts";
 import type { Directive } from "./directive.ts";
 import { ignoredDirectives } from "./directives/ignored.ts";
 import { olderDirectives, topics } from "./directives/index.ts";
 import { SIZE_UNITS, TIME_UNITS } from "./units.ts";
 
-export const REGENERATE = "bin/runtime --no-warnings settings/reference.ts > docs/directives.md";
+export const REGENERATE = "bin/runtime --no-warnings settings/reference.ts > docs/reference/directives.md";
 
 const INTRODUCTION = `# Directives
 

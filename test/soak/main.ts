@@ -1,4 +1,4 @@
-// Mixed load on one server, first undisturbed and then through rounds of faults. docs/testing.md has the method.
+// Mixed load on one server, first undisturbed and then through rounds of faults. docs/internals/testing.md has the method.
 //
 //   npm run soak -- --duration SECONDS
 import assert from "node:assert/strict";

@@ -13,9 +13,9 @@ const current = Object.values(topics).flat();
 const route = (path, ...lines) => `route ${path} {\n${["handler h", ...lines].join("\n")}\n}`;
 const routesOf = (lines) => load(inDomain(lines)).domains[0].routes;
 
-test("docs/directives.md is what the directive table gives", () => {
-  const isFresh = readFileSync(join(repository, "docs/directives.md"), "utf8") === renderReference();
-  assert.ok(isFresh, `docs/directives.md is stale; run: ${REGENERATE}`);
+test("docs/reference/directives.md is what the directive table gives", () => {
+  const isFresh = readFileSync(join(repository, "docs/reference/directives.md"), "utf8") === renderReference();
+  assert.ok(isFresh, `docs/reference/directives.md is stale; run: ${REGENERATE}`);
 });
 
 test("writing a documented default changes nothing", () => {
@@ -100,7 +100,7 @@ test("an unknown directive is an error with the file, the line, the word and a s
   assert.equal(errorOf(withServer("\nwrokers 2")), `kore.conf:2: unknown directive "wrokers"; did you mean "workers"?`);
   assertErrors([
     [withServer("WORKERS 2"), 1, /did you mean "workers"/],
-    [withServer("gzip_everything on"), 1, /"gzip_everything"; docs\/directives.md/],
+    [withServer("gzip_everything on"), 1, /"gzip_everything"; docs\/reference\/directives.md/],
     [withServer("certfile a.pem"), 1, /belongs inside a domain block/],
     [withServer("tls no"), 1, /belongs inside a server block/],
   ]);

@@ -65,7 +65,7 @@ test("the tutorial's edits and commands give what it says", needs("npm", "curl")
     }
   }
 
-  for (const block of blocksOf("docs/tutorial.md")) {
+  for (const block of blocksOf("docs/guides/first-project.md")) {
     if (block.lead.includes("Add this")) await edit(block);
     if (block.language !== "console") continue;
     for (const [, command, output] of block.code.matchAll(/^\$ (.*)\n((?:[^$].*\n)*)/gm))
