@@ -40,9 +40,12 @@ const HANDLERS = ["hello", "first", "order", "stall", "slow", "busy"];
 /** Passes connections on to a port until it is cut, and from then on loses every byte, as a dead network does. */
 async function startWire(t, port) {
   const sockets = new Set();
-  const wire = { isCut: false, bytes: [] };
+  /** `unanswered` counts, by connection, the front's writes since the minion's last. */
+  const wire = { isCut: false, bytes: [], unanswered: new Map() };
   const server = net.createServer((near) => {
     const far = net.connect(port, "127.0.0.1");
+    far.on("data", () => wire.unanswered.set(near, (wire.unanswered.get(near) ?? 0) + 1));
+    for (const event of ["data", "close"]) near.on(event, () => wire.unanswered.delete(near));
     for (const [from, to] of [
       [near, far],
       [far, near],
@@ -210,6 +213,19 @@ describe("a cluster's life", () => {
 
   test("a worker that is only busy keeps its request", async () => {
     assert.equal((await front.request("/busy", { method: "POST" })).text, "done");
+  });
+
+  test("a worker that has been silent for 2 s loses its connections to another", async (t) => {
+    const [agent, [worker]] = [await agentOn(t, "b"), b.children("worker")];
+    process.kill(worker, "SIGSTOP");
+    try {
+      // The front pings twice a second. Counting its pings keeps to its clock, however loaded the machine is.
+      await until(() => Math.max(...wire.unanswered.values()) >= 7, "the front's pings to go unanswered");
+      assert.match(await hello({ agent, signal: AbortSignal.timeout(20_000) }), /^a /);
+    } finally {
+      process.kill(worker, "SIGCONT");
+    }
+    await agentOn(t, "b");
   });
 
   test("a cut-off minion is dropped and its GET tried elsewhere, and it rejoins with the same workers", async (t) => {

@@ -5,7 +5,7 @@ import { existsSync, renameSync } from "node:fs";
 import net from "node:net";
 import { test } from "node:test";
 import { applyLoad, keepAliveAgent, request } from "../support/client.ts";
-import { needs, unless } from "../support/prerequisites.ts";
+import { needs, unlessHostHas } from "../support/prerequisites.ts";
 import { descriptorsOf } from "../support/processes.ts";
 import { launchServer, makeDirectory, site, startServer } from "../support/server.ts";
 import { until } from "../support/wait.ts";
@@ -129,7 +129,7 @@ const hasIpv6 = await freePort("::1").then(Boolean, () => false);
 
 test(
   "IPv6, Unix, abstract, plain and TLS listeners serve side by side",
-  unless(hasIpv6, "needs IPv6 on loopback"),
+  unlessHostHas(hasIpv6, "needs IPv6 on loopback"),
   async (t) => {
     const directory = makeDirectory();
     const abstract = `redoubt-test-${process.pid}`;

@@ -1,18 +1,23 @@
 import assert from "node:assert/strict";
+import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { chmodSync, readFileSync, readlinkSync, statSync, symlinkSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
 import { before, describe, test } from "node:test";
+import { native } from "../../native/index.ts";
 import { makeCertificate } from "../support/certificates.ts";
-import { isRoot, needs, needsRoot } from "../support/prerequisites.ts";
+import { isRoot, needs, needsRoot, unlessHostHas } from "../support/prerequisites.ts";
 import { attempt, probeApp, probeHandlers } from "../support/probes.ts";
-import { descriptorsOf, threadsOf } from "../support/processes.ts";
+import { descriptorsOf, statusOf, threadsOf } from "../support/processes.ts";
 import { launchServer, makeDirectory, site, startServer, suiteScope } from "../support/server.ts";
 
 const pair = await makeCertificate();
 const keyFiles = { "cert/server.pem": pair.cert, "cert/key.pem": pair.key };
 const withKeys = "certfile cert/server.pem\ncertkey cert/key.pem";
+
+// Root often has no supplementary groups, and then its children would have none to drop.
+if (isRoot) process.setgroups([0, 4242]);
 
 async function listen(t) {
   const peer = net.createServer((socket) => socket.end("reached")).listen(0, "127.0.0.1");
@@ -53,6 +58,15 @@ describe("with no sandbox directive", () => {
     const users = server.children().map((pid) => [...new Set(threadsOf(pid).flatMap(({ Uid }) => Uid.split("\t")))]);
     assert.deepEqual(users.sort(), [["65001"], ["65002"]]);
     assert.doesNotMatch(server.children().flatMap(descriptorsOf).join(), /io_uring|seccomp notify|key\.pem/);
+  });
+
+  test("children leave root's group, and keep none of its supplementary groups", needsRoot, () => {
+    assert.equal(statusOf(server.pid).Groups.trim(), "0 4242");
+    for (const [role, gid] of Object.entries({ worker: "65001", keymgr: "65002" })) {
+      for (const { Gid, Groups } of threadsOf(server.children(role)[0])) {
+        assert.deepEqual([Gid.split("\t"), Groups.trim()], [[gid, gid, gid, gid], ""], role);
+      }
+    }
   });
 
   test("a key beside the application cannot be read, nor an old one beside that", async () => {
@@ -111,6 +125,18 @@ test("the sandbox is complete before the application's first line", async (t) =>
   });
   for (const thread of server.children().flatMap(threadsOf)) assert.equal(BigInt(`0x${thread.CapPrm}`), 0n);
   if (isRoot) await server.waitForLog(/running without user switch: children stay root/);
+
+  // A change of user closes a process by itself, so only here does it show whether keymgr does so too.
+  await t.test("keymgr is not dumpable: its own user cannot look into it", needs("setpriv"), () => {
+    const withoutCapabilities = isRoot ? ["--bounding-set=-all", "--inh-caps=-all"] : ["--no-new-privs"];
+    const lookInto = (role) =>
+      spawnSync("setpriv", [...withoutCapabilities, "cat", `/proc/${server.children(role)[0]}/maps`], {
+        encoding: "utf8",
+        env: { ...process.env, LC_ALL: "C" },
+      });
+    assert.match(lookInto("worker").stdout, /\[stack\]/);
+    assert.match(lookInto("keymgr").stderr, /maps: Permission denied/);
+  });
 });
 
 test("pledge and unveil widen the sandbox by what they name and no more", async (t) => {
@@ -133,6 +159,18 @@ test("pledge and unveil widen the sandbox by what they name and no more", async 
   assert.deepEqual(await run("echo hi"), { value: "hi\n" });
   assert.match((await run("cat cert/key.pem")).value, /Permission denied/);
   assert.deepEqual(await attempt(server, `process.kill(process.ppid, 0)`), { error: "EPERM" });
+
+  // With pledge proc seccomp lets kill through, and the kernel lets a user signal all of its own processes.
+  const needsScopes = unlessHostHas(native.landlockVersion() >= 6, "needs Linux 6.12, for Landlock's scopes");
+  await t.test("a worker can signal what it has started, but no other process of its user", needsScopes, async () => {
+    const { Uid, Gid } = statusOf(server.children("worker")[0]);
+    const outsider = spawn("sleep", ["600"], { uid: Number.parseInt(Uid, 10), gid: Number.parseInt(Gid, 10) });
+    t.after(() => outsider.kill());
+    await once(outsider, "spawn");
+    assert.deepEqual(await attempt(server, `process.kill(${outsider.pid}, "SIGTERM")`), { error: "EPERM" });
+    const own = `process.kill(child_process.spawn("/bin/sleep", ["600"]).pid, "SIGTERM")`;
+    assert.deepEqual(await attempt(server, own), { value: true });
+  });
 });
 
 test("seccomp rules go by argument, flag and mask, and the first that matches wins", async (t) => {
@@ -185,6 +223,9 @@ describe("in a chroot", needsRoot, () => {
       routes: `${withKeys}\nfilemap /www/ /www`,
       global: "privsep worker {\n root jail\n runas nobody\n}\nprivsep keymgr {\n runas 4321\n}\npledge inet",
     });
+  /** Code outside the root has a path of its own, by which the parent lends files. */
+  const readBesideApp = (server, name) =>
+    attempt(server, `fs.readFileSync(new URL("${name}", new Error().stack.match(/file:.*app.ts/)[0]))`);
   const jail = { "jail/cert/server.pem": pair.cert, "jail/cert/key.pem": pair.key, "jail/www/a.txt": "a file" };
 
   test("code outside the root loads, lazily too, from beneath a directory that only root may enter", async (t) => {
@@ -225,14 +266,30 @@ describe("in a chroot", needsRoot, () => {
     });
     assert.deepEqual(await attempt(server, `process.memoryUsage().rss > 1e6`), { value: true });
 
-    const beside = (name) =>
-      attempt(server, `fs.readFileSync(new URL("${name}", new Error().stack.match(/file:.*app.ts/)[0]))`);
+    const beside = (name) => readBesideApp(server, name);
     assert.equal((await beside("lazy.ts")).value.type, "Buffer");
     assert.deepEqual(await beside("closed.json"), { error: "ENOENT" });
     await server.waitForLog(/user 65534 may not read .*closed.json/);
     for (const name of ["key-link", "../jail/cert/key.pem", "../secret.txt"])
       assert.deepEqual(await beside(name), { error: "ENOENT" });
     assert.deepEqual(await attempt(server, `fs.readFileSync("/cert/key.pem")`), { error: "EACCES" });
+  });
+
+  test("the parent lends no key that lies among the code, though any user may read its file", async (t) => {
+    const server = await startServer(t, {
+      app: probeApp,
+      files: { ...keyFiles, "cert/key.old": pair.key, "data.txt": "public", "jail/.keep": "" },
+      config: site({
+        tls: true,
+        handlers: probeHandlers,
+        routes: withKeys,
+        global: "privsep worker {\n root jail\n}\nprivsep keymgr {\n root .\n}",
+      }),
+    });
+    assert.equal(String(Buffer.from((await readBesideApp(server, "data.txt")).value)), "public");
+    for (const name of ["cert/key.pem", "cert/key.old"]) {
+      assert.deepEqual(await readBesideApp(server, name), { error: "ENOENT" }, name);
+    }
   });
 
   test("code inside the root loads from there, and -n leaves the root a working directory", async (t) => {

@@ -8,7 +8,7 @@ import net from "node:net";
 import { before, describe, test } from "node:test";
 import { invoke, outboundApp, outboundHandlers } from "../support/outbound-app.ts";
 import { answerDns, ftpServer, listening, smtpServer, udpServer } from "../support/peers.ts";
-import { isRoot, needs } from "../support/prerequisites.ts";
+import { needs, needsRoot, unlessHostHas } from "../support/prerequisites.ts";
 import { site, startServer, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
@@ -93,10 +93,14 @@ test("with pledge inet, TCP, UDP, the resolver and both fetches work, and log no
   assert.deepEqual(denialsOf(server), []);
 });
 
-const hasMountNamespaces = isRoot && spawnSync("unshare", ["--mount", "true"]).status === 0;
+const needsMountNamespaces = {
+  ...needsRoot,
+  ...needs("unshare"),
+  ...unlessHostHas(spawnSync("unshare", ["--mount", "true"]).status === 0, "needs root and mount namespaces"),
+};
 
 // The server gets a resolv.conf of its own, in a mount namespace of its own.
-describe("with a name server", hasMountNamespaces ? {} : { skip: "needs root and mount namespaces" }, () => {
+describe("with a name server", needsMountNamespaces, () => {
   const scope = suiteScope();
   const address = `127.53.${randomInt(256)}.${randomInt(1, 255)}`;
   const jail = "privsep worker {\n root jail\n}";

@@ -20,5 +20,16 @@ export function needs(...programs) {
   return unless(absent.length === 0, `needs ${absent.join(" and ")}`);
 }
 
-/** Only root can switch users and chroot. A CI that is not root skips these too. */
-export const needsRoot = isRoot ? {} : { skip: "needs root" };
+/** As `unless`, for what the kernel or the hardware must offer. No CI can install that, so it skips there too. */
+export function unlessHostHas(isAvailable, reason) {
+  return isAvailable ? {} : { skip: reason };
+}
+
+/** Only root can switch users and chroot. A getter, so that it fails where it is used and not in every importer. */
+export const needsRoot = isRoot
+  ? {}
+  : {
+      get skip() {
+        return unless(false, "needs root").skip;
+      },
+    };

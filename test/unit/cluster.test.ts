@@ -3,8 +3,10 @@ import { hash } from "node:crypto";
 import { once } from "node:events";
 import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { connect, createServer } from "node:http2";
+import net from "node:net";
 import { test } from "node:test";
 import { allotIds } from "../../cluster/front/member.ts";
+import { Members } from "../../cluster/front/members.ts";
 import { Installer } from "../../cluster/minion/installer.ts";
 import { sendLogTo } from "../../ipc/log.ts";
 import { minionSettings } from "../../processes/parent/cluster/minion-settings.ts";
@@ -142,4 +144,22 @@ test("a minion gets the ids that it had if they are free, and otherwise the lowe
     [6, 7].map((wish) => allotIds(members, 2, wish)),
     [6, 1],
   );
+});
+
+test("the hub drops a minion after 2 s of silence, and no sooner", async (t) => {
+  const listener = net.createServer().listen(0, "127.0.0.1");
+  await once(listener, "listening");
+  const minion = net.connect(listener.address().port, "127.0.0.1").on("error", () => {});
+  t.after(() => {
+    minion.destroy();
+    listener.close();
+  });
+  const [socket] = await once(listener, "connection");
+
+  t.mock.timers.enable({ apis: ["setInterval"] });
+  new Members().admit(socket, "");
+  t.mock.timers.tick(1999);
+  assert.equal(socket.destroyed, false);
+  t.mock.timers.tick(1);
+  assert.equal(socket.destroyed, true);
 });

@@ -6,7 +6,7 @@ import { after, before, describe, test } from "node:test";
 import { makeCertificate } from "../../support/certificates.ts";
 import { makeSite, needsDocker, startDocker } from "../../support/docker.ts";
 import { BASE_IMAGES } from "../../support/docker-images.ts";
-import { unless } from "../../support/prerequisites.ts";
+import { unlessHostHas } from "../../support/prerequisites.ts";
 import { statusOf } from "../../support/processes.ts";
 import { makeDirectory, repository } from "../../support/server.ts";
 import { until } from "../../support/wait.ts";
@@ -80,7 +80,7 @@ describe("the image", needsDocker, () => {
   });
 
   describe("starts a worker for each CPU that it may use, and logs the choice", () => {
-    const needsTwoCpus = unless(availableParallelism() >= 2, "needs two CPUs");
+    const needsTwoCpus = unlessHostHas(availableParallelism() >= 2, "needs two CPUs");
     for (const [flag, HostConfig, count] of [
       ["--cpus=0.25", { NanoCpus: 0.25e9 }, 1],
       ["--cpus=2", { NanoCpus: 2e9 }, 2],
