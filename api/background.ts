@@ -1,4 +1,4 @@
-import { Provision } from "./provision.ts";
+import { WorkerBinding } from "./binding.ts";
 
 export interface Coroutine {
   /** From 1, and never used twice in one worker. */
@@ -24,7 +24,7 @@ export interface Scheduler {
   readonly running: ReadonlyMap<number, Coroutine>;
 }
 
-export const scheduler: Provision<Scheduler> = new Provision("background()");
+export const scheduler: WorkerBinding<Scheduler> = new WorkerBinding("background()");
 
 /**
  * Runs `work` on the worker's own thread, apart from any request. If it throws, that is logged.

@@ -1,7 +1,7 @@
 // Not part of the API: the place where a worker plugs in what `broadcast` does.
-import { Provision } from "./provision.ts";
+import { WorkerBinding } from "./binding.ts";
 import type { BroadcastOptions, WebSocketMessage } from "./websocket.ts";
 
 type Broadcaster = (message: WebSocketMessage, options: BroadcastOptions) => void;
 
-export const broadcaster: Provision<Broadcaster> = new Provision("broadcast()");
+export const broadcaster: WorkerBinding<Broadcaster> = new WorkerBinding("broadcast()");

@@ -1,4 +1,4 @@
-import { Provision } from "./provision.ts";
+import { WorkerBinding } from "./binding.ts";
 
 /** A row, by the names of its columns. */
 export type Row = Record<string, unknown>;
@@ -97,7 +97,7 @@ export class DatabaseError extends Error {
   }
 }
 
-export const databases: Provision<typeof db> = new Provision("db()");
+export const databases: WorkerBinding<typeof db> = new WorkerBinding("db()");
 
 /**
  * The database that a `pgsql` directive, or an earlier call with a `conninfo`, gave this name.

@@ -1,5 +1,6 @@
 // What applications import from "redoubt".
 
+export type { ForwardedSignal } from "../base/signals.ts";
 export { background, type Coroutine, type CoroutineOptions, coroutines } from "./background.ts";
 export type * from "./configuration.ts";
 export * from "./cookie-session.ts";
@@ -24,7 +25,7 @@ export { type Html, type HtmlValue, html, unsafeHtml } from "./html.ts";
 export * from "./http-auth.ts";
 export { findJson, JsonError, type JsonTypes, type JsonValue, parseJson } from "./json.ts";
 export * from "./json-rpc.ts";
-export { type ForwardedSignal, type Hooks, makeBusy, on, persistent, shutdown } from "./life-cycle.ts";
+export { type Hooks, makeBusy, on, persistent, shutdown } from "./life-cycle.ts";
 export * from "./lock.ts";
 export { log } from "./log.ts";
 export { type Mail, type Mailbox, mailbox } from "./mailbox.ts";

@@ -1,10 +1,9 @@
-import { Provision } from "./provision.ts";
+import type { ForwardedSignal } from "../base/signals.ts";
+import { WorkerBinding } from "./binding.ts";
 import type { Result } from "./reply.ts";
 import type { Request } from "./request.ts";
 
 type Awaitable<T> = T | PromiseLike<T>;
-
-export type ForwardedSignal = "SIGHUP" | "SIGUSR1" | "SIGUSR2";
 
 /** What `on` can wait for. Each hook is awaited before the next. */
 export interface Hooks {
@@ -29,7 +28,7 @@ export interface LifeCycle {
   shutdown(status: number): void;
 }
 
-export const lifeCycle: Provision<LifeCycle> = new Provision("the life cycle");
+export const lifeCycle: WorkerBinding<LifeCycle> = new WorkerBinding("the life cycle");
 
 /**
  * Adds a hook, until the result is disposed of.

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import { Line } from "./line.ts";
+import { WaitQueue } from "./wait-queue.ts";
 
 /** A lock that is held. Disposing of it releases the lock. */
 export interface LockGuard extends Disposable {
@@ -17,7 +17,7 @@ const enclosing = new AsyncLocalStorage<readonly (() => Lock | undefined)[]>();
  * using _held = await lock.acquire({ signal: req.signal });
  */
 export class Lock {
-  readonly #line = new Line<LockGuard>();
+  readonly #line = new WaitQueue<LockGuard>();
   #isLocked = false;
 
   get locked(): boolean {

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
-import { Provision } from "./provision.ts";
+import { WorkerBinding } from "./binding.ts";
 
-export const logger: Provision<() => Logger> = new Provision("log");
+export const logger: WorkerBinding<() => Logger> = new WorkerBinding("log");
 
 /**
  * A pino logger whose lines join the server's log under this worker's name.

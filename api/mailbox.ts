@@ -1,4 +1,4 @@
-import { Provision } from "./provision.ts";
+import { WorkerBinding } from "./binding.ts";
 
 export interface Mail<T> {
   value: T;
@@ -15,7 +15,7 @@ export interface Mailbox<T> extends AsyncIterable<Mail<T>> {
   send(value: T, options?: { to?: number }): Promise<void>;
 }
 
-export const mailboxes: Provision<(name: string) => Mailbox<unknown>> = new Provision("mailbox()");
+export const mailboxes: WorkerBinding<(name: string) => Mailbox<unknown>> = new WorkerBinding("mailbox()");
 
 /**
  * @example

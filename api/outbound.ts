@@ -1,4 +1,4 @@
-import { Provision } from "./provision.ts";
+import { WorkerBinding } from "./binding.ts";
 
 /** Certificates and keys are the PEM itself, not the names of files. */
 export interface OutboundTls {
@@ -84,7 +84,7 @@ export class OutboundError extends Error {
   }
 }
 
-export const outbound: Provision<{ fetch: typeof fetch; sendEmail: typeof sendEmail }> = new Provision(
+export const outbound: WorkerBinding<{ fetch: typeof fetch; sendEmail: typeof sendEmail }> = new WorkerBinding(
   "an outbound request",
 );
 

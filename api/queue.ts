@@ -1,4 +1,4 @@
-import { Fifo, Line } from "./line.ts";
+import { Fifo, WaitQueue } from "./wait-queue.ts";
 
 /**
  * Values in order of arrival, each for one consumer. It belongs to one worker.
@@ -12,8 +12,8 @@ import { Fifo, Line } from "./line.ts";
 export class Queue<T> implements AsyncIterable<T> {
   readonly #capacity: number;
   readonly #values = new Fifo<T>();
-  readonly #producers = new Line<void, T>();
-  readonly #consumers = new Line<T>();
+  readonly #producers = new WaitQueue<void, T>();
+  readonly #consumers = new WaitQueue<T>();
   #closed?: { error: unknown; isFailure: boolean };
 
   /** @param capacity How many values it holds before `push` waits. It may be Infinity. */

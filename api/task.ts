@@ -1,4 +1,4 @@
-import { Provision } from "./provision.ts";
+import { WorkerBinding } from "./binding.ts";
 
 /** One end of the channel between a task and its starter. Iterate over it to receive until the other end is done. */
 export interface TaskChannel<Sends = never, Receives = never> extends AsyncIterable<Receives> {
@@ -58,7 +58,7 @@ export interface TaskModule<Module> {
 
 type TaskStarter = (module: string, name: string, input?: unknown, options?: TaskOptions) => unknown;
 
-export const taskStarter: Provision<TaskStarter> = new Provision("taskModule()");
+export const taskStarter: WorkerBinding<TaskStarter> = new WorkerBinding("taskModule()");
 
 /**
  * A module whose exports run on the worker's pool of threads. Only those threads load it.

@@ -1,6 +1,6 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, join, relative, resolve } from "node:path";
-import { declarationsOf } from "../processes/parent/configuration.ts";
+import { declarationsOf } from "../processes/parent/index.ts";
 import { readSettings } from "../settings/load.ts";
 import { Archive } from "./build/archive.ts";
 import { addProject, addServer } from "./build/contents.ts";

@@ -1,7 +1,7 @@
 import { styleText } from "node:util";
-import { settingsFrom } from "../processes/parent/configuration.ts";
+import { dryRun, settingsFrom } from "../processes/parent/index.ts";
 import { withoutPasswords } from "../settings/conninfo.ts";
-import { rehearse } from "./check/rehearsal.ts";
+import { permissionChecks } from "./check/permissions.ts";
 import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
 import { report, reportWarnings } from "./report.ts";
 
@@ -24,7 +24,7 @@ export default async function check(args: string[]): Promise<number> {
     console.log(JSON.stringify(settings, withoutSecrets, 2));
     return 0;
   }
-  const problems = await rehearse(settings, source.args);
+  const problems = await dryRun(settings, source.args, permissionChecks(settings));
   for (const problem of problems) report(problem);
   const count = `${problems.length} problem${problems.length === 1 ? "" : "s"}`;
   if (problems.length === 0) console.log(`${source.file} is valid`);

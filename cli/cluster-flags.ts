@@ -1,10 +1,6 @@
 import { resolve } from "node:path";
-import { Front } from "../processes/parent/cluster/front.ts";
-import { Minion } from "../processes/parent/cluster/minion.ts";
-import type { Address } from "../processes/parent/cluster/node.ts";
-import { TOKEN_VARIABLE, type TokenSource } from "../processes/parent/cluster/token.ts";
-import type { Source } from "../processes/parent/configuration.ts";
-import type { RunOptions } from "../processes/parent/main.ts";
+import type { Address, RunOptions, Source } from "../processes/parent/index.ts";
+import { Front, Minion, TOKEN_VARIABLE, type TokenSource } from "../processes/parent/index.ts";
 import { MAX_WORKERS } from "../settings/model.ts";
 import { UsageError } from "./options.ts";
 

@@ -3,6 +3,7 @@ import { globSync, readdirSync, realpathSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
+import { failure } from "../base/errors.ts";
 import {
   type ControlAnswers,
   type ControlRequest,
@@ -10,7 +11,6 @@ import {
   isPrivateTo,
   type Status,
 } from "../ipc/control.ts";
-import { failure } from "../ipc/errors.ts";
 
 /** A server that is paused must not keep the others from being found. */
 const DISCOVERY_TIMEOUT = 5000;

@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { styleText } from "node:util";
-import { codeOf, failure } from "../ipc/errors.ts";
+import { codeOf, failure } from "../base/errors.ts";
 import { built, installationRoot, manifest } from "../native/installation.ts";
 import { quoted } from "../settings/errors.ts";
 import { NAME } from "./build/flavors.ts";

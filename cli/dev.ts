@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
-import { messageOf } from "../ipc/errors.ts";
-import { log } from "../ipc/log.ts";
-import { runServer } from "../processes/parent/main.ts";
+import { messageOf } from "../base/errors.ts";
+import { log } from "../base/log.ts";
+import { runServer } from "../processes/parent/index.ts";
 import { inspectHost } from "../sandbox/host.ts";
 import { SourceWatcher } from "./dev/watcher.ts";
 import { ownCommand, parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";

@@ -1,11 +1,11 @@
 import { release, userInfo } from "node:os";
 import { styleText } from "node:util";
-import { messageOf } from "../ipc/errors.ts";
+import { messageOf } from "../base/errors.ts";
 import { installationRoot, manifest } from "../native/installation.ts";
-import { usableCpus } from "../processes/parent/cpus.ts";
+import { requireLibseccomp } from "../native/libseccomp.compat.ts";
+import { usableCpus } from "../processes/parent/index.ts";
 import { inspectHost } from "../sandbox/host.ts";
 import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES } from "../sandbox/landlock.ts";
-import { requireLibseccomp } from "../sandbox/libseccomp.ts";
 import { embedded } from "./build/embedded.ts";
 import { FEATURES } from "./features.ts";
 import { parseFlags, refuseMore } from "./options.ts";

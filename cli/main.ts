@@ -1,4 +1,4 @@
-import { codeOf, messageOf } from "../ipc/errors.ts";
+import { codeOf, messageOf } from "../base/errors.ts";
 import { installationRoot, manifest } from "../native/installation.ts";
 import { quoted, suggestion } from "../settings/errors.ts";
 import { embedded, program } from "./build/embedded.ts";

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { type ParseArgsOptionsConfig, parseArgs } from "node:util";
-import { messageOf } from "../ipc/errors.ts";
-import type { Source } from "../processes/parent/configuration.ts";
+import { messageOf } from "../base/errors.ts";
+import type { Source } from "../processes/parent/index.ts";
 import { quoted } from "../settings/errors.ts";
 import { APPLICATION_FILE } from "../settings/queries.ts";
 import { embedded, withEmbedded } from "./build/embedded.ts";

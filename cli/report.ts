@@ -1,4 +1,4 @@
-import { sendLogTo } from "../ipc/log.ts";
+import { sendLogTo } from "../base/log.ts";
 import { program } from "./build/embedded.ts";
 import { printable } from "./table.ts";
 

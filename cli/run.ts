@@ -1,4 +1,4 @@
-import { runServer } from "../processes/parent/main.ts";
+import { runServer } from "../processes/parent/index.ts";
 import { clusterFlags, clusterFrom } from "./cluster-flags.ts";
 import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom, UsageError } from "./options.ts";
 import { asDaemon, DAEMON_LOG, DAEMON_PID_FILE, serveAsDaemon, startDaemon } from "./run/daemon.ts";

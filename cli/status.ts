@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { shortVersion } from "../cluster/manifest.ts";
+import { shortVersion } from "../ipc/cluster/manifest.ts";
 import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags, refuseMore } from "./options.ts";

@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { type IncomingMessage, request } from "node:http";
 import { connect } from "node:net";
 import { connect as connectTls } from "node:tls";
-import { messageOf } from "../ipc/errors.ts";
+import { messageOf } from "../base/errors.ts";
 
 const SOCKET = "/dev/shm/redoubt-health";
 const NOBODY = 65534;

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { messageOf } from "./errors.ts";
+import { messageOf } from "../base/errors.ts";
 import { Violation } from "./frames.ts";
 import {
   type Answer,

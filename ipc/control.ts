@@ -1,6 +1,6 @@
 // What the operator's commands and the parent say to each other: one line of JSON each way on a Unix socket.
 import { lstatSync } from "node:fs";
-import type { MinionStatus } from "./cluster-messages.ts";
+import type { MinionStatus } from "./cluster/messages.ts";
 
 export type ControlRequest = keyof ControlAnswers;
 

@@ -1,10 +1,10 @@
 // Every message between processes. Who may send which is up to each receiver's dispatchers.
 import * as v from "valibot";
-import type { ForwardedSignal } from "../api/life-cycle.ts";
+import type { ForwardedSignal } from "../base/signals.ts";
 import type { Jail } from "../sandbox/enter.ts";
 import type { AcmeSettings, Settings } from "../settings/model.ts";
-import { clusterMessages } from "./cluster-messages.ts";
-import { count, fromParent, type logLevels, logLine, nothing } from "./shapes.ts";
+import { clusterMessages } from "./cluster/messages.ts";
+import { count, fromParent, logLine, nothing } from "./shapes.ts";
 
 const base64 = v.string();
 
@@ -30,7 +30,7 @@ export interface Assignment {
 }
 
 /** What certificates are ordered for, and how. */
-export interface Mandate {
+export interface AcmeConfig {
   names: string[];
   settings: AcmeSettings;
   /** The certificates in `acme_ca`. */
@@ -60,11 +60,7 @@ export type RenewalState = v.InferOutput<typeof renewalState>;
 
 const named = v.object({ name: v.string() });
 
-/** A directive that an application's `configure` gave. A name of "}" ends a block. */
 const declaration = v.object({ at: v.string(), name: v.string(), words: v.array(v.string()), opensBlock: v.boolean() });
-export type Declaration = v.InferOutput<typeof declaration>;
-
-export type LogLevel = (typeof logLevels)[number];
 
 interface Definition {
   body: v.GenericSchema;
@@ -145,7 +141,7 @@ export const messages = {
   loadExternalAccount: { body: fromParent<{ keyId: string; file: string }>(), answer: nothing, descriptors: 1 },
 
   // The parent to keymgr and to the acme process, which also gets a keymgrLink.
-  mandate: { body: fromParent<Mandate>() },
+  acmeConfig: { body: fromParent<AcmeConfig>() },
 
   // Keymgr to the parent, which relays it to the workers. Without a proof, the challenge is over.
   challenge: { body: v.object({ name: v.string(), proof: v.optional(proof) }), answer: nothing },

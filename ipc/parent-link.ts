@@ -1,8 +1,9 @@
 // How every child begins: it opens its channel and waits to be confined.
-import { giveMemoryBackSoon } from "../native/garbage.ts";
+
+import { sendLogTo } from "../base/log.ts";
+import { giveMemoryBackSoon } from "../native/garbage.compat.ts";
 import { enterJail } from "../sandbox/enter.ts";
 import { Channel } from "./channel.ts";
-import { sendLogTo } from "./log.ts";
 import type { Dispatcher } from "./messages.ts";
 import { receiveWithSpare } from "./spare-descriptor.ts";
 

@@ -1,5 +1,7 @@
 // What the message tables are built from.
+
 import * as v from "valibot";
+import { logLevels } from "../base/log.ts";
 
 export const nothing = v.optional(v.never());
 export const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
@@ -8,8 +10,6 @@ export const count = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
 export function fromParent<T>(): v.GenericSchema<T> {
   return v.custom<T>(() => true);
 }
-
-export const logLevels = ["debug", "info", "warn", "error"] as const;
 
 export const logLine = v.object({
   level: v.picklist(logLevels),

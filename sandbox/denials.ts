@@ -1,9 +1,10 @@
 // The parent's end of a child's filter: calls that no rule matched wait here to be failed and logged.
 import { closeSync } from "node:fs";
-import type { LogFields } from "../ipc/log.ts";
+import type { LogFields } from "../base/log.ts";
 import { type FilteredCall, native } from "../native/index.ts";
-import { syscallName } from "./libseccomp.ts";
-import { promiseNames, promises } from "./promises.ts";
+import { syscallName } from "../native/libseccomp.compat.ts";
+import { promiseNames } from "../settings/promises.ts";
+import { promises } from "./promises.ts";
 import { matches } from "./rules.ts";
 
 /** Returns a function that stops watching and closes the listener. */

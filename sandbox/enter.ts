@@ -2,9 +2,9 @@
 // The launcher has already applied no_new_privs and Landlock.
 import { closeSync, openSync, readFileSync } from "node:fs";
 import { relative } from "node:path";
-import { failure } from "../ipc/errors.ts";
+import { failure } from "../base/errors.ts";
+import { isWithin } from "../base/paths.ts";
 import { native } from "../native/index.ts";
-import { isWithin } from "../settings/queries.ts";
 import { keepHostNames } from "./host-names.ts";
 import { keepMemoryUsage } from "./memory-usage.ts";
 import type { User } from "./users.ts";

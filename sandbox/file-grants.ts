@@ -2,11 +2,11 @@
 // beneath it is granted entry by entry.
 import { lstatSync, readdirSync, readFileSync, type Stats, statSync } from "node:fs";
 import { join } from "node:path";
+import { isWithin, realPathOf } from "../base/paths.ts";
 import { built, installationRoot } from "../native/installation.ts";
-import { isWithin } from "../settings/queries.ts";
 import { libraryDirectoriesOf } from "./code-directories.ts";
 import type { PathGrant, Policy } from "./policy.ts";
-import { realPathOf, Secrets } from "./secrets.ts";
+import { Secrets } from "./secrets.ts";
 
 const LIBRARIES = ["/lib", "/lib64", "/usr/lib", "/usr/lib64", "/usr/local/lib"];
 const PROGRAMS = ["/bin", "/sbin", "/usr/bin", "/usr/sbin", "/usr/libexec", "/usr/local/bin"];

@@ -1,5 +1,5 @@
 // Turns a policy into a seccomp program in which the first rule that matches wins.
-import { Action, compileProgram, syscallNumber } from "./libseccomp.ts";
+import { Action, compileProgram, syscallNumber } from "../native/libseccomp.compat.ts";
 import { needsDns, type Policy } from "./policy.ts";
 import { promises, resolverProbes, runtimeProbes, tcpClient, unixClient } from "./promises.ts";
 import { OWN_PID, type SyscallRule } from "./rules.ts";

@@ -1,9 +1,10 @@
 // Fits a role's policy to what the host can enforce, and names whatever is lost on the way.
+
+import { requireLibseccomp } from "../native/libseccomp.compat.ts";
 import type { Role, Settings } from "../settings/model.ts";
 import { rootOf } from "../settings/queries.ts";
 import type { Host } from "./host.ts";
 import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES, LANDLOCK_WITH_TRUNCATION } from "./landlock.ts";
-import { requireLibseccomp } from "./libseccomp.ts";
 import type { Policy } from "./policy.ts";
 import { type User, userOf } from "./users.ts";
 

@@ -1,7 +1,7 @@
 // What a process may do, as data. Everything that a policy does not grant is denied.
 import { isIP } from "node:net";
 import type { Destination } from "../settings/model.ts";
-import type { PromiseName } from "./promises.ts";
+import type { PromiseName } from "../settings/promises.ts";
 import type { SyscallRule } from "./rules.ts";
 
 export interface PathGrant {

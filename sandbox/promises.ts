@@ -1,6 +1,8 @@
 // OpenBSD's pledge(2) promises, as groups of Linux system calls. Names that an architecture lacks are skipped.
+
 import { constants as files } from "node:fs";
 import { constants } from "node:os";
+import type { PromiseName } from "../settings/promises.ts";
 import { allow, equals, failQuietly, isNull, masked, OWN_PID, type SyscallRule } from "./rules.ts";
 
 const { EACCES, ENOSYS, ENOTTY } = constants.errno;
@@ -58,7 +60,7 @@ const stdio = [
   ...allow("prlimit64", equals(0, 0), isNull(2)),
 ];
 
-const table = {
+export const promises: Record<PromiseName, SyscallRule[]> = {
   stdio,
   rpath: [
     ...allow("open", masked(1, OPENS_TO_WRITE, 0)),
@@ -95,11 +97,7 @@ const table = {
   ps: [],
   vminfo: [],
   error: [],
-} satisfies Record<string, SyscallRule[]>;
-
-export type PromiseName = keyof typeof table;
-export const promises: Record<PromiseName, SyscallRule[]> = table;
-export const promiseNames = Object.keys(table) as PromiseName[];
+};
 
 /** Connecting to TCP peers, which Landlock then limits by port. */
 export const tcpClient: SyscallRule[] = [...tcpSockets, ...allow("connect")];

@@ -1,7 +1,8 @@
-import { globSync, realpathSync, statSync } from "node:fs";
+import { globSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { isWithin, realPathOf } from "../base/paths.ts";
 import type { Settings } from "../settings/model.ts";
-import { isWithin, keyStoreOf, StoreEntry } from "../settings/queries.ts";
+import { keyStoreOf, StoreEntry } from "../settings/queries.ts";
 
 const KEY_LIKE = /\.(pem|key|der|p12|pfx)\b/i;
 
@@ -28,15 +29,6 @@ export function keyFilesIn(secrets: readonly string[]): string[] {
         ? [path]
         : [];
   });
-}
-
-/** The real path as far as it exists, and the rest as written. */
-export function realPathOf(path: string): string {
-  try {
-    return realpathSync.native(path);
-  } catch {
-    return join(realPathOf(dirname(path)), basename(path));
-  }
 }
 
 /**

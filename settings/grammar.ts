@@ -1,5 +1,4 @@
 // Splits a configuration file into statements, and those into words. It knows no directive.
-import type { Declaration } from "../ipc/messages.ts";
 import { SettingsError } from "./errors.ts";
 import { BRACED_VARIABLE, type Environment, expandVariables, isVariable } from "./variables.ts";
 
@@ -8,6 +7,14 @@ export interface Word {
   written: string;
   /** Where it ends in the statement's text. */
   end: number;
+}
+
+/** A directive that an application's `configure` gave. A name of "}" ends a block. */
+export interface Declaration {
+  at: string;
+  name: string;
+  words: string[];
+  opensBlock: boolean;
 }
 
 export interface Statement {

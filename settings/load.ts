@@ -1,7 +1,7 @@
 import { hash } from "node:crypto";
-import type { Declaration } from "../ipc/messages.ts";
 import { checkSettings } from "./checks.ts";
 import { defaultSettings } from "./defaults.ts";
+import type { Declaration } from "./grammar.ts";
 import { statementOf } from "./grammar.ts";
 import { findHidden } from "./hidden.ts";
 import type { Settings } from "./model.ts";

@@ -1,6 +1,8 @@
 // Validated settings: plain data that survives JSON. Times are in milliseconds, sizes in bytes, and paths
 // are absolute as seen from outside any jail.
-import type { LogLevel } from "../ipc/messages.ts";
+
+import type { LogLevel } from "../base/log.ts";
+import type { PromiseName } from "./promises.ts";
 
 /** Where something was declared, as "FILE:LINE". */
 export interface Located {
@@ -88,7 +90,7 @@ export interface Privsep {
 
 export interface SandboxSettings {
   tracing: boolean;
-  promises: string[];
+  promises: PromiseName[];
   unveiled: (LocatedPath & { access: "r" | "rw" })[];
   rules: SeccompRule[];
 }

@@ -1,11 +1,12 @@
 // Makes every path in the settings absolute, by Kore's rules.
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { isAbsolute, join, resolve } from "node:path";
-import { causeOf } from "../ipc/errors.ts";
+import { causeOf } from "../base/errors.ts";
+import { isWithin } from "../base/paths.ts";
 import { parseConninfo } from "./conninfo.ts";
 import { quoted, SettingsError } from "./errors.ts";
 import { type LocatedPath, type Role, type Settings, STANDARD_OUTPUT } from "./model.ts";
-import { isWithin, rootOf } from "./queries.ts";
+import { rootOf } from "./queries.ts";
 
 export function resolvePaths(settings: Settings): void {
   const fromStart = (path: string): string => resolve(settings.directory, path);

@@ -84,11 +84,6 @@ export function keyStoreOf(settings: Settings): string {
   return isOwn || existsSync(join(root, StoreEntry.accountKey)) ? root : join(root, ".keymgr");
 }
 
-/** Whether `path` is `directory` or lies beneath it. Both are absolute and normalised. */
-export function isWithin(path: string, directory: string): boolean {
-  return path === directory || path.startsWith(directory === "/" ? "/" : `${directory}/`);
-}
-
 /** The directories that the parent opens for each worker. */
 export function workerDirectories(settings: Settings): string[] {
   const filemaps = targetsOf(settings, "filemap").map((target) => target.directory);

@@ -1,6 +1,6 @@
 import { existsSync, globSync, readdirSync, readFileSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
-import { causeOf, codeOf } from "../ipc/errors.ts";
+import { causeOf, codeOf } from "../base/errors.ts";
 import { Arguments } from "./arguments.ts";
 import type { Directive, Reader, Scope } from "./directive.ts";
 import { directives } from "./directives/index.ts";

@@ -1,5 +1,5 @@
 import { createPrivateKey } from "node:crypto";
-import { readPublicFile } from "../../processes/parent/operator-files.ts";
+import { readPublicFile } from "../../processes/parent/index.ts";
 import type { Subject } from "./confinement.ts";
 import { type Finding, finding } from "./findings.ts";
 import { memoryHolds } from "./proc.ts";

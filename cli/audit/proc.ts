@@ -1,6 +1,6 @@
 // The kernel's view of processes.
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
-import { codeOf } from "../../ipc/errors.ts";
+import { codeOf } from "../../base/errors.ts";
 
 const WINDOW = 8 * 1024 * 1024;
 

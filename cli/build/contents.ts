@@ -1,14 +1,15 @@
 // Decides which files go into an executable.
 import { existsSync, lstatSync, readdirSync, readFileSync } from "node:fs";
 import { basename, dirname, isAbsolute, join, matchesGlob, relative, resolve } from "node:path";
-import { failure } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { failure } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
+import { isWithin, realPathOf } from "../../base/paths.ts";
 import { built, installationRoot } from "../../native/installation.ts";
-import { realPathOf, secretsOf } from "../../sandbox/secrets.ts";
+import { secretsOf } from "../../sandbox/secrets.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
 import type { Settings } from "../../settings/model.ts";
-import { accessLogPaths, isWithin, rootOf } from "../../settings/queries.ts";
+import { accessLogPaths, rootOf } from "../../settings/queries.ts";
 import { DAEMON_LOG, DAEMON_PID_FILE } from "../run/daemon.ts";
 import type { Archive } from "./archive.ts";
 import { Layout } from "./embedded.ts";

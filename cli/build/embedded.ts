@@ -2,12 +2,12 @@
 import { existsSync, readFileSync } from "node:fs";
 import { dirname, isAbsolute, join, resolve } from "node:path";
 import { isSea } from "node:sea";
+import { isWithin, realPathOf } from "../../base/paths.ts";
 import { installationRoot } from "../../native/installation.ts";
-import type { Source } from "../../processes/parent/configuration.ts";
-import { policies } from "../../sandbox/policies.ts";
-import { realPathOf } from "../../sandbox/secrets.ts";
+import { policies } from "../../policies/roles.ts";
+import type { Source } from "../../processes/parent/index.ts";
 import type { Settings } from "../../settings/model.ts";
-import { isWithin, targetsOf } from "../../settings/queries.ts";
+import { targetsOf } from "../../settings/queries.ts";
 
 export interface Embedded {
   name: string;

@@ -3,7 +3,7 @@ import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { built } from "../../native/installation.ts";
-import { WORKER_PROGRAM } from "../../processes/parent/worker.ts";
+import { WORKER_PROGRAM } from "../../processes/parent/index.ts";
 import { NODE_FLAGS } from "../../sandbox/launch.ts";
 import type { Index } from "./archive.ts";
 

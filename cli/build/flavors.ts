@@ -1,6 +1,6 @@
 // Reads conf/build.conf: KEY=VALUE lines, which hold for every flavor or, inside NAME { }, for one.
 import { existsSync, readFileSync } from "node:fs";
-import { log } from "../../ipc/log.ts";
+import { log } from "../../base/log.ts";
 import { decodeText } from "../../settings/encoding.ts";
 import { noticeAt, quoted, SettingsError, suggestion } from "../../settings/errors.ts";
 

@@ -1,7 +1,7 @@
 // Finds the packages that a directory's code needs, wherever a package manager has put them.
 import { existsSync, globSync, readFileSync, realpathSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { failure } from "../../ipc/errors.ts";
+import { failure } from "../../base/errors.ts";
 import { libraryDirectoriesOf } from "../../sandbox/code-directories.ts";
 
 interface Manifest {

@@ -2,8 +2,8 @@
 import { lookup } from "node:dns/promises";
 import { accessSync, constants, existsSync, readFileSync, statSync } from "node:fs";
 import { dirname } from "node:path";
-import { causeOf, codeOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { causeOf, codeOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import { type Binding, type Settings, STANDARD_OUTPUT } from "../../settings/model.ts";
 import { acmeNames, keyStoreOf } from "../../settings/queries.ts";

@@ -1,10 +1,10 @@
 import { type Dirent, type FSWatcher, readdirSync, watch } from "node:fs";
 import { dirname, join, relative } from "node:path";
-import { causeOf, codeOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
-import { policies } from "../../sandbox/policies.ts";
+import { causeOf, codeOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
+import { isWithin } from "../../base/paths.ts";
+import { policies } from "../../policies/roles.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
-import { isWithin } from "../../settings/queries.ts";
 
 const SOURCE_FILE = /\.([cm]?[jt]s|json|conf|html|css|sql|wasm|node)$/;
 /** Editors save in several steps, and tools change many files at once. */

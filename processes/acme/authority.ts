@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import AcmeApi from "acme-client/src/api.js";
 import type { Response } from "acme-client/src/http.js";
+import { messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import type { Channel } from "../../ipc/channel.ts";
-import { messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
-import type { Mandate } from "../../ipc/messages.ts";
+import type { AcmeConfig } from "../../ipc/messages.ts";
 import type { AcmeSettings } from "../../settings/model.ts";
 import { isPassing, isProblem, isRefusal, retryAfterIn } from "./failures.ts";
 import * as resources from "./resources.ts";
@@ -21,9 +21,9 @@ export class Authority {
   readonly #transport: Transport;
   #account?: Promise<AcmeApi>;
 
-  constructor(mandate: Mandate, keymgr: Channel) {
-    this.#settings = mandate.settings;
-    this.#transport = new Transport(mandate, keymgr);
+  constructor(acmeConfig: AcmeConfig, keymgr: Channel) {
+    this.#settings = acmeConfig.settings;
+    this.#transport = new Transport(acmeConfig, keymgr);
   }
 
   /** `replaces` identifies the certificate that is being renewed. */

@@ -1,5 +1,5 @@
 // The ways in which an order fails, and what an operator can do about each.
-import { codeOf, messageOf } from "../../ipc/errors.ts";
+import { codeOf, messageOf } from "../../base/errors.ts";
 import type { AcmeSettings } from "../../settings/model.ts";
 import type { ProblemDocument } from "./resources.ts";
 

@@ -20,20 +20,20 @@ const parent = connectToParent({
     if (keymgr) process.exit(0);
     keymgr = new Channel(fd, { frameLimit: FRAME_LIMIT, dispatcher: {}, onEnd: () => process.exit(0) });
   },
-  // From one mandate to the next, only the names differ.
-  mandate(mandate) {
-    authority ??= new Authority(mandate, keymgr);
+  // From one acmeConfig to the next, only the names differ.
+  acmeConfig(acmeConfig) {
+    authority ??= new Authority(acmeConfig, keymgr);
     for (const [name, renewal] of renewals) {
-      if (mandate.names.includes(name)) {
+      if (acmeConfig.names.includes(name)) {
         renewal.wake();
       } else {
         renewal.stop();
         renewals.delete(name);
       }
     }
-    for (const name of mandate.names) {
+    for (const name of acmeConfig.names) {
       const report = (state: string): void => parent.tell("renewalState", { name, state: state.slice(0, MAX_STATE) });
-      if (!renewals.has(name)) renewals.set(name, new Renewal({ name, mandate, authority, keymgr }, report));
+      if (!renewals.has(name)) renewals.set(name, new Renewal({ name, acmeConfig, authority, keymgr }, report));
     }
   },
 });

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type * as v from "valibot";
 import type { Channel } from "../../ipc/channel.ts";
-import type { Mandate } from "../../ipc/messages.ts";
+import type { AcmeConfig } from "../../ipc/messages.ts";
 import type { Authority } from "./authority.ts";
 import { isProblem, isRefusal, OrderSpent, Problem, Unfinished } from "./failures.ts";
 import * as resources from "./resources.ts";
@@ -13,7 +13,7 @@ const LONGEST_POLL = 5000;
 
 export interface OrderSetup {
   name: string;
-  mandate: Mandate;
+  acmeConfig: AcmeConfig;
   authority: Authority;
   keymgr: Channel;
 }
@@ -84,8 +84,8 @@ export class OrderAttempt {
   }
 
   async #authorize(url: string): Promise<void> {
-    const { name, keymgr, authority, mandate } = this.#setup;
-    const type = mandate.settings.challenge;
+    const { name, keymgr, authority, acmeConfig } = this.#setup;
+    const type = acmeConfig.settings.challenge;
     const fetch = (waiting: string[]): Promise<resources.Authorization> =>
       this.#poll(url, resources.authorization, "authorization", waiting);
     let { status, challenges } = await fetch([]);

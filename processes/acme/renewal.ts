@@ -1,8 +1,9 @@
 import { hash, X509Certificate } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
-import type { LogLevel, RenewalState } from "../../ipc/messages.ts";
+import { messageOf } from "../../base/errors.ts";
+import type { LogLevel } from "../../base/log.ts";
+import { log } from "../../base/log.ts";
+import type { RenewalState } from "../../ipc/messages.ts";
 import { explain, isRefusal, OrderSpent, retryAfterIn } from "./failures.ts";
 import { OrderAttempt, type OrderSetup } from "./order.ts";
 import { backOff, certificateId, HOUR, MINUTE, pauseAfterIssuance, renewalTime } from "./schedule.ts";
@@ -62,10 +63,10 @@ export class Renewal {
 
   /** Orders if that is due and allowed. Resolves with the time of the next step. */
   async #step(): Promise<number> {
-    const { name, mandate } = this.#setup;
+    const { name, acmeConfig } = this.#setup;
     const standing = await this.#read();
     const { leaf, state } = standing;
-    const isForeign = state.issuer !== undefined && state.issuer !== mandate.settings.provider;
+    const isForeign = state.issuer !== undefined && state.issuer !== acmeConfig.settings.provider;
 
     if (leaf && !isForeign && !state.order && Date.now() < leaf.validToDate.getTime()) {
       const { window, validUntil } = await this.#suggestions.about(leaf);
@@ -88,8 +89,8 @@ export class Renewal {
   }
 
   async #order({ leaf, state }: Standing, replaces: string | undefined): Promise<void> {
-    const { name, mandate, keymgr } = this.#setup;
-    const { settings } = mandate;
+    const { name, acmeConfig, keymgr } = this.#setup;
+    const { settings } = acmeConfig;
     // A failure here costs the CA nothing, so it earns no back-off.
     const csr = await keymgr.ask("prepareOrder", { name });
     let order = state.order;
@@ -131,10 +132,10 @@ export class Renewal {
 
   /** Other settings or another certificate make a fresh start: a corrected mistake need not sit out its back-off. */
   async #read(): Promise<Standing> {
-    const { name, keymgr, mandate } = this.#setup;
+    const { name, keymgr, acmeConfig } = this.#setup;
     const { chain, state: stored } = await keymgr.ask("readRenewal", { name });
-    const { provider, email, profile, challenge, keyType, externalAccount } = mandate.settings;
-    const facts = [provider, email, profile, challenge, keyType, externalAccount?.keyId, mandate.trusted, chain];
+    const { provider, email, profile, challenge, keyType, externalAccount } = acmeConfig.settings;
+    const facts = [provider, email, profile, challenge, keyType, externalAccount?.keyId, acmeConfig.trusted, chain];
     const basis = hash("sha256", JSON.stringify(facts), "base64url");
     const state = this.#unsaved ?? stored;
     return {

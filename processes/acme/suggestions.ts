@@ -1,6 +1,6 @@
 import type { X509Certificate } from "node:crypto";
-import { messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import type { Authority } from "./authority.ts";
 import { retryAfterIn } from "./failures.ts";
 import type { RenewalWindow } from "./resources.ts";

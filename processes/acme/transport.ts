@@ -3,9 +3,9 @@ import axios from "acme-client/src/axios.js";
 import HttpClient, { type Response } from "acme-client/src/http.js";
 import util from "acme-client/src/util.js";
 import * as v from "valibot";
+import { codeOf, messageOf } from "../../base/errors.ts";
 import type { Channel } from "../../ipc/channel.ts";
-import { codeOf, messageOf } from "../../ipc/errors.ts";
-import type { Body, Mandate } from "../../ipc/messages.ts";
+import type { AcmeConfig, Body } from "../../ipc/messages.ts";
 import { isPassing, Problem, Unreachable } from "./failures.ts";
 import * as resources from "./resources.ts";
 
@@ -28,7 +28,7 @@ export class Transport extends HttpClient {
   readonly #agent: Agent;
   readonly #nonces: string[] = [];
 
-  constructor({ settings, trusted }: Mandate, keymgr: Channel) {
+  constructor({ settings, trusted }: AcmeConfig, keymgr: Channel) {
     super(settings.provider);
     this.#keymgr = keymgr;
     // The time-out closes idle connections.

@@ -2,7 +2,7 @@
 // directory, which comes through that process, so requests are told apart by their payloads. None of these
 // can pass for a key change, a revocation, a deactivation or a pre-authorization.
 import * as v from "valibot";
-import type { Body, Mandate } from "../../ipc/messages.ts";
+import type { AcmeConfig, Body } from "../../ipc/messages.ts";
 
 type Kind = "lookUp" | "register" | "updateContact" | "order" | "answerChallenge" | "finalize" | "fetch";
 
@@ -16,7 +16,7 @@ const BASE64URL = /^[\w-]+$/;
 const WITHOUT_ACCOUNT: readonly Kind[] = ["lookUp", "register"];
 
 function payloadsFor(
-  { names, settings }: Mandate,
+  { names, settings }: AcmeConfig,
   certificateRequests: string[],
 ): Record<Kind, v.GenericSchema<unknown, object | undefined>> {
   const contact = v.strictTuple(settings.email ? [v.literal(`mailto:${settings.email}`)] : []);
@@ -35,18 +35,18 @@ function payloadsFor(
   };
 }
 
-/** Throws with what is wrong, unless the request is one that the mandate needs. */
+/** Throws with what is wrong, unless the request is one that the acmeConfig needs. */
 export function approveRequest(
   { url, nonce, account, payload }: Body<"signRequest">,
-  mandate: Mandate,
+  acmeConfig: AcmeConfig,
   certificateRequests: string[],
 ): Approval {
-  const { provider } = mandate.settings;
+  const { provider } = acmeConfig.settings;
   if (![url, account ?? url].every((each) => isOnServerOf(provider, each))) {
     throw new Error(`a request for another server than ${new URL(provider).origin}`);
   }
   if (!BASE64URL.test(nonce)) throw new Error("a request with a malformed nonce");
-  const payloads = payloadsFor(mandate, certificateRequests);
+  const payloads = payloadsFor(acmeConfig, certificateRequests);
   const kind = (Object.keys(payloads) as Kind[]).find((each) => v.is(payloads[each], payload));
   if (!kind || WITHOUT_ACCOUNT.includes(kind) !== (account === undefined)) {
     throw new Error("a request that is no step in ordering a configured name with keymgr's own key");

@@ -1,7 +1,7 @@
 import { generateKeyPairSync, hash, type KeyObject } from "node:crypto";
+import { causeOf, codeOf, messageOf } from "../../base/errors.ts";
 import type { Channel } from "../../ipc/channel.ts";
-import { causeOf, codeOf, messageOf } from "../../ipc/errors.ts";
-import type { Answer, Body, Dispatcher, Mandate, Proof } from "../../ipc/messages.ts";
+import type { AcmeConfig, Answer, Body, Dispatcher, Proof } from "../../ipc/messages.ts";
 import { AcmeAccount, type ExternalAccount } from "./acme-account.ts";
 import { type Approval, approveRequest } from "./acme-requests.ts";
 import type { Keyring } from "./keyring.ts";
@@ -13,10 +13,10 @@ import { certificateRequest, challengeCertificate } from "./x509.ts";
 
 const TOKEN = /^[\w-]{1,512}$/;
 
-/** Answers the acme process, which may ask only what the parent's mandate needs. */
+/** Answers the acme process, which may ask only what the parent's acmeConfig needs. */
 export class AcmeService {
   /** The parent sends one before it links an acme process. */
-  mandate!: Mandate;
+  acmeConfig!: AcmeConfig;
   /** By key id. */
   readonly externalSecrets = new Map<string, Buffer>();
   readonly dispatcher: Dispatcher = {
@@ -54,14 +54,14 @@ export class AcmeService {
 
   /** Names become paths, so none gets further unless the settings have it. */
   #forOwnNames<B extends { name: string }, R>(handler: (body: B) => R): (body: B) => R {
-    return (body) => (this.mandate.names.includes(body.name) ? handler(body) : refuse("a name that has no acme"));
+    return (body) => (this.acmeConfig.names.includes(body.name) ? handler(body) : refuse("a name that has no acme"));
   }
 
   #prepareOnce(name: string): Promise<string> {
     return this.#preparations.getOrInsertComputed(name, () =>
       inStore(async () => {
         this.#account();
-        const key = await prepareNextKey(name, this.mandate.settings.keyType);
+        const key = await prepareNextKey(name, this.acmeConfig.settings.keyType);
         const request = certificateRequest(key, name).toString("base64url");
         this.#certificateRequests.set(name, request);
         return request;
@@ -78,16 +78,16 @@ export class AcmeService {
   }
 
   #approve(request: Body<"signRequest">): Approval {
-    const ownRequests = this.mandate.names.flatMap((name) => this.#certificateRequests.get(name) ?? []);
+    const ownRequests = this.acmeConfig.names.flatMap((name) => this.#certificateRequests.get(name) ?? []);
     try {
-      return approveRequest(request, this.mandate, ownRequests);
+      return approveRequest(request, this.acmeConfig, ownRequests);
     } catch (error) {
       return refuse(`to sign ${messageOf(error)}`);
     }
   }
 
   #externalAccount(): ExternalAccount | undefined {
-    const keyId = this.mandate.settings.externalAccount?.keyId;
+    const keyId = this.acmeConfig.settings.externalAccount?.keyId;
     if (keyId === undefined) return undefined;
     return { keyId, secret: this.externalSecrets.get(keyId) ?? refuse("to register without the external secret") };
   }
@@ -95,7 +95,7 @@ export class AcmeService {
   #proofOf(name: string, token: string): Proof {
     if (!TOKEN.test(token)) refuse("a malformed challenge token");
     const keyAuthorization = this.#account().keyAuthorization(token);
-    if (this.mandate.settings.challenge === "http-01") return { token, keyAuthorization };
+    if (this.acmeConfig.settings.challenge === "http-01") return { token, keyAuthorization };
     // No client trusts this key, so one does for every challenge.
     this.#challengeKey ??= generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey;
     const chain = challengeCertificate(this.#challengeKey, name, hash("sha256", keyAuthorization, "buffer"));

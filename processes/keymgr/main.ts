@@ -71,8 +71,8 @@ const parent: Channel = connectToParent({
       closeAll([fd]);
     }
   },
-  mandate(mandate) {
-    acme.mandate = mandate;
+  acmeConfig(acmeConfig) {
+    acme.acmeConfig = acmeConfig;
   },
   retainKeys: ({ keys }) => keyring.retain(new Set(keys)),
   rotateTickets: ({ interval }) => tickets.rotateEvery(interval),

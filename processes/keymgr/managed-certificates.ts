@@ -1,7 +1,7 @@
 import { accessSync, constants } from "node:fs";
 import * as v from "valibot";
-import { causeOf, codeOf, messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { causeOf, codeOf, messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import { type RenewalState, renewalState } from "../../ipc/messages.ts";
 import { directoryOf, openPair } from "./managed-pairs.ts";
 import type { Pair } from "./pairs.ts";

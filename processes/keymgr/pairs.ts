@@ -1,6 +1,6 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { createSecureContext } from "node:tls";
-import { failure } from "../../ipc/errors.ts";
+import { failure } from "../../base/errors.ts";
 
 /** A private key, and the certificates that go with it as PEM, leaf first. */
 export interface Pair {

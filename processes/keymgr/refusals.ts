@@ -1,4 +1,4 @@
-import { ThrottledLog } from "../../ipc/log.ts";
+import { ThrottledLog } from "../../base/log.ts";
 
 const refusals = new ThrottledLog("refused requests");
 

@@ -1,6 +1,6 @@
 import { generateKeyPairSync, X509Certificate } from "node:crypto";
-import { causeOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { causeOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import { StoreEntry } from "../../settings/queries.ts";
 import { type Pair, parsePair, pemOf } from "./pairs.ts";
 import { readStored, writeStored } from "./store.ts";

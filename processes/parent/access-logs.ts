@@ -1,5 +1,5 @@
-import { causeOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { causeOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { Settings } from "../../settings/model.ts";
 import { accessLogPaths } from "../../settings/queries.ts";

@@ -1,17 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
-import { messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
-import type { Mandate } from "../../ipc/messages.ts";
+import { messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
+import { BackOff } from "../../base/timing.ts";
+import type { AcmeConfig } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { Child } from "./child.ts";
 import type { Keymgr } from "./keymgr.ts";
-import { BackOff } from "./timing.ts";
 
 const START_TIMEOUT = 30_000;
 
 export interface AcmeSetup {
   plan: Plan;
-  mandate: Mandate;
+  config: AcmeConfig;
 }
 
 /**
@@ -63,14 +63,14 @@ export class Acme {
     if (!setup || !this.#keymgr.isRunning) return;
     const child = this.#running?.child ?? (await this.#start(setup));
     if (setup !== this.#wanted) return;
-    this.#keymgr.tell("mandate", setup.mandate);
+    this.#keymgr.tell("acmeConfig", setup.config);
     this.#keymgr.linkAcme(child);
-    child.channel.tell("mandate", setup.mandate);
+    child.channel.tell("acmeConfig", setup.config);
   }
 
   async #start(setup: AcmeSetup): Promise<Child> {
     const child = new Child("acme", { entry: "processes/acme/main.js", environment: {} }, setup.plan, {
-      renewalState: ({ name, state }) => this.#wanted?.mandate.names.includes(name) && this.renewals.set(name, state),
+      renewalState: ({ name, state }) => this.#wanted?.config.names.includes(name) && this.renewals.set(name, state),
     });
     this.#running = { child, setup };
     try {
@@ -96,6 +96,6 @@ export class Acme {
   }
 }
 
-function apartFromNames({ plan, mandate }: AcmeSetup): unknown {
-  return [plan, mandate.settings, mandate.trusted];
+function apartFromNames({ plan, config }: AcmeSetup): unknown {
+  return [plan, config.settings, config.trusted];
 }

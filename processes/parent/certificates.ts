@@ -1,7 +1,7 @@
 import { X509Certificate } from "node:crypto";
 import { closeSync } from "node:fs";
-import { messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import type { Certificate, Credentials } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
@@ -114,7 +114,7 @@ export class Certificates {
       const loading = this.#keymgr.ask("loadExternalAccount", { keyId, file: secretFile.path }, openToRead(secretFile));
       await blaming(secretFile, loading);
     }
-    this.#acmeSetups.set(settings, { plan, mandate: { names: acmeNames(settings), settings: settings.acme, trusted } });
+    this.#acmeSetups.set(settings, { plan, config: { names: acmeNames(settings), settings: settings.acme, trusted } });
   }
 
   async #loadInto(credentials: Map<string, Credentials>, domain: Domain): Promise<void> {

@@ -1,6 +1,6 @@
+import { within } from "../../base/timing.ts";
 import type { Proof } from "../../ipc/messages.ts";
 import type { Child } from "./child.ts";
-import { within } from "./timing.ts";
 
 /** A worker that is too busy to confirm is not accepting either, and has the proof before it does. */
 const CONFIRMATION_TIMEOUT = 2000;

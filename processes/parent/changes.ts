@@ -1,5 +1,5 @@
-import { messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 
 /** Makes changes to the running server one at a time. */
 export class Changes {

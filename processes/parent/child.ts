@@ -1,11 +1,13 @@
 import type { ChildProcess } from "node:child_process";
 import { closeSync } from "node:fs";
 import type { Readable } from "node:stream";
+import { failure } from "../../base/errors.ts";
+import type { LogLevel } from "../../base/log.ts";
+import { type LogFields, log, ThrottledLog } from "../../base/log.ts";
+import { within, withTimeout } from "../../base/timing.ts";
 import { Channel, ChannelClosed } from "../../ipc/channel.ts";
-import { failure } from "../../ipc/errors.ts";
 import { Violation } from "../../ipc/frames.ts";
-import { type LogFields, log, ThrottledLog } from "../../ipc/log.ts";
-import type { Dispatcher, LogLevel } from "../../ipc/messages.ts";
+import type { Dispatcher } from "../../ipc/messages.ts";
 import { closeAll } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import { watchDenials } from "../../sandbox/denials.ts";
@@ -14,7 +16,6 @@ import { jailFor, launch, type Program } from "../../sandbox/launch.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { totals } from "./control/totals.ts";
 import { killDescendants } from "./descendants.ts";
-import { within, withTimeout } from "./timing.ts";
 
 const FRAME_LIMIT = 4 * 1024 * 1024;
 const MAX_OUTPUT_LINE = 16 * 1024;

@@ -1,6 +1,6 @@
 import { X509Certificate } from "node:crypto";
 import { createSecureContext } from "node:tls";
-import { messageOf } from "../../ipc/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { LocatedPath, Settings } from "../../settings/model.ts";
 import { readPublicFile } from "./operator-files.ts";

@@ -1,12 +1,12 @@
 // Where settings come from: a configuration file, or an application's own `configure`.
 import { realpathSync } from "node:fs";
 import { resolve } from "node:path";
-import { failure } from "../../ipc/errors.ts";
-import type { Declaration } from "../../ipc/messages.ts";
+import { failure } from "../../base/errors.ts";
+import { policies } from "../../policies/roles.ts";
 import { inspectHost } from "../../sandbox/host.ts";
 import { planSandbox } from "../../sandbox/plan.ts";
-import { policies } from "../../sandbox/policies.ts";
 import { defaultSettings } from "../../settings/defaults.ts";
+import type { Declaration } from "../../settings/grammar.ts";
 import { type LoadedSettings, type LoadOptions, loadSettings } from "../../settings/load.ts";
 import { APPLICATION_FILE } from "../../settings/queries.ts";
 import { Child } from "./child.ts";

@@ -2,15 +2,15 @@
 // its user may not enter. Only regular files are handed over; a directory's descriptor would lead out of a jail.
 import { closeSync, fstatSync, openSync, readdirSync, readlinkSync, type Stats, statSync } from "node:fs";
 import { dirname } from "node:path";
+import { ThrottledLog } from "../../base/log.ts";
+import { isWithin } from "../../base/paths.ts";
 import { validated } from "../../ipc/channel.ts";
 import { Violation } from "../../ipc/frames.ts";
-import { ThrottledLog } from "../../ipc/log.ts";
 import { type Answer, messages } from "../../ipc/messages.ts";
 import { FrameSocket } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import { Secrets } from "../../sandbox/secrets.ts";
 import { ENTER, permits, READ, type User } from "../../sandbox/users.ts";
-import { isWithin } from "../../settings/queries.ts";
 import type { Child } from "./child.ts";
 
 export const O_PATH = 0o10000000;

@@ -1,8 +1,9 @@
 import { closeSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import { messageOf } from "../../ipc/errors.ts";
+import { messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
+import { BackOff, within, withTimeout } from "../../base/timing.ts";
 import { createLoadBoard } from "../../ipc/load-board.ts";
-import { log } from "../../ipc/log.ts";
 import type { Body, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { SettingsError } from "../../settings/errors.ts";
@@ -12,7 +13,6 @@ import { totals } from "./control/totals.ts";
 import { usableCpus } from "./cpus.ts";
 import type { Keymgr } from "./keymgr.ts";
 import type { Listener } from "./listeners.ts";
-import { BackOff, within, withTimeout } from "./timing.ts";
 import { endIfStalled } from "./watchdog.ts";
 import { codeDirectoriesFor, Worker, type WorkerEnd } from "./worker.ts";
 

@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from "node:util";
-import { messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
+import { BackOff, withTimeout } from "../../base/timing.ts";
 import type { Answer, Body, MessageType, Question } from "../../ipc/messages.ts";
 import { closeAll } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { Challenges } from "./challenges.ts";
 import { Child } from "./child.ts";
-import { BackOff, withTimeout } from "./timing.ts";
 
 const ANSWER_TIMEOUT = 30_000;
 

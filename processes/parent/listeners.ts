@@ -2,7 +2,7 @@ import { lookup } from "node:dns/promises";
 import { once } from "node:events";
 import { closeSync, lstatSync, rmSync } from "node:fs";
 import { connect, isIPv6 } from "node:net";
-import { causeOf, codeOf } from "../../ipc/errors.ts";
+import { causeOf, codeOf } from "../../base/errors.ts";
 import { native } from "../../native/index.ts";
 import { SettingsError } from "../../settings/errors.ts";
 import type { Binding, Server, Settings } from "../../settings/model.ts";

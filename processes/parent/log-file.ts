@@ -1,5 +1,5 @@
 import { closeSync, writeSync } from "node:fs";
-import { codeOf } from "../../ipc/errors.ts";
+import { codeOf } from "../../base/errors.ts";
 import { STANDARD_OUTPUT } from "../../settings/model.ts";
 import { openToAppend } from "./operator-files.ts";
 

@@ -1,7 +1,7 @@
 // Opening files that the configuration names, as a parent that may be root.
 import { closeSync, constants, fstatSync, lstatSync, openSync, readFileSync, statSync } from "node:fs";
 import { dirname } from "node:path";
-import { causeOf, codeOf } from "../../ipc/errors.ts";
+import { causeOf, codeOf } from "../../base/errors.ts";
 import { asUser } from "../../sandbox/users.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { LocatedPath } from "../../settings/model.ts";

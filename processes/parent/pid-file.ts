@@ -1,5 +1,5 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
-import { codeOf, failure } from "../../ipc/errors.ts";
+import { codeOf, failure } from "../../base/errors.ts";
 import { readPublicFile } from "./operator-files.ts";
 
 export const PARENT_TITLE = "redoubt: parent";

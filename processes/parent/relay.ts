@@ -1,5 +1,5 @@
-import { messageOf } from "../../ipc/errors.ts";
-import { ThrottledLog } from "../../ipc/log.ts";
+import { messageOf } from "../../base/errors.ts";
+import { ThrottledLog } from "../../base/log.ts";
 import type { Body } from "../../ipc/messages.ts";
 import type { Worker } from "./worker.ts";
 

@@ -1,12 +1,12 @@
 import { chownSync, closeSync, existsSync, fchownSync, mkdirSync, openSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { causeOf, codeOf, failure } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
+import { causeOf, codeOf, failure } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import { built } from "../../native/installation.ts";
+import { policies } from "../../policies/roles.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
 import type { Host } from "../../sandbox/host.ts";
 import { type Plan, planSandbox } from "../../sandbox/plan.ts";
-import { policies } from "../../sandbox/policies.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
 import type { Settings } from "../../settings/model.ts";
 import { acmeNames, keyStoreOf, rootOf, StoreEntry, tlsDomains } from "../../settings/queries.ts";

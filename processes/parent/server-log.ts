@@ -1,9 +1,9 @@
 import { isatty } from "node:tty";
 import { styleText } from "node:util";
 import { type Logger, pino } from "pino";
-import { causeOf, failure } from "../../ipc/errors.ts";
-import { type LogFields, type LogWriter, log, sendLogTo } from "../../ipc/log.ts";
-import type { LogLevel } from "../../ipc/messages.ts";
+import { causeOf, failure } from "../../base/errors.ts";
+import type { LogLevel } from "../../base/log.ts";
+import { type LogFields, type LogWriter, log, sendLogTo } from "../../base/log.ts";
 import { type Settings, STANDARD_OUTPUT } from "../../settings/model.ts";
 import { LogFile } from "./log-file.ts";
 

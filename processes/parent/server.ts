@@ -1,9 +1,10 @@
 import { resolve } from "node:path";
-import type { ForwardedSignal } from "../../api/life-cycle.ts";
-import { log } from "../../ipc/log.ts";
+import { log } from "../../base/log.ts";
+import { realPathOf } from "../../base/paths.ts";
+import type { ForwardedSignal } from "../../base/signals.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { inspectHost } from "../../sandbox/host.ts";
-import { realPathOf, secretsOf } from "../../sandbox/secrets.ts";
+import { secretsOf } from "../../sandbox/secrets.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
 import { AccessLogs } from "./access-logs.ts";
 import { Certificates } from "./certificates.ts";

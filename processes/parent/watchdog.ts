@@ -1,5 +1,5 @@
+import { log } from "../../base/log.ts";
 import { SAMPLE_INTERVAL, Slot } from "../../ipc/counters.ts";
-import { log } from "../../ipc/log.ts";
 import type { Worker } from "./worker.ts";
 
 /**

@@ -1,7 +1,7 @@
 import { closeSync, constants, openSync, readlinkSync } from "node:fs";
+import { failure, messageOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import { createCounters, readCounters } from "../../ipc/counters.ts";
-import { failure, messageOf } from "../../ipc/errors.ts";
-import { log } from "../../ipc/log.ts";
 import type { Assignment, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import { createRing, RingReader } from "../../ipc/ring.ts";
 import { native } from "../../native/index.ts";

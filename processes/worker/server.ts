@@ -1,15 +1,15 @@
 // Assembles the path of a request for each `server` block: TLS, then HTTP and routing, or a raw protocol.
 import type { Server, Settings } from "../../settings/model.ts";
-import type { Application } from "./application/application.ts";
-import type { Connection, Entrance } from "./connection/connection.ts";
-import { Http1Connection } from "./http1/connection.ts";
-import { Http2Connection } from "./http2/connection.ts";
-import type { AccessLogger } from "./log/access-logger.ts";
-import { rawProtocol } from "./raw/protocol.ts";
+import type { AccessLogger } from "./core/access-logger.ts";
+import { rawProtocol } from "./endpoints/raw/protocol.ts";
 import { Site } from "./routing/site.ts";
-import type { DomainContexts } from "./tls/contexts.ts";
-import { TlsEntrance } from "./tls/entrance.ts";
-import type { KeymgrLink } from "./tls/keymgr-link.ts";
+import type { Application } from "./runtime/application/application.ts";
+import type { Connection, Entrance } from "./transport/connection/connection.ts";
+import { Http1Connection } from "./transport/http1/connection.ts";
+import { Http2Connection } from "./transport/http2/connection.ts";
+import type { DomainContexts } from "./transport/tls/contexts.ts";
+import { TlsEntrance } from "./transport/tls/handshake.ts";
+import type { KeymgrLink } from "./transport/tls/keymgr-link.ts";
 
 export interface Parts {
   settings: Settings;

@@ -1,6 +1,6 @@
 import { isIPv6 } from "node:net";
 import { resolve } from "node:path";
-import { messageOf } from "../../ipc/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import { type Arguments, MAX_TIMEOUT } from "../arguments.ts";
 import { DATABASE_NAME, parseConninfo } from "../conninfo.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";

@@ -1,6 +1,6 @@
 // Reads the values that requests are matched against: paths and regular expressions.
 import { isUtf8 } from "node:buffer";
-import { messageOf } from "../../ipc/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import type { Arguments } from "../arguments.ts";
 import { quoted } from "../errors.ts";
 import { piecesOf } from "../posix-regex.ts";

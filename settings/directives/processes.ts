@@ -1,4 +1,4 @@
-import { logLevels } from "../../ipc/shapes.ts";
+import { logLevels } from "../../base/log.ts";
 import type { Arguments } from "../arguments.ts";
 import { ACCEPT_THRESHOLD } from "../defaults.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";

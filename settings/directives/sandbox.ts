@@ -1,10 +1,10 @@
 import { constants } from "node:os";
-import { syscallNumber } from "../../sandbox/libseccomp.ts";
-import { promiseNames } from "../../sandbox/promises.ts";
+import { syscallNumber } from "../../native/libseccomp.compat.ts";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted, suggestion } from "../errors.ts";
 import type { SeccompRule } from "../model.ts";
+import { type PromiseName, promiseNames } from "../promises.ts";
 
 const RULES = ["allow", "allow_arg", "allow_flag", "allow_mask", "deny", "deny_arg", "deny_flag", "deny_mask"] as const;
 const errnos = new Map<string, number>(Object.entries(constants.errno));
@@ -24,7 +24,7 @@ const FOREIGN_PROMISES = [
   "wroute",
 ];
 
-function readPromise(args: Arguments): string[] {
+function readPromise(args: Arguments): PromiseName[] {
   if (!FOREIGN_PROMISES.includes(args.next)) return [args.choice(promiseNames)];
   args.notice(`${quoted(args.word())} has no effect. It stands for no system calls on Linux`);
   return [];

@@ -1,4 +1,4 @@
-import { messageOf } from "../../ipc/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { parseUpstreamUrl } from "../upstream-url.ts";

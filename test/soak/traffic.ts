@@ -1,7 +1,7 @@
 // Keeps the clients busy while something happens, and then settles the accounts.
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
-import { withTimeout } from "../../processes/parent/timing.ts";
+import { withTimeout } from "../../base/timing.ts";
 import { until } from "../support/wait.ts";
 import { createClients } from "./clients.ts";
 

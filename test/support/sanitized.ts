@@ -7,7 +7,7 @@ import { makeDirectory, repository } from "./server.ts";
 
 const run = promisify(execFile);
 const SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all";
-const COPIED = ["package.json", "bin", "dist", "native", "ipc", "settings", "test"];
+const COPIED = ["package.json", "base", "bin", "dist", "native", "ipc", "settings", "test"];
 
 /** Resolves with the copy's directory. Whatever its bin/runtime or its launcher starts is sanitized. */
 export async function buildSanitized() {

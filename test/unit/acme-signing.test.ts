@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { generateKeyPairSync } from "node:crypto";
 import { existsSync } from "node:fs";
 import { test } from "node:test";
-import { sendLogTo } from "../../ipc/log.ts";
+import { sendLogTo } from "../../base/log.ts";
 import { AcmeService } from "../../processes/keymgr/acme-service.ts";
 import { Keyring } from "../../processes/keymgr/keyring.ts";
 import { ManagedCertificates } from "../../processes/keymgr/managed-certificates.ts";
@@ -17,7 +17,7 @@ process.chdir(makeDirectory());
 sendLogTo(() => {});
 const service = new AcmeService(undefined, new Keyring(), new ManagedCertificates());
 const settings = { provider: `${CA}/directory`, email: "ops@a.test", challenge: "http-01", keyType: "p256" };
-service.mandate = { names: ["a.test", "b.test"], settings };
+service.acmeConfig = { names: ["a.test", "b.test"], settings };
 const { signRequest, prepareOrder, saveRenewal, readRenewal, proveControl, storeChain } = service.dispatcher;
 const csr = await prepareOrder({ name: "a.test" });
 
@@ -72,6 +72,6 @@ test("a name that is not configured reaches neither the store nor the workers", 
 });
 
 test("the request for a name that has been removed is no longer signed", (t) => {
-  t.mock.property(service, "mandate", { names: ["b.test"], settings });
+  t.mock.property(service, "acmeConfig", { names: ["b.test"], settings });
   assert.throws(() => sign({ csr }), /keymgr refused to sign/);
 });

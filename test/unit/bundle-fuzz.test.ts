@@ -5,9 +5,9 @@ import { join } from "node:path";
 import { test } from "node:test";
 import fc from "fast-check";
 import * as v from "valibot";
-import { manifestSchema } from "../../cluster/manifest.ts";
-import { unpack } from "../../cluster/minion/store.ts";
-import { isWithin } from "../../settings/queries.ts";
+import { isWithin } from "../../base/paths.ts";
+import { manifestSchema } from "../../ipc/cluster/manifest.ts";
+import { unpack } from "../../processes/uplink/store.ts";
 import { fuzz } from "../support/fuzz.ts";
 import { makeDirectory } from "../support/server.ts";
 

@@ -5,12 +5,12 @@ import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { connect, createServer } from "node:http2";
 import net from "node:net";
 import { test } from "node:test";
-import { allotIds } from "../../cluster/front/member.ts";
-import { Members } from "../../cluster/front/members.ts";
-import { Installer } from "../../cluster/minion/installer.ts";
-import { sendLogTo } from "../../ipc/log.ts";
+import { sendLogTo } from "../../base/log.ts";
+import { allotIds } from "../../processes/hub/member.ts";
+import { Members } from "../../processes/hub/members.ts";
 import { minionSettings } from "../../processes/parent/cluster/minion-settings.ts";
-import { readShipment, shipmentOf } from "../../processes/parent/cluster/shipment.ts";
+import { readSharedSettings, sharedSettingsOf } from "../../processes/parent/cluster/shared-settings.ts";
+import { Installer } from "../../processes/uplink/installer.ts";
 import { defaultSettings } from "../../settings/defaults.ts";
 import { resolvePaths } from "../../settings/paths.ts";
 import { makeDirectory } from "../support/server.ts";
@@ -96,7 +96,7 @@ test("a minion takes from its front no user, log file, listener or waiver", () =
   theirs.workers.count = 200;
   const domain = { at: "", pattern: "*", server: "main", clientVerifyDepth: 1, routes: [] };
   const accessLog = { at: "", path: "/etc/access" };
-  const sent = readShipment({
+  const sent = readSharedSettings({
     ...theirs,
     args: [],
     isProduction: false,
@@ -116,11 +116,11 @@ test("a minion takes from its front no user, log file, listener or waiver", () =
 test("a seccomp rule with a negative value reaches minions", () => {
   const settings = frontSettings();
   settings.sandbox.rules.push({ syscall: "openat", test: { kind: "arg", index: 0, value: "-100" } });
-  assert.deepEqual(shipmentOf(settings, []).sandbox.rules, settings.sandbox.rules);
+  assert.deepEqual(sharedSettingsOf(settings, []).sandbox.rules, settings.sandbox.rules);
 });
 
 test("settings of the wrong shape are refused by name", () => {
-  const sound = shipmentOf(frontSettings(), []);
+  const sound = sharedSettingsOf(frontSettings(), []);
   const routes = [{ target: { kind: "filemap", directory: "/etc" } }];
   const cases = [
     [{ modules: [{ at: "", path: "/srv/../../app.ts" }] }, /modules.0.path/],
@@ -128,7 +128,7 @@ test("settings of the wrong shape are refused by name", () => {
     [{ http: { ...sound.http, bodyDiskPath: "../spool" } }, /http.bodyDiskPath/],
     [{ domains: [{ at: "", pattern: "*", server: "main", clientVerifyDepth: 1, routes }] }, /routes.0.target.kind/],
   ];
-  for (const [change, pattern] of cases) assert.throws(() => readShipment({ ...sound, ...change }), pattern);
+  for (const [change, pattern] of cases) assert.throws(() => readSharedSettings({ ...sound, ...change }), pattern);
 });
 
 test("a minion gets the ids that it had if they are free, and otherwise the lowest run that fits", () => {

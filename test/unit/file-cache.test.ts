@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { LRUCache } from "lru-cache";
-import { ContentCache } from "../../processes/worker/files/cache.ts";
-import { isSettled } from "../../processes/worker/files/content.ts";
+import { ContentCache } from "../../processes/worker/endpoints/files/cache.ts";
+import { isSettled } from "../../processes/worker/endpoints/files/content.ts";
 
 const newCache = () => new ContentCache(() => ({ LRUCache }));
 

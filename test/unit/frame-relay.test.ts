@@ -3,7 +3,7 @@ import { buffer } from "node:stream/consumers";
 import { test } from "node:test";
 import fc from "fast-check";
 import { Sender } from "ws";
-import { FrameRelay } from "../../processes/worker/proxy/frame-relay.ts";
+import { FrameRelay } from "../../processes/worker/endpoints/proxy/frame-relay.ts";
 
 const FAREWELL = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
 

@@ -55,7 +55,7 @@ test("no key exchange is signed that opens as a certificate, a request or a CRL,
 });
 
 const CA = "https://ca.test";
-const mandate = { names: ["a.test"], settings: { provider: `${CA}/directory`, email: "ops@a.test" } };
+const acmeConfig = { names: ["a.test"], settings: { provider: `${CA}/directory`, email: "ops@a.test" } };
 const contact = ["mailto:ops@a.test"];
 const identifiers = [{ type: "dns", value: "a.test" }];
 const PAYLOADS = [
@@ -91,7 +91,7 @@ test("an ACME request is approved only for the CA's own server, with one of the 
       const request = JSON.parse(JSON.stringify({ url, account, nonce: "n", payload }));
       let approval;
       try {
-        approval = approveRequest(request, mandate, ["ours"]);
+        approval = approveRequest(request, acmeConfig, ["ours"]);
       } catch (error) {
         return assert.match(error.message, /^a request /);
       }

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { Dicer } from "@fastify/busboy";
 import fc from "fast-check";
 import { RequestError } from "../../api/request-error.ts";
-import { readParts } from "../../processes/worker/body/multipart.ts";
+import { readParts } from "../../processes/worker/request/body/multipart.ts";
 import { cut, cuts, edits, fuzz, mutate } from "../support/fuzz.ts";
 
 const PIECES = ["\r\n", "\r", "\n", "-", "--", "\r\n--", "\r\n--edg", "\r\n\r\n", '"', "\\", ";", "%", "a", " "];

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Dicer } from "@fastify/busboy";
 import fc from "fast-check";
-import { readParts } from "../../processes/worker/body/multipart.ts";
+import { readParts } from "../../processes/worker/request/body/multipart.ts";
 
 const TYPE = "multipart/form-data; boundary=edge";
 const part = (disposition, content = "") =>

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { clientOf, RateLimiter, REMEMBERED_CLIENTS } from "../../processes/worker/guard/rate-limit.ts";
+import { clientOf, RateLimiter, REMEMBERED_CLIENTS } from "../../processes/worker/routing/guards/rate-limit.ts";
 
 test("a client gets its burst at once, and then requests at the rate", () => {
   const limiter = RateLimiter.of({ requests: 10, period: 1000, burst: 3 });

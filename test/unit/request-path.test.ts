@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { encodePath } from "../../processes/worker/proxy/onward.ts";
+import { encodePath } from "../../processes/worker/endpoints/proxy/forwarded-head.ts";
 import { compileLocation } from "../../processes/worker/routing/location.ts";
 import { hostOf, normalisePath } from "../../processes/worker/routing/target.ts";
 import { spellingsOf, trickyTargets } from "../support/paths.ts";

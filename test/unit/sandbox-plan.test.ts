@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { workerPolicy } from "../../processes/worker/policy.ts";
+import { workerPolicy } from "../../policies/worker.ts";
 import { planSandbox } from "../../sandbox/plan.ts";
 import { load, withServer } from "../support/settings.ts";
 

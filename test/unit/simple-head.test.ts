@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { RequestParser } from "../../processes/worker/http1/parser.ts";
-import { SimpleHead } from "../../processes/worker/http1/simple-head.ts";
+import { RequestParser } from "../../processes/worker/transport/http1/parser.ts";
+import { SimpleHead } from "../../processes/worker/transport/http1/simple-head.ts";
 
 const fieldsOf = ({ method, target, version, rawHeaders, keepAlive, upgrade }) => ({
   method,

@@ -1,6 +1,7 @@
+import { messageOf } from "../../../base/errors.ts";
+import { log } from "../../../base/log.ts";
+import { BackOff } from "../../../base/timing.ts";
 import type { Channel } from "../../../ipc/channel.ts";
-import { messageOf } from "../../../ipc/errors.ts";
-import { log } from "../../../ipc/log.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
 import { inspectHost } from "../../../sandbox/host.ts";
@@ -9,7 +10,6 @@ import type { Policy } from "../../../sandbox/policy.ts";
 import { defaultUser } from "../../../sandbox/users.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { Child } from "../child.ts";
-import { BackOff } from "../timing.ts";
 import type { Worker } from "../worker.ts";
 
 const START_TIMEOUT = 30_000;

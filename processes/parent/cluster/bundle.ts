@@ -2,12 +2,12 @@
 import { createHash } from "node:crypto";
 import { closeSync, constants, fstatSync, openSync, readSync, writeSync } from "node:fs";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { type BundledFile, MAX_MANIFEST, type Manifest, sizeOf, versionOf } from "../../../cluster/manifest.ts";
-import { failure } from "../../../ipc/errors.ts";
+import { failure } from "../../../base/errors.ts";
+import { type BundledFile, MAX_MANIFEST, type Manifest, sizeOf, versionOf } from "../../../ipc/cluster/manifest.ts";
 import { native } from "../../../native/index.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { type Found, takeInventory } from "./inventory.ts";
-import { shipmentOf } from "./shipment.ts";
+import { sharedSettingsOf } from "./shared-settings.ts";
 
 const PIECE = 1024 * 1024;
 /** Between these, the parent gets on with its other work. */
@@ -22,12 +22,12 @@ export interface Bundle {
 }
 
 export async function pack(settings: Settings, args: string[]): Promise<Bundle> {
-  const shipment = shipmentOf(settings, args);
+  const sharedSettings = sharedSettingsOf(settings, args);
   const { files: found, ...layout } = await takeInventory(settings);
   const contents = native.createSharedMemory("redoubt-bundle", sizeOf(found) || 1);
   try {
     const files = await copy(found, contents);
-    const manifest = JSON.stringify({ settings: shipment, ...layout, files } satisfies Manifest);
+    const manifest = JSON.stringify({ settings: sharedSettings, ...layout, files } satisfies Manifest);
     if (Buffer.byteLength(manifest) > MAX_MANIFEST) throw new Error("the bundle's list of files is too long");
     return {
       version: versionOf(manifest),

@@ -1,12 +1,12 @@
 import { closeSync } from "node:fs";
-import type { ForwardedSignal } from "../../../api/life-cycle.ts";
-import { hubPolicy } from "../../../cluster/front/policy.ts";
-import { shortVersion } from "../../../cluster/manifest.ts";
-import type { MinionStatus } from "../../../ipc/cluster-messages.ts";
-import { log } from "../../../ipc/log.ts";
+import { log } from "../../../base/log.ts";
+import type { ForwardedSignal } from "../../../base/signals.ts";
+import { shortVersion } from "../../../ipc/cluster/manifest.ts";
+import type { MinionStatus } from "../../../ipc/cluster/messages.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
 import { built, manifest as installation } from "../../../native/installation.ts";
+import { hubPolicy } from "../../../policies/hub.ts";
 import { secretsOf } from "../../../sandbox/secrets.ts";
 import { defaultSettings } from "../../../settings/defaults.ts";
 import { SettingsError } from "../../../settings/errors.ts";
@@ -47,7 +47,7 @@ export class Front implements ClusterNode {
     const server = { name: "cluster", at, tls: true, bindings: [{ ...this.#address, at }] };
     const listeners = await this.#listeners.open({ ...settings, servers: [server] });
     this.#hub = this.#createHub(key, listeners);
-    await this.#hub.start(planAgent(settings, hubPolicy(secretsOf(settings)), built("cluster", "front")));
+    await this.#hub.start(planAgent(settings, hubPolicy(secretsOf(settings)), built("processes", "hub")));
     return loaded;
   }
 
@@ -95,7 +95,7 @@ export class Front implements ClusterNode {
     log.info(`listening for minions on ${this.#address.host} port ${port}`, { port });
     return new Agent({
       name: "hub",
-      entry: "cluster/front/main.js",
+      entry: "processes/hub/main.js",
       dispatcher: {
         minions: (minions) => {
           this.#minions = minions;

@@ -2,18 +2,19 @@
 import { lstatSync, readdirSync, type Stats } from "node:fs";
 import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { MAX_BYTES, MAX_ENTRIES, type Manifest } from "../../../cluster/manifest.ts";
-import { failure } from "../../../ipc/errors.ts";
+import { failure } from "../../../base/errors.ts";
+import { realPathOf } from "../../../base/paths.ts";
+import { MAX_BYTES, MAX_ENTRIES, type Manifest } from "../../../ipc/cluster/manifest.ts";
 import { installationRoot } from "../../../native/installation.ts";
+import { policies } from "../../../policies/roles.ts";
 import { codeDirectoriesOf } from "../../../sandbox/code-directories.ts";
 import { inspectHost } from "../../../sandbox/host.ts";
 import { planSandbox } from "../../../sandbox/plan.ts";
-import { policies } from "../../../sandbox/policies.ts";
-import { realPathOf, Secrets } from "../../../sandbox/secrets.ts";
+import { Secrets } from "../../../sandbox/secrets.ts";
 import { ENTER, permits, READ, type User } from "../../../sandbox/users.ts";
 import { type Settings, STANDARD_OUTPUT } from "../../../settings/model.ts";
 import { accessLogPaths, rootOf } from "../../../settings/queries.ts";
-import { isBundled } from "./shipment.ts";
+import { isBundled } from "./shared-settings.ts";
 
 const ENTRIES_PER_TURN = 500;
 /** History, stores, and the runtime, of which a minion has its own. */

@@ -1,7 +1,7 @@
-import { LogQueue } from "../../../cluster/log-queue.ts";
+import { messageOf } from "../../../base/errors.ts";
+import { ThrottledLog } from "../../../base/log.ts";
 import type { Channel } from "../../../ipc/channel.ts";
-import { messageOf } from "../../../ipc/errors.ts";
-import { ThrottledLog } from "../../../ipc/log.ts";
+import { LogQueue } from "../../../ipc/cluster/log-queue.ts";
 import type { Body, Dispatcher } from "../../../ipc/messages.ts";
 import { relayBroadcast, relayMail } from "../relay.ts";
 import type { Worker } from "../worker.ts";

@@ -1,17 +1,16 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { isWithin, realPathOf } from "../../../base/paths.ts";
 import { codeDirectoriesOf, libraryDirectoriesOf } from "../../../sandbox/code-directories.ts";
-import { realPathOf } from "../../../sandbox/secrets.ts";
 import { quoted, SettingsError } from "../../../settings/errors.ts";
 import type { SandboxSettings, Settings } from "../../../settings/model.ts";
-import { isWithin } from "../../../settings/queries.ts";
-import { isBundled, type Shipment } from "./shipment.ts";
+import { isBundled, type SharedSettings } from "./shared-settings.ts";
 
 /**
  * Lays what the front sent over the minion's own settings, which keep the users, the waivers, the number of workers and
  * the log. Paths move into `tree`, where the bundle lies.
  */
-export function minionSettings(own: Settings, sent: Shipment, tree: string, firstId: number): Settings {
+export function minionSettings(own: Settings, sent: SharedSettings, tree: string, firstId: number): Settings {
   const { args, root, isProduction, ...shared } = sent;
   const moved = (path: string): string => join(tree, path).replace(/\/$/, "");
   const settings: Settings = {

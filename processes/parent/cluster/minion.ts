@@ -1,11 +1,12 @@
 import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
 import { join } from "node:path";
-import { uplinkPolicy } from "../../../cluster/minion/policy.ts";
+import { within } from "../../../base/timing.ts";
 import type { Channel } from "../../../ipc/channel.ts";
-import type { Introduction } from "../../../ipc/cluster-messages.ts";
+import type { Introduction } from "../../../ipc/cluster/messages.ts";
 import type { Body, Dispatcher } from "../../../ipc/messages.ts";
 import { manifest as installation } from "../../../native/installation.ts";
+import { uplinkPolicy } from "../../../policies/uplink.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { secretsOf } from "../../../sandbox/secrets.ts";
 import { defaultSettings } from "../../../settings/defaults.ts";
@@ -15,13 +16,12 @@ import { resolvePaths } from "../../../settings/paths.ts";
 import type { Source } from "../configuration.ts";
 import { usableCpus } from "../cpus.ts";
 import type { ServerLog } from "../server-log.ts";
-import { within } from "../timing.ts";
 import type { Worker } from "../worker.ts";
 import { Agent, planAgent } from "./agent.ts";
 import { MinionRelay } from "./minion-relay.ts";
 import { minionSettings } from "./minion-settings.ts";
 import type { Address, ClusterNode, NodeServer } from "./node.ts";
-import { readShipment } from "./shipment.ts";
+import { readSharedSettings } from "./shared-settings.ts";
 import { claimStore, storeIn } from "./store.ts";
 import { keyFrom, type TokenSource } from "./token.ts";
 
@@ -46,7 +46,7 @@ export class Minion implements ClusterNode {
   readonly #releases = new WeakMap<Settings, Release>();
   readonly #uplink = new Agent({
     name: "uplink",
-    entry: "cluster/minion/main.js",
+    entry: "processes/uplink/main.js",
     dispatcher: {
       install: (release) => this.#install(release),
       broadcast: (message) => this.#relay.takeBroadcast(message),
@@ -91,7 +91,12 @@ export class Minion implements ClusterNode {
     if (!release) throw new Error("nothing has come from the front yet");
     this.#loaded = release;
     const { version, firstId } = release;
-    const settings = minionSettings(this.#own, readShipment(release.settings), join(this.#store, version), firstId);
+    const settings = minionSettings(
+      this.#own,
+      readSharedSettings(release.settings),
+      join(this.#store, version),
+      firstId,
+    );
     const gaps = this.#plan.missing.map((layer) => `the uplink runs without ${layer}`);
     if (settings.deployment === "production" && gaps.length > 0)
       throw new Error(`deployment production needs every sandbox layer, but ${gaps.join("; and ")}`);

@@ -1,5 +1,5 @@
-import type { ForwardedSignal } from "../../../api/life-cycle.ts";
-import type { MinionStatus } from "../../../ipc/cluster-messages.ts";
+import type { ForwardedSignal } from "../../../base/signals.ts";
+import type { MinionStatus } from "../../../ipc/cluster/messages.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import type { LoadedSettings } from "../../../settings/load.ts";
 import type { Settings } from "../../../settings/model.ts";

@@ -2,9 +2,9 @@
 import { hash } from "node:crypto";
 import { chmodSync, chownSync, existsSync, mkdirSync, rmdirSync } from "node:fs";
 import { join } from "node:path";
-import { codeOf, failure } from "../../../ipc/errors.ts";
+import { codeOf, failure } from "../../../base/errors.ts";
+import { realPathOf } from "../../../base/paths.ts";
 import { native } from "../../../native/index.ts";
-import { realPathOf } from "../../../sandbox/secrets.ts";
 import type { User } from "../../../sandbox/users.ts";
 
 export function storeIn(directory: string): string {

@@ -1,7 +1,7 @@
 import { randomBytes, scryptSync } from "node:crypto";
 import { writeFileSync } from "node:fs";
-import { codeOf, failure } from "../../../ipc/errors.ts";
-import { log } from "../../../ipc/log.ts";
+import { codeOf, failure } from "../../../base/errors.ts";
+import { log } from "../../../base/log.ts";
 import { readPublicFile } from "../operator-files.ts";
 
 export const TOKEN_VARIABLE = "REDOUBT_TOKEN";

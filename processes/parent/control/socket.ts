@@ -3,9 +3,9 @@ import { once } from "node:events";
 import { chmodSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
+import { causeOf, messageOf } from "../../../base/errors.ts";
+import { log } from "../../../base/log.ts";
 import { type ControlAnswers, type ControlRequest, controlDirectories, isPrivateTo } from "../../../ipc/control.ts";
-import { causeOf, messageOf } from "../../../ipc/errors.ts";
-import { log } from "../../../ipc/log.ts";
 import { isStaleSocket } from "../listeners.ts";
 
 const MAX_REQUEST = 64;

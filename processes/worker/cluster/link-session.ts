@@ -1,7 +1,7 @@
 import type { Socket } from "node:net";
-import { countSilence } from "../../../cluster/pulse.ts";
+import { countSilence } from "../../../ipc/cluster/heartbeat.ts";
 import { Http2Setting } from "../../../native/http2.ts";
-import { Session, type SessionListener } from "../http2/session.ts";
+import { Session, type SessionListener } from "../transport/http2/session.ts";
 
 const KIBIBYTE = 1024;
 const UNLIMITED = 2 ** 31 - 1;

@@ -1,7 +1,7 @@
 import { Channel } from "../../../ipc/channel.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
+import { rotation } from "../endpoints/minion/rotation.ts";
 import type { Parts } from "../server.ts";
-import { rotation } from "./front/rotation.ts";
 import { Links } from "./minion/links.ts";
 
 const FRAME_LIMIT = 1024 * 1024;

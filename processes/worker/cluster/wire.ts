@@ -3,7 +3,7 @@
 // The stream has the request's method and body, and the key of its route for a path. The client's own head travels as
 // the value of one field, so that it arrives exactly as it was sent, and nothing in it can pass for the front's word.
 import type { SocketAddress } from "../../../native/index.ts";
-import type { TlsState } from "../connection/connection.ts";
+import type { TlsState } from "../transport/connection/connection.ts";
 
 export const CLIENT_FIELD = "redoubt-client";
 export const HEAD_FIELD = "redoubt-head";

@@ -1,6 +1,6 @@
 import type { Domain } from "../../../settings/model.ts";
 import { compileRegex, type Regex } from "../../../settings/regex.ts";
-import type { Connection } from "../connection/connection.ts";
+import type { Connection } from "../transport/connection/connection.ts";
 
 /** A shell glob in which "*" spans dots. */
 function globMatcher(pattern: string): (host: string) => boolean {

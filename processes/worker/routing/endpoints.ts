@@ -1,15 +1,15 @@
 import type { Route, Settings } from "../../../settings/model.ts";
 import { isAssetHandler } from "../../../settings/queries.ts";
-import type { Application } from "../application/application.ts";
-import { frontEndpoint } from "../cluster/front/endpoint.ts";
 import { minionEndpoint } from "../cluster/minion/endpoint.ts";
-import { createAssetEndpoint } from "../files/assets.ts";
-import { createFilemap } from "../files/filemap.ts";
-import { followed, guard } from "../guard/guard.ts";
-import { createHandlerEndpoint } from "../handler/endpoint.ts";
-import { monitorPage } from "../monitor/pages.ts";
-import { createMount } from "../mount/mount.ts";
-import { createProxy } from "../proxy/proxy.ts";
+import { createAssetEndpoint } from "../endpoints/files/assets.ts";
+import { createFilemap } from "../endpoints/files/filemap.ts";
+import { createHandlerEndpoint } from "../endpoints/handler/endpoint.ts";
+import { frontEndpoint } from "../endpoints/minion/endpoint.ts";
+import { monitorPage } from "../endpoints/monitor/pages.ts";
+import { createMount } from "../endpoints/mount/mount.ts";
+import { createProxy } from "../endpoints/proxy/proxy.ts";
+import type { Application } from "../runtime/application/application.ts";
+import { followed, guard } from "./guards/guard.ts";
 import type { Endpoint } from "./router.ts";
 
 /** Throws if the route names something that the application does not have. */

@@ -1,7 +1,7 @@
 import type { Rule } from "../../../settings/model.ts";
 import { compileRegex } from "../../../settings/regex.ts";
-import type { Exchange } from "../http/exchange.ts";
-import { headerList } from "../response/header-list.ts";
+import type { Exchange } from "../core/exchange.ts";
+import { headerList } from "../request/response/header-list.ts";
 import { compileLocation } from "./location.ts";
 
 /** Returns true if it has answered the request. */

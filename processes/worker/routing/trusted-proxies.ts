@@ -1,5 +1,5 @@
 import { BlockList, isIP, isIPv6, SocketAddress } from "node:net";
-import type { Exchange } from "../http/exchange.ts";
+import type { Exchange } from "../core/exchange.ts";
 
 /** Some proxies add the client's port. */
 const WITH_PORT = /^\[(.*)\](?::\d+)?$|^([^:]*):\d+$/;

@@ -1,8 +1,8 @@
-import { isServedByFront, routeKey } from "../../../../cluster/routes.ts";
+import { isServedByFront, routeKey } from "../../../../ipc/cluster/routes.ts";
 import type { Route, Settings } from "../../../../settings/model.ts";
-import type { Application } from "../../application/application.ts";
-import { guard } from "../../guard/guard.ts";
+import { guard } from "../../routing/guards/guard.ts";
 import type { Endpoint } from "../../routing/router.ts";
+import type { Application } from "../../runtime/application/application.ts";
 import type { ForwardedExchange } from "./exchange.ts";
 
 /** A minion routes each request again, and takes it only if it comes to the route that the front did. */

@@ -1,7 +1,7 @@
-import { ConnectionStream } from "../../connection/stream.ts";
-import type { Service, UpgradableExchange } from "../../http/exchange.ts";
-import { Http2Exchange } from "../../http2/exchange.ts";
-import { ErrorCode } from "../../http2/stream.ts";
+import type { Service, UpgradableExchange } from "../../core/exchange.ts";
+import { ConnectionStream } from "../../transport/connection/stream.ts";
+import { Http2Exchange } from "../../transport/http2/exchange.ts";
+import { ErrorCode } from "../../transport/http2/stream.ts";
 import type { PackedHead } from "../wire.ts";
 import type { ForwardedConnection } from "./connection.ts";
 

@@ -1,17 +1,17 @@
 import { Socket } from "node:net";
-import { greet, reasonOf } from "../../../../cluster/handshake.ts";
-import { BEAT } from "../../../../cluster/pulse.ts";
-import { routeKey } from "../../../../cluster/routes.ts";
-import type { Ticket } from "../../../../ipc/cluster-messages.ts";
-import { ThrottledLog } from "../../../../ipc/log.ts";
+import { ThrottledLog } from "../../../../base/log.ts";
+import { greet, reasonOf } from "../../../../ipc/cluster/handshake.ts";
+import { HEARTBEAT_INTERVAL } from "../../../../ipc/cluster/heartbeat.ts";
+import type { Ticket } from "../../../../ipc/cluster/messages.ts";
+import { routeKey } from "../../../../ipc/cluster/routes.ts";
 import type { Dispatcher } from "../../../../ipc/messages.ts";
-import { evictAfter } from "../../connection/eviction.ts";
-import type { Service } from "../../http/exchange.ts";
-import { findHeader, StandardHeaders } from "../../http/headers.ts";
-import type { Session } from "../../http2/session.ts";
-import { ErrorCode, type Stream } from "../../http2/stream.ts";
+import type { Service } from "../../core/exchange.ts";
+import { findHeader, StandardHeaders } from "../../core/headers.ts";
 import { Site } from "../../routing/site.ts";
 import type { Parts } from "../../server.ts";
+import { evictAfter } from "../../transport/connection/eviction.ts";
+import type { Session } from "../../transport/http2/session.ts";
+import { ErrorCode, type Stream } from "../../transport/http2/stream.ts";
 import { linkSession } from "../link-session.ts";
 import { CLIENT_FIELD, HEAD_FIELD, MAX_SILENCE, type PackedHead, RETIRING } from "../wire.ts";
 import { ForwardedConnection } from "./connection.ts";
@@ -56,8 +56,8 @@ export class Links {
     this.#routeKeys = new Set(domains.flatMap(({ routes }) => routes.map((route) => routeKey(route, settings))));
     setInterval(() => {
       const now = performance.now();
-      for (const connection of this.#connections) connection.checkTime(now, BEAT, http.sendTimeout);
-    }, BEAT);
+      for (const connection of this.#connections) connection.checkTime(now, HEARTBEAT_INTERVAL, http.sendTimeout);
+    }, HEARTBEAT_INTERVAL);
   }
 
   /** Resolves once the front has closed every link. What outlasts `timeout` is cut off. */

@@ -1,0 +1,64 @@
+// What locks, queues and the pool of threads wait in. Applications never see these classes.
+import { addAbortListener } from "node:events";
+
+/** First in, first out, in constant time however long it grows. */
+export class Fifo<T> {
+  readonly #items = new Map<number, T>();
+  #head = 0;
+  #tail = 0;
+
+  get size(): number {
+    return this.#items.size;
+  }
+
+  /** Returns a function that takes the item out again. */
+  add(item: T): () => void {
+    const place = this.#tail++;
+    this.#items.set(place, item);
+    return () => void this.#items.delete(place);
+  }
+
+  take(): T | undefined {
+    while (this.#head < this.#tail && !this.#items.has(this.#head)) this.#head++;
+    const item = this.#items.get(this.#head);
+    this.#items.delete(this.#head);
+    return item;
+  }
+}
+
+interface Waiter<Outcome, Load> extends PromiseWithResolvers<Outcome> {
+  load: Load;
+  listener?: Disposable;
+}
+
+/** Callers who wait in order of arrival, each with a load, until they are served or their signal aborts. */
+export class WaitQueue<Outcome, Load = undefined> {
+  readonly #waiters = new Fifo<Waiter<Outcome, Load>>();
+
+  get size(): number {
+    return this.#waiters.size;
+  }
+
+  join(load: Load, signal?: AbortSignal): Promise<Outcome> {
+    const waiter: Waiter<Outcome, Load> = { load, ...Promise.withResolvers<Outcome>() };
+    const leave = this.#waiters.add(waiter);
+    waiter.listener =
+      signal &&
+      addAbortListener(signal, () => {
+        leave();
+        waiter.reject(signal.reason);
+      });
+    return waiter.promise;
+  }
+
+  /** Takes the first waiter out. The caller must settle it. */
+  next(): Waiter<Outcome, Load> | undefined {
+    const waiter = this.#waiters.take();
+    waiter?.listener?.[Symbol.dispose]();
+    return waiter;
+  }
+
+  rejectAll(reason: unknown): void {
+    while (this.size > 0) this.next()?.reject(reason);
+  }
+}

@@ -1,0 +1,45 @@
+import { tmpdir } from "node:os";
+import { codeDirectoriesOf } from "../sandbox/code-directories.ts";
+import type { PathGrant, Policy } from "../sandbox/policy.ts";
+import { allow, fromSettings } from "../sandbox/rules.ts";
+import { secretsOf } from "../sandbox/secrets.ts";
+import { parseConninfo } from "../settings/conninfo.ts";
+import type { Settings } from "../settings/model.ts";
+import { targetsOf } from "../settings/queries.ts";
+import { parseUpstreamUrl } from "../settings/upstream-url.ts";
+
+/** A worker serves the connections that it is given and reads its application. All else needs a directive. */
+export function workerPolicy(settings: Settings): Policy {
+  const { sandbox, http, privsep } = settings;
+  const readable = [
+    ...codeDirectoriesOf(settings),
+    ...targetsOf(settings, "filemap").map((target) => target.directory),
+    ...(privsep.worker.root ? [privsep.worker.root.path] : []),
+  ];
+  const writable = [
+    ...(http.bodyDiskOffload > 0 ? [http.bodyDiskPath] : []),
+    ...(sandbox.promises.includes("tmppath") ? [temporaryDirectory(settings)] : []),
+  ];
+  return {
+    // openat2 hides its flags from seccomp; Landlock still keeps it from writing.
+    rules: [...sandbox.rules.map(fromSettings), ...allow("accept4 openat2")],
+    promises: ["stdio", "rpath", ...sandbox.promises],
+    paths: [
+      ...readable.map((path): PathGrant => ({ path, access: "r" })),
+      ...writable.map((path): PathGrant => ({ path, access: "rw" })),
+      ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
+    ],
+    secrets: secretsOf(settings),
+    destinations: [
+      ...targetsOf(settings, "proxy").flatMap(({ upstreams }) => upstreams.map((url) => parseUpstreamUrl(url).peer)),
+      ...settings.pgsql.databases.map(({ conninfo }) => parseConninfo(conninfo).peer),
+      ...settings.outbound.destinations,
+    ],
+    tracing: sandbox.tracing,
+    dumpable: true,
+  };
+}
+
+function temporaryDirectory({ privsep: { worker } }: Settings): string {
+  return (worker.root && !worker.skipChroot ? worker.root.path : "") + tmpdir();
+}

@@ -1,0 +1,175 @@
+import { performServerHandshake, type ServerHttp2Stream } from "node:http2";
+import type { TLSSocket } from "node:tls";
+import { messageOf } from "../../base/errors.ts";
+import { log, ThrottledLog } from "../../base/log.ts";
+import type { Channel } from "../../ipc/channel.ts";
+import { CONTROL_PATH, controlChannel, SESSION_MEMORY } from "../../ipc/cluster/control.ts";
+import { SUSPECT_AFTER, watchHeartbeat } from "../../ipc/cluster/heartbeat.ts";
+import { shortVersion } from "../../ipc/cluster/manifest.ts";
+import type { Introduction } from "../../ipc/cluster/messages.ts";
+import { Violation } from "../../ipc/frames.ts";
+import type { Body } from "../../ipc/messages.ts";
+import type { BundleServer } from "./bundle-server.ts";
+import { allotIds, allotName, hasWorker, type Member } from "./member.ts";
+import type { Pairings } from "./pairings.ts";
+
+const MAX_STREAMS = 64;
+
+const drops = new ThrottledLog("dropped messages");
+const refusals = new ThrottledLog("refused minions");
+
+/** The minions that have joined, and what passes between them. */
+export class Members {
+  readonly #members = new Set<Member>();
+  readonly #parent: Channel;
+  readonly #bundles: BundleServer;
+  readonly #pairings: Pairings;
+
+  constructor(parent: Channel, bundles: BundleServer, pairings: Pairings) {
+    this.#parent = parent;
+    this.#bundles = bundles;
+    this.#pairings = pairings;
+  }
+
+  /** Takes a connection that has proved the token. */
+  admit(socket: TLSSocket, software: string): void {
+    const address = socket.remoteAddress ?? "";
+    const session = performServerHandshake(socket, {
+      settings: { maxConcurrentStreams: MAX_STREAMS },
+      maxSessionMemory: SESSION_MEMORY,
+    });
+    let member: Member | undefined;
+    const dismiss = (reason?: string): void => {
+      if (member) this.#remove(member, reason);
+      session.destroy();
+      socket.destroy();
+    };
+    const joined = (): Member => {
+      if (!member) throw new Violation("a message before it had joined");
+      return member;
+    };
+
+    const converse = (stream: ServerHttp2Stream): void => {
+      stream.respond({ ":status": 200 });
+      const channel: Channel = controlChannel(
+        stream,
+        {
+          join: (introduction) => {
+            if (member) throw new Error("it has joined already");
+            checkSoftware(introduction, software);
+            member = this.#add(introduction, { channel, address, dismiss });
+            return { name: member.name, firstId: member.firstId };
+          },
+          workers: (workers) => this.#update(joined(), { workers }),
+          serving: ({ version }) => this.#noteVersion(joined(), version),
+          relayLog: (line) => this.#log(joined(), line),
+          broadcast: (message) => this.#broadcast(joined(), message),
+          relayMail: (mail) => this.#post(joined(), mail),
+        },
+        (violation) =>
+          dismiss(violation ? `it sent ${violation}` : stream.rstCode ? "its connection broke" : undefined),
+      );
+    };
+
+    session.on("stream", (stream, { ":path": path = "" }) => {
+      stream.on("error", () => {});
+      if (stream.closed) return;
+      if (path === CONTROL_PATH) converse(stream);
+      else this.#bundles.serve(stream, path.slice(1));
+    });
+    session.on("error", (error) => dismiss(error.message));
+    watchHeartbeat(session, socket, (silence) => silence >= SUSPECT_AFTER && dismiss("it does not answer"));
+  }
+
+  offer(isRollout: boolean, members: Iterable<Member> = this.#members): void {
+    const { version } = this.#bundles;
+    if (version) for (const { channel, firstId } of members) channel.tell("offer", { version, firstId, isRollout });
+  }
+
+  signal(signal: Body<"relaySignal">): void {
+    for (const { channel } of this.#members) channel.tell("relaySignal", signal);
+  }
+
+  #add(introduction: Introduction, line: Pick<Member, "channel" | "address" | "dismiss">): Member {
+    const { instance, count } = introduction;
+    for (const earlier of this.#members) if (earlier.instance === instance) earlier.dismiss("it has dialled again");
+    const others = [...this.#members];
+    const name = allotName(others, introduction.name);
+    const firstId = allotIds(others, count, introduction.firstId);
+    const member: Member = { ...line, name, instance, firstId, count, workers: [] };
+    this.#members.add(member);
+    log.info(`minion ${name} joined from ${line.address}`, { node: name });
+    this.#announce();
+    this.offer(false, [member]);
+    return member;
+  }
+
+  #remove(member: Member, reason: string | undefined): void {
+    if (!this.#members.delete(member)) return;
+    const { name } = member;
+    if (reason) log.warn(`minion ${name} is lost: ${reason}`, { node: name });
+    else log.info(`minion ${name} left`, { node: name });
+    this.#announce();
+  }
+
+  #noteVersion(member: Member, version: string): void {
+    this.#update(member, { version });
+    log.info(`minion ${member.name} serves version ${shortVersion(version)}`, { node: member.name, version });
+  }
+
+  #update(member: Member, change: Partial<Member>): void {
+    Object.assign(member, change);
+    this.#announce();
+  }
+
+  #announce(): void {
+    const members = [...this.#members];
+    this.#pairings.setMembers(members);
+    this.#parent.tell(
+      "minions",
+      members.map(({ name, address, firstId, workers, version }) => ({
+        name,
+        address,
+        firstId,
+        workers: workers.length,
+        version,
+      })),
+    );
+  }
+
+  #log({ name }: Member, line: Body<"relayLog">): void {
+    if (this.#parent.isBehind) drops.write(`dropped log lines of minion ${name}: the log is too far behind`);
+    else this.#parent.tell("minionLog", { ...line, node: name });
+  }
+
+  #broadcast(sender: Member, message: Body<"broadcast">): void {
+    for (const { channel, name } of this.#members) {
+      if (channel === sender.channel) continue;
+      if (channel.isBehind) drops.write(`dropped a broadcast to minion ${name}, which is too far behind`);
+      else channel.tell("broadcast", message);
+    }
+  }
+
+  async #post(sender: Member, mail: Body<"relayMail">): Promise<void> {
+    const { to } = mail;
+    const recipients = [...this.#members].filter((other) => other !== sender && (!to || hasWorker(other, to)));
+    if (to && recipients.length === 0) throw new Error(`worker ${to} is not running`);
+    const deliveries = recipients.map(async ({ channel, name }) => {
+      try {
+        if (channel.isBehind) throw new Error("it is too far behind");
+        await channel.ask("relayMail", mail);
+      } catch (error) {
+        throw new Error(`minion ${name}: ${messageOf(error)}`);
+      }
+    });
+    await Promise.all(deliveries);
+  }
+}
+
+/** Settings mean the same only to the same code. */
+function checkSoftware({ name, software }: Introduction, own: string): void {
+  if (software === own) return;
+  const mismatch = `the minion runs Redoubt ${software.slice(0, 40)} and the front ${own}`;
+  refusals.write(`refused minion ${name}: ${mismatch}`);
+  throw new Error(mismatch);
+}

@@ -1,0 +1,128 @@
+// The settings that a front sends its minions. Whatever the schema does not name stays behind, and a minion's parent,
+// which may be root, acts only on fields whose shape it has checked.
+import * as v from "valibot";
+import { logLevels } from "../../../base/log.ts";
+import { isWithin } from "../../../base/paths.ts";
+import { frontPath, parsed } from "../../../ipc/cluster/manifest.ts";
+import { isServedByFront } from "../../../ipc/cluster/routes.ts";
+import { count } from "../../../ipc/shapes.ts";
+import type { Route, SandboxSettings, Settings } from "../../../settings/model.ts";
+import { promiseNames } from "../../../settings/promises.ts";
+import { rootOf } from "../../../settings/queries.ts";
+import { readCertificates } from "../client-trust.ts";
+
+const text = v.string();
+const at = text;
+const exportName = v.object({ at, name: text });
+const located = v.object({ at, path: frontPath });
+
+/** For what only workers read. They run the front's code in any case. */
+function forWorkers<T>(): v.GenericSchema<T> {
+  return v.custom<T>((value) => typeof value === "object" && value !== null, "it is not an object");
+}
+
+const target = v.variant("kind", [
+  v.object({ kind: v.literal("handler"), handler: exportName }),
+  v.object({ kind: v.literal("mount"), application: exportName }),
+  // Stands for all that the front serves.
+  v.object({ kind: v.literal("proxy"), upstreams: v.strictTuple([]) }),
+]);
+
+const domain = v.object({
+  at,
+  pattern: text,
+  server: text,
+  clientVerify: v.optional(v.object({ ca: located })),
+  clientVerifyDepth: count,
+  routes: v.array(v.intersect([forWorkers<Route>(), v.looseObject({ target })])),
+});
+
+const seccompRule = v.object({
+  syscall: text,
+  errno: v.optional(v.pipe(count, v.maxValue(4095))),
+  test: v.optional(
+    v.object({
+      kind: v.picklist(["arg", "flag", "mask"]),
+      index: v.pipe(count, v.maxValue(5)),
+      value: v.pipe(text, v.regex(/^-?\d+$/)),
+    }),
+  ),
+});
+
+const sharedSettings = v.object({
+  args: v.array(text),
+  directory: frontPath,
+  /** The workers' root, if they have one. */
+  root: v.optional(located),
+  isProduction: v.boolean(),
+  logLevel: v.picklist(logLevels),
+  modules: v.array(
+    v.object({ ...located.entries, onload: v.optional(exportName), configures: v.optional(v.boolean()) }),
+  ),
+  workers: v.object({
+    deathPolicy: v.picklist(["restart", "terminate"]),
+    descriptorLimit: v.optional(count),
+    startTimeout: count,
+    stallTimeout: count,
+    drainTimeout: count,
+    stopTimeout: count,
+  }),
+  sandbox: v.object({
+    tracing: v.boolean(),
+    promises: v.array(v.picklist(promiseNames)),
+    unveiled: v.array(v.object({ ...located.entries, access: v.picklist(["r", "rw"]) })),
+    rules: v.array(seccompRule),
+  }),
+  http: v.intersect([
+    forWorkers<Settings["http"]>(),
+    v.looseObject({ bodyDiskOffload: count, bodyDiskPath: frontPath }),
+  ]),
+  files: v.intersect([forWorkers<Settings["files"]>(), v.looseObject({ assets: frontPath })]),
+  pgsql: v.object({
+    databases: v.array(v.object({ at, name: text, conninfo: text, trusted: v.optional(v.array(text)) })),
+    connMax: count,
+    queueLimit: count,
+  }),
+  websocket: forWorkers<Settings["websocket"]>(),
+  tasks: forWorkers<Settings["tasks"]>(),
+  outbound: v.object({
+    timeout: count,
+    receiveMax: count,
+    destinations: v.array(v.union([v.object({ host: text, port: count }), v.object({ socket: text })])),
+  }),
+  validators: forWorkers<Settings["validators"]>(),
+  authentications: forWorkers<Settings["authentications"]>(),
+  domains: v.array(domain),
+});
+export type SharedSettings = v.InferOutput<typeof sharedSettings>;
+
+export function readSharedSettings(sent: unknown): SharedSettings {
+  return parsed(sharedSettings, sent, "the settings for minions");
+}
+
+/** Limits of rate are the front's, and so are routes that take no application code, apart from their guards. */
+export function sharedSettingsOf(settings: Settings, args: string[]): SharedSettings {
+  const routeOf = (route: Route): Route => ({
+    ...route,
+    rateLimit: undefined,
+    target: isServedByFront(route) ? { kind: "proxy", upstreams: [] } : route.target,
+  });
+  const databases = settings.pgsql.databases.map((each) => ({
+    ...each,
+    trusted: each.ca && readCertificates(each.ca),
+  }));
+  return readSharedSettings({
+    ...settings,
+    args,
+    root: settings.privsep.worker.root,
+    isProduction: settings.deployment === "production",
+    http: { ...settings.http, rateLimit: undefined },
+    pgsql: { ...settings.pgsql, databases },
+    domains: settings.domains.map((each) => ({ ...each, routes: each.routes.map(routeOf) })),
+  });
+}
+
+/** What is only read, beneath the workers' directory, goes with the code. Any other path is each minion's own. */
+export function isBundled({ path, access }: SandboxSettings["unveiled"][number], settings: Settings): boolean {
+  return access === "r" && isWithin(path, rootOf(settings, "worker"));
+}

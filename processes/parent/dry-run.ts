@@ -1,0 +1,99 @@
+// Goes through a start with the server's own parts, leaving out whatever would change anything.
+import { closeSync } from "node:fs";
+import { constants } from "node:os";
+import { messageOf } from "../../base/errors.ts";
+import { createLoadBoard } from "../../ipc/load-board.ts";
+import { built } from "../../native/installation.ts";
+import { inspectHost } from "../../sandbox/host.ts";
+import type { Plan } from "../../sandbox/plan.ts";
+import type { Policy } from "../../sandbox/policy.ts";
+import { failQuietly } from "../../sandbox/rules.ts";
+import type { Settings } from "../../settings/model.ts";
+import type { PromiseName } from "../../settings/promises.ts";
+import { Certificates } from "./certificates.ts";
+import { readPeerTrust } from "./client-trust.ts";
+import { workerCount } from "./generation.ts";
+import { Keymgr } from "./keymgr.ts";
+import { draftSandboxes, type Plans } from "./sandboxes.ts";
+import { codeDirectoriesFor, Worker } from "./worker.ts";
+
+const WRITING: readonly PromiseName[] = ["wpath", "cpath", "dpath", "tmppath", "fattr", "chown"];
+const CONNECTING: readonly PromiseName[] = ["inet", "dns", "unix"];
+
+/** Resolves with what would keep the server from starting. Each of `checks` throws if it finds a problem. */
+export async function dryRun(settings: Settings, args: string[], checks: (() => unknown)[]): Promise<string[]> {
+  const problems = new Set<string>();
+  async function attempt<T>(step: () => T): Promise<Awaited<T> | undefined> {
+    try {
+      return await step();
+    } catch (error) {
+      problems.add(messageOf(error));
+      return undefined;
+    }
+  }
+
+  for (const step of checks) await attempt(step);
+  await attempt(() => workerCount(settings));
+  await attempt(() => readPeerTrust(settings));
+  const plans = await attempt(() => draftSandboxes(settings, inspectHost()));
+  if (plans) {
+    await attempt(() => loadCertificates(settings, plans));
+    await attempt(() => loadApplication(settings, plans.worker, args));
+  }
+  return [...problems];
+}
+
+/** This keymgr has no store, so it keeps nothing that it makes. */
+async function loadCertificates(settings: Settings, { keymgr: plan, acme }: Plans): Promise<void> {
+  if (!plan) return;
+  const keymgr = new Keymgr(() => {});
+  try {
+    await keymgr.ensure({ ...plan, directory: built("processes", "keymgr"), policy: { ...plan.policy, paths: [] } });
+    await new Certificates(keymgr, () => {}).load(settings, acme);
+  } finally {
+    await keymgr.stop();
+  }
+}
+
+async function loadApplication(given: Settings, plan: Plan, args: string[]): Promise<void> {
+  const settings = structuredClone(given);
+  settings.workers.affinity = false;
+  // The directory for bodies may be yet to be made.
+  settings.http.bodyDiskOffload = 0;
+  const loadBoard = createLoadBoard(0);
+  const worker = new Worker({
+    assignment: { id: 0, count: 0, settings, args, codeDirectories: codeDirectoriesFor(settings) },
+    plan: { ...plan, policy: sealed(plan.policy) },
+    listeners: [],
+    accessLogs: [],
+    loadBoard,
+    services: () => ({ post() {}, broadcast() {}, shutDown() {} }),
+  });
+  try {
+    await worker.start();
+  } catch (error) {
+    const reason = messageOf((error as Error).cause ?? error).replace(/^it /, "the application ");
+    const wasSealed = reachesOut(plan.policy) && /EPERM|EACCES|EAI_AGAIN|not permitted|denied|not ready/.test(reason);
+    const hint = "check loads it with no network and no right to write; such work belongs in a start hook";
+    throw new Error(wasSealed ? `${reason}\n${hint}` : reason);
+  } finally {
+    worker.child.kill();
+    await worker.ended;
+    closeSync(loadBoard);
+  }
+}
+
+function reachesOut({ promises, paths, destinations }: Policy): boolean {
+  const isPromised = [...WRITING, ...CONNECTING].some((name) => promises.includes(name));
+  return isPromised || destinations.length > 0 || paths.some(({ access }) => access === "rw");
+}
+
+/** The application's first lines must not touch the files or the database of a server that is running. */
+function sealed(policy: Policy): Policy {
+  return {
+    ...policy,
+    rules: [...failQuietly(constants.errno.EPERM, "socket"), ...policy.rules],
+    promises: policy.promises.filter((name) => !WRITING.includes(name)),
+    paths: policy.paths.map((grant) => (grant.access === "rw" ? { ...grant, access: "r" } : grant)),
+  };
+}

@@ -1,0 +1,42 @@
+import { Socket } from "node:net";
+import { constants } from "node:os";
+import { FORWARDED_SIGNALS } from "../../base/signals.ts";
+import { giveMemoryBackSoon } from "../../native/garbage.compat.ts";
+import { native } from "../../native/index.ts";
+import type { ClusterNode } from "./cluster/node.ts";
+import type { Source } from "./configuration.ts";
+import { PARENT_TITLE } from "./pid-file.ts";
+import { Server } from "./server.ts";
+import { ServerLog } from "./server-log.ts";
+
+export interface RunOptions extends Source {
+  quiet: boolean;
+  /** A socket to the program that started this one. It hears when the server is ready, and closing it stops the server. */
+  supervisor?: number;
+  /** Not called if there is a supervisor. */
+  onReady?(): void;
+  /** Makes the server a front or a minion. */
+  cluster?: (log: ServerLog) => ClusterNode;
+}
+
+/** Resolves with the exit status once the server has stopped. Rejects if it cannot start. */
+export function runServer(options: RunOptions): Promise<number> {
+  process.title = PARENT_TITLE;
+  const log = new ServerLog(options.quiet);
+  giveMemoryBackSoon();
+  const server = new Server(options, log, options.cluster?.(log));
+  process.on("SIGHUP", () => void server.reload());
+  process.on("SIGUSR1", () => void server.reloadCertificates());
+  for (const signal of FORWARDED_SIGNALS) process.on(signal, () => server.forward(signal));
+  for (const signal of ["SIGTERM", "SIGINT", "SIGQUIT"]) process.on(signal, () => server.stop(0, signal));
+  // With its debugger disabled, Node leaves this signal blocked.
+  native.unblockSignal(constants.signals.SIGUSR1);
+  if (options.supervisor === undefined) return server.run(options.onReady);
+
+  const supervisor = new Socket({ fd: options.supervisor });
+  supervisor
+    .on("error", () => {})
+    .on("close", () => server.stop(0, "its supervisor has gone"))
+    .resume();
+  return server.run((summary) => supervisor.write(`${JSON.stringify(summary)}\n`));
+}

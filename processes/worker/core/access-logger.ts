@@ -1,0 +1,67 @@
+import type { RingWriter } from "../../../ipc/ring.ts";
+import type { Settings } from "../../../settings/model.ts";
+import { accessLogPaths } from "../../../settings/queries.ts";
+import { clientCertificateOf } from "./client.ts";
+import type { Exchange } from "./exchange.ts";
+
+const UNSAFE = /[^\x20\x21\x23-\x5b\x5d-\x7e]/;
+const EVERY_UNSAFE = new RegExp(UNSAFE, "g");
+
+function hexOf(byte: string): string {
+  return `\\x${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`;
+}
+
+/** Takes text with one byte to a character. Quotes, backslashes and all but printable ASCII become \xHH. */
+function escaped(text: string | undefined): string {
+  if (!text) return "-";
+  return UNSAFE.test(text) ? text.replace(EVERY_UNSAFE, hexOf) : text;
+}
+
+/** As in 20/Dec/2026:14:03:59 +0100. */
+function localTime(date: Date): string {
+  const [, month, day, year, time, zone = ""] = date.toString().split(" ");
+  return `${day}/${month}/${year}:${time} ${zone.slice("GMT".length)}`;
+}
+
+/** Writes a line in Kore's format into the ring for each answered request. */
+export class AccessLogger {
+  readonly #ring: RingWriter;
+  readonly #logNumbers: Map<string, number>;
+  readonly #commonNames = new WeakMap<object, string>();
+  #second = 0;
+  #time = "";
+
+  constructor(settings: Settings, ring: RingWriter) {
+    this.#ring = ring;
+    this.#logNumbers = new Map(accessLogPaths(settings).map((path, index) => [path, index]));
+  }
+
+  write(logPath: string, exchange: Exchange): void {
+    const { target } = exchange;
+    const mark = target.indexOf("?");
+    const request = `${escaped(exchange.method)} ${escaped(mark < 0 ? target : target.slice(0, mark))} HTTP/${exchange.version}`;
+    const client = `${escaped(exchange.address)} ${escaped(exchange.node)} ${this.#commonNameOf(exchange)}`;
+    const origin = `"${escaped(exchange.header("referer"))}" "${escaped(exchange.header("user-agent"))}"`;
+    const line = `${client} [${this.#now()}] "${request}" ${exchange.status} ${exchange.bytesSent} ${origin}`;
+    this.#ring.write(this.#logNumbers.get(logPath) as number, line);
+  }
+
+  #now(): string {
+    const second = Math.floor(Date.now() / 1000);
+    if (second !== this.#second) {
+      this.#second = second;
+      this.#time = localTime(new Date(second * 1000));
+    }
+    return this.#time;
+  }
+
+  /** The field has no quotes round it, so its spaces are escaped too. */
+  #commonNameOf(exchange: Exchange): string {
+    const clientCertificate = clientCertificateOf(exchange);
+    if (!clientCertificate) return "-";
+    return this.#commonNames.getOrInsertComputed(clientCertificate, () => {
+      const name = [clientCertificate.toLegacyObject().subject.CN].flat()[0] ?? "";
+      return escaped(Buffer.from(name).toString("latin1")).replaceAll(" ", hexOf);
+    });
+  }
+}

@@ -1,0 +1,327 @@
+// The global is a getter.
+import { Buffer } from "node:buffer";
+import type { Domain, HttpSettings } from "../../../settings/model.ts";
+import type { HandlerRequest } from "../endpoints/handler/request.ts";
+import type { Connection } from "../transport/connection/connection.ts";
+import type { ConnectionStream } from "../transport/connection/stream.ts";
+import { Departure } from "./disconnect.ts";
+import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
+import { IncomingBody } from "./incoming-body.ts";
+import { logError } from "./log-error.ts";
+
+const { STATUS_CODES } = process.getBuiltinModule("node:http");
+
+/** What both versions of HTTP hand their requests to. */
+export interface Service {
+  readonly http: HttpSettings;
+  readonly standardHeaders: StandardHeaders;
+  serve(exchange: Exchange): void;
+  /** Called once for each exchange that was served, however it ended. */
+  finished(exchange: Exchange): void;
+}
+
+export interface ExchangeHead {
+  readonly method: string;
+  /** The path and query as sent. */
+  readonly target: string;
+  readonly version: string;
+  /** Names and values in turn, as sent. HTTP/2's authority stands here as "host". */
+  readonly rawHeaders: string[];
+  /** The host header, where it is known without going through the others. */
+  readonly host?: string;
+}
+
+/** An exchange whose connection another protocol can take over. */
+export interface UpgradableExchange extends Exchange {
+  /** Whether the client asked to switch protocols. */
+  readonly wantsUpgrade: boolean;
+  /** The caller writes the response, and then calls `upgraded`. */
+  upgrade(): ConnectionStream;
+}
+
+const NO_CAPTURES: readonly string[] = [];
+const NO_CALLBACKS: readonly (() => void)[] = [];
+
+/**
+ * One request and its response, whatever the version of HTTP. A response is either `respond`, or `begin`,
+ * then `write` and `sendFile`, then `end`. Once the exchange is finished, they all do nothing.
+ */
+export abstract class Exchange {
+  readonly connection: Connection;
+  readonly service: Service;
+  readonly method: string;
+  readonly target: string;
+  readonly version: string;
+  /** Unset if the request has none. */
+  body?: IncomingBody;
+  /** The status that the request gets because it is malformed, too large or too slow. */
+  fault?: number;
+
+  // Filled in by routing.
+  address: string | undefined;
+  host = "";
+  path = "";
+  query = "";
+  domain?: Domain;
+  captures: readonly (string | undefined)[] = NO_CAPTURES;
+  /** The application's view, once any of its code has been called. */
+  request?: HandlerRequest;
+  /** What the application has set for the response, whoever comes to send it. */
+  addedHeaders: HeaderList = NO_HEADERS;
+
+  /** Set only while latency is measured. */
+  startedAt = 0;
+  isStarted = false;
+  isFinished = false;
+  /** 0 until the response has begun. */
+  status = 0;
+  /** Bytes of the response's body. */
+  bytesSent = 0;
+  /** On a front, the minion that answered. */
+  node?: string;
+
+  readonly #head: ExchangeHead;
+  #promisedLength?: number;
+  #awaitsContinue = false;
+  #departure?: Departure;
+  #drain?: PromiseWithResolvers<void>;
+  #onFinish?: (() => void)[];
+
+  constructor(connection: Connection, service: Service, head: ExchangeHead) {
+    this.connection = connection;
+    this.service = service;
+    this.method = head.method;
+    this.target = head.target;
+    this.version = head.version;
+    this.#head = head;
+    this.address = connection.remote?.address;
+  }
+
+  get rawHeaders(): string[] {
+    return this.#head.rawHeaders;
+  }
+
+  /** Aborted if the client goes away before the response is complete. */
+  get departure(): Departure {
+    this.#departure ??= new Departure();
+    return this.#departure;
+  }
+
+  get signal(): AbortSignal {
+    return this.departure.signal;
+  }
+
+  /** Takes a name in lower case. Repeated headers are joined. */
+  header(name: string): string | undefined {
+    if (name === "host" && this.#head.host !== undefined) return this.#head.host;
+    const raw = this.rawHeaders;
+    let value: string | undefined;
+    for (let index = 0; index < raw.length; index += 2) {
+      const candidate = raw[index] as string;
+      if (candidate.length !== name.length || candidate.toLowerCase() !== name) continue;
+      value = value === undefined ? raw[index + 1] : `${value}${name === "cookie" ? "; " : ", "}${raw[index + 1]}`;
+    }
+    return value;
+  }
+
+  onFinish(callback: () => void): void {
+    if (this.isFinished) callback();
+    else this.#onFinish = [...(this.#onFinish ?? []), callback];
+  }
+
+  /** Sends a whole response. A string goes as UTF-8. */
+  respond(status: number, headers: HeaderList = NO_HEADERS, body: string | Uint8Array = ""): void {
+    if (this.status !== 0 || this.isFinished) return;
+    if (status >= 400 && body.length === 0 && this.service.http.prettyErrors) {
+      this.respond(status, [...headers, "content-type", "text/html; charset=utf-8"], errorPage(status));
+      return;
+    }
+    this.#sendWhole(status, headers, typeof body === "string" ? Buffer.byteLength(body) : body.length, body);
+  }
+
+  /** Begins a response in pieces. Returns false if it takes no body, as for HEAD, and so is already finished. */
+  begin(status: number, headers: HeaderList, length?: number): boolean {
+    if (this.status !== 0 || this.isFinished) return false;
+    if (this.method === "HEAD" || isBodiless(status) || length === 0) {
+      this.#sendWhole(status, headers, length, "");
+      return false;
+    }
+    // A streaming answer may go on to read the body, and the invitation cannot follow the response.
+    this.#invite();
+    this.status = status;
+    this.#promisedLength = length;
+    this.writeHead(mergeHeaders(this.addedHeaders, headers), length);
+    return true;
+  }
+
+  /** Returns false if the caller should wait for `whenDrained`. */
+  write(chunk: string | Uint8Array): boolean {
+    const size = typeof chunk === "string" ? Buffer.byteLength(chunk) : chunk.length;
+    return size === 0 || (this.#count(size) && this.writeChunk(chunk, size));
+  }
+
+  /** The descriptor must stay open until this resolves. */
+  async sendFile(fd: number, offset: number, length: number): Promise<void> {
+    if (length > 0 && this.#count(length)) await this.writeFile(fd, offset, length);
+  }
+
+  /** Resolves when more may be written, or the exchange has finished. */
+  whenDrained(): Promise<void> {
+    if (this.isFinished) return Promise.resolve();
+    this.#drain ??= Promise.withResolvers();
+    return this.#drain.promise;
+  }
+
+  end(): void {
+    if (this.isFinished) return;
+    if (this.bytesSent < (this.#promisedLength ?? 0))
+      throw new RangeError("the body is shorter than its content-length");
+    this.writeEnd();
+    this.#finish();
+  }
+
+  /** Answers with an error if there is still time, and otherwise breaks the response off visibly. */
+  fail(status: number, headers?: HeaderList): void {
+    if (this.status === 0) this.respond(status, headers);
+    else this.abort();
+  }
+
+  /** Ends the exchange without an answer, or without the rest of it. */
+  abort(): void {
+    if (this.isFinished) return;
+    this.cutOff();
+    this.lost();
+  }
+
+  /** Records that the connection has been handed to another protocol. */
+  upgraded(status: number): void {
+    this.status = status;
+    this.#finish();
+  }
+
+  // What follows is for the two versions of HTTP.
+
+  start(): void {
+    this.isStarted = true;
+    this.body?.startClock(this.service.http.bodyTimeout);
+    this.service.serve(this);
+  }
+
+  receiveBody(chunk: Buffer): void {
+    this.#awaitsContinue = false;
+    this.body?.receive(chunk);
+  }
+
+  endBody(): void {
+    this.body?.complete();
+  }
+
+  failBody(status: number): void {
+    if (this.body) this.body.fail(status);
+    else this.fault ??= status;
+  }
+
+  drained(): void {
+    this.#drain?.resolve();
+    this.#drain = undefined;
+  }
+
+  clientLeft(): void {
+    if (!this.isFinished) this.departure.abort();
+  }
+
+  /** The connection or the stream has gone. */
+  lost(): void {
+    this.clientLeft();
+    this.#finish();
+  }
+
+  protected get isBodyPending(): boolean {
+    return this.body !== undefined && !this.body.isComplete;
+  }
+
+  protected expectBody(declaredLength: number | undefined): void {
+    this.#awaitsContinue = this.header("expect")?.toLowerCase() === "100-continue";
+    const source = {
+      wanted: (): void => {
+        this.#invite();
+        if (!this.isFinished) this.setBodyFlowing(true);
+      },
+      full: (): void => this.setBodyFlowing(false),
+      failed: (status: number): void => {
+        this.fault ??= status;
+        if (this.isStarted) this.fail(status);
+      },
+    };
+    this.body = new IncomingBody(source, declaredLength, this.service.http.bodyMax);
+  }
+
+  /** `length` is what content-length says, and `size` is how much of a body there is to send. */
+  protected abstract writeWhole(
+    headers: HeaderList,
+    length: number | undefined,
+    body: string | Uint8Array,
+    size: number,
+  ): void;
+  protected abstract writeHead(headers: HeaderList, length: number | undefined): void;
+  protected abstract writeChunk(chunk: string | Uint8Array, size: number): boolean;
+  protected abstract writeFile(fd: number, offset: number, length: number): Promise<void>;
+  protected abstract writeEnd(): void;
+  protected abstract writeContinue(): void;
+  protected abstract cutOff(): void;
+  protected abstract setBodyFlowing(flowing: boolean): void;
+  /** The exchange has finished. */
+  protected abstract release(): void;
+
+  #sendWhole(status: number, headers: HeaderList, length: number | undefined, body: string | Uint8Array): void {
+    const isEmpty = this.method === "HEAD" || isBodiless(status);
+    this.status = status;
+    this.bytesSent = isEmpty ? 0 : (length ?? 0);
+    this.writeWhole(
+      mergeHeaders(this.addedHeaders, headers),
+      status === 205 ? 0 : isBodiless(status) ? undefined : length,
+      isEmpty ? "" : body,
+      this.bytesSent,
+    );
+    this.#finish();
+  }
+
+  #invite(): void {
+    if (this.#awaitsContinue && this.status === 0 && !this.isFinished) this.writeContinue();
+    this.#awaitsContinue = false;
+  }
+
+  #count(size: number): boolean {
+    if (this.isFinished) return false;
+    if (this.bytesSent + size > (this.#promisedLength ?? Number.POSITIVE_INFINITY)) {
+      throw new RangeError("the body is longer than its content-length");
+    }
+    this.bytesSent += size;
+    return true;
+  }
+
+  #finish(): void {
+    if (this.isFinished) return;
+    this.isFinished = true;
+    this.body?.abandon();
+    this.drained();
+    if (this.isStarted) this.service.finished(this);
+    for (const callback of this.#onFinish ?? NO_CALLBACKS) {
+      try {
+        callback();
+      } catch (error) {
+        logError("cleaning up after a request failed", error);
+      }
+    }
+    this.release();
+  }
+}
+
+function isBodiless(status: number): boolean {
+  return status === 204 || status === 205 || status === 304;
+}
+
+function errorPage(status: number): string {
+  const title = `${status} ${STATUS_CODES[status] ?? "Error"}`;
+  return `<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>${title}</title><h1>${title}</h1></html>\n`;
+}

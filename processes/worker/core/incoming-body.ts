@@ -1,0 +1,73 @@
+import { Readable } from "node:stream";
+import { RequestError } from "../../../api/request-error.ts";
+import { noteGarbage } from "../../../native/garbage.compat.ts";
+
+export interface BodySource {
+  /** Called whenever the reader wants more. */
+  wanted(): void;
+  full(): void;
+  failed(status: number): void;
+}
+
+const PROBLEMS: Record<number, string> = {
+  408: "the request's body took too long",
+  413: "the request's body is larger than http_body_max",
+};
+
+/** A request's body, within its limits of size and time. It ends with a RequestError if it is incomplete. */
+export class IncomingBody extends Readable {
+  /** From content-length. */
+  readonly declaredLength: number | undefined;
+  /** Whether all of it has arrived. */
+  isComplete = false;
+  readonly #source: BodySource;
+  readonly #limit: number;
+  #received = 0;
+  #timer?: NodeJS.Timeout;
+
+  constructor(source: BodySource, declaredLength: number | undefined, limit: number) {
+    super();
+    this.#source = source;
+    this.declaredLength = declaredLength;
+    this.#limit = limit;
+    // The exchange answers for a failure, so it is no crash if nobody is reading.
+    this.on("error", () => {});
+  }
+
+  /** The time runs from when the request's turn comes. */
+  startClock(timeout: number): void {
+    if (!this.isComplete && !this.destroyed) this.#timer = setTimeout(() => this.fail(408), timeout);
+  }
+
+  receive(chunk: Buffer): void {
+    if (this.destroyed) return;
+    this.#received += chunk.length;
+    noteGarbage(chunk.length);
+    if (this.#received > this.#limit) this.fail(413);
+    else if (!this.push(chunk)) this.#source.full();
+  }
+
+  complete(): void {
+    if (this.destroyed) return;
+    clearTimeout(this.#timer);
+    this.isComplete = true;
+    this.push(null);
+  }
+
+  fail(status: number): void {
+    if (this.isComplete || this.destroyed) return;
+    this.abandon(status);
+    this.#source.failed(status);
+  }
+
+  /** Ends the reading of a body that will never be whole. */
+  abandon(status: number = 400): void {
+    if (this.isComplete) return;
+    clearTimeout(this.#timer);
+    this.destroy(new RequestError(status, PROBLEMS[status] ?? "the request's body is incomplete"));
+  }
+
+  override _read(): void {
+    this.#source.wanted();
+  }
+}

@@ -1,0 +1,86 @@
+import { SettingsError } from "../../../../settings/errors.ts";
+import type { Route, Settings } from "../../../../settings/model.ts";
+import { currentRequest } from "../../core/current-request.ts";
+import type { Exchange } from "../../core/exchange.ts";
+import { failWith } from "../../request/response/failure.ts";
+import { send } from "../../request/response/send.ts";
+import { type Declarations, declarationsOf } from "../../request/validation/parameters.ts";
+import { passes } from "../../routing/guards/guard.ts";
+import type { Endpoint } from "../../routing/router.ts";
+import type { Application, Callable } from "../../runtime/application/application.ts";
+import { hooks } from "../../runtime/life-cycle/hooks.ts";
+import { HandlerRequest, requestOf } from "./request.ts";
+
+/** Takes in the body, validates, and calls the handler. One that needs neither and returns at once costs no promise. */
+export function createHandlerEndpoint(
+  handler: Callable,
+  route: Route,
+  settings: Settings,
+  application: Application,
+): Endpoint {
+  const culprit = `handler ${handler.name}`;
+  const declarations = declarationsOf(route, settings, application);
+  const onBodyChunk = route.onBodyChunk && application.callable(route.onBodyChunk);
+  const isStreamed = route.streamBody || onBodyChunk !== undefined;
+  const formRule = route.parameters.find((rule) => rule.source === "body");
+  if (isStreamed && formRule) {
+    const problem = "a form is validated from the whole body, which stream_body and on_body_chunk do not keep";
+    throw new SettingsError(formRule.at, `${problem}; remove this line, or write qs: before its method`);
+  }
+
+  function answer(exchange: Exchange, result: unknown): void {
+    send(exchange, result)?.catch((error) => failWith(exchange, error, culprit));
+  }
+
+  async function prepareAndCall(exchange: Exchange, declared: Declarations | undefined): Promise<void> {
+    const request = requestOf(exchange);
+    const body = HandlerRequest.bodyOf(request);
+    body.isStreamed = isStreamed;
+    if (!isStreamed) await body.keep();
+    if (declared) await HandlerRequest.validate(request, declared);
+    if (onBodyChunk) await handOver(exchange, body.chunks(), onBodyChunk);
+    for (const hook of hooks.request) {
+      if (!(await passes(exchange, { name: "a request hook", judge: () => hook(request) }))) return;
+    }
+    if (!exchange.isFinished) answer(exchange, await handler.call(request));
+  }
+
+  function work(exchange: Exchange, task: () => Promise<void>): void {
+    const lifetime = HandlerRequest.lifetimeOf(requestOf(exchange));
+    lifetime.extend(() => task().catch((error) => failWith(exchange, error, culprit)));
+  }
+
+  function call(exchange: Exchange): void {
+    try {
+      const result = handler.call(requestOf(exchange));
+      if (result instanceof Promise) work(exchange, async () => answer(exchange, await result));
+      else answer(exchange, result);
+    } catch (error) {
+      failWith(exchange, error, culprit);
+    }
+  }
+
+  // A handler is followed through its awaits unless it has always answered at once.
+  let hasWaited: boolean | undefined;
+
+  return (exchange) => {
+    const declared = declarations.size > 0 ? declarations.get(exchange.method) : undefined;
+    if (exchange.body || declared || hooks.request.length > 0) {
+      return currentRequest.follow(exchange, () => work(exchange, () => prepareAndCall(exchange, declared)));
+    }
+    if (hasWaited === false) currentRequest.hold(exchange, () => call(exchange));
+    else currentRequest.follow(exchange, () => call(exchange));
+    hasWaited ||= !exchange.isFinished;
+  };
+}
+
+/** The next chunk waits for the hook, and so does the client. */
+async function handOver(exchange: Exchange, chunks: AsyncIterable<Buffer>, hook: Callable): Promise<void> {
+  try {
+    for await (const chunk of chunks) {
+      if ((await hook.call(exchange.request, chunk)) === false) throw new Error("it returned false");
+    }
+  } catch (error) {
+    failWith(exchange, error, `on_body_chunk ${hook.name}`);
+  }
+}

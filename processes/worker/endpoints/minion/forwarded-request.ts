@@ -1,0 +1,223 @@
+import { log, ThrottledLog } from "../../../../base/log.ts";
+import { noteGarbage } from "../../../../native/garbage.compat.ts";
+import { CLIENT_FIELD, GRANTED, HEAD_FIELD, MAX_HEAD, packed, type Wish } from "../../cluster/wire.ts";
+import type { Exchange, UpgradableExchange } from "../../core/exchange.ts";
+import { appendHeader, findHeader, type HeaderList } from "../../core/headers.ts";
+import { failWith } from "../../request/response/failure.ts";
+import type { Connection } from "../../transport/connection/connection.ts";
+import { ErrorCode, type Stream, type StreamListener } from "../../transport/http2/stream.ts";
+import { HandlerRequest, requestOf } from "../handler/request.ts";
+import { openTunnel } from "../proxy/tunnel.ts";
+import type { Link, Passenger } from "./link.ts";
+import { rotation } from "./rotation.ts";
+import { Upload } from "./upload.ts";
+
+/** How long a request waits for a link while minions serve, as in a rollout or while a worker restarts. */
+const PATIENCE = 5000;
+/** A request that ends the worker which takes it must not get round to all of them. */
+const MAX_DELIVERIES = 3;
+const IDEMPOTENT = new Set(["GET", "HEAD", "OPTIONS", "PUT", "DELETE"]);
+const NO_LINKS: readonly Link[] = [];
+
+const failures = new ThrottledLog("minions", log.error);
+const packedClients = new WeakMap<Connection, string>();
+
+function packClient({ remote, local, tls, clientCertificate }: Connection): string {
+  return packed({ remote, local, tls, certificate: clientCertificate?.raw.toString("base64") });
+}
+
+/** One request on its way to a minion, and the answer on its way back. */
+export class Errand implements Passenger, StreamListener {
+  readonly #exchange: Exchange;
+  readonly #routeKey: string;
+  readonly #wish: Wish;
+  readonly #onPass: (() => void) | undefined;
+  readonly #upload: Upload | undefined;
+  /** Unset unless its outcome matters. */
+  #stream?: Stream;
+  #link!: Link;
+  #failed = NO_LINKS;
+  #deliveries = 0;
+  #isGranted = false;
+  #awaitsContinue = false;
+  #deadline?: NodeJS.Timeout;
+  #stopWaiting?: () => void;
+
+  /** `onPass` hears of a verdict that lets the request on. Any other outcome is sent to the client. */
+  constructor(exchange: Exchange, routeKey: string, wish: Wish, onPass?: () => void) {
+    this.#exchange = exchange;
+    this.#routeKey = routeKey;
+    this.#wish = wish;
+    this.#onPass = onPass;
+    this.#upload = exchange.body && wish === "answer" ? new Upload(exchange.body) : undefined;
+  }
+
+  start(): void {
+    if (this.#exchange.method === "CONNECT") return this.#exchange.respond(501);
+    this.#exchange.onFinish(() => this.#release());
+    this.#dispatch();
+  }
+
+  /** Gives the request up if its client has gone, which so takes up to a beat. */
+  onBeat(): void {
+    if (this.#stream && this.#exchange.departure.aborted) this.#exchange.abort();
+  }
+
+  #dispatch(): void {
+    const exchange = this.#exchange;
+    if (exchange.isFinished) return;
+    const link = rotation.choose(exchange.connection, this.#failed);
+    if (link) {
+      this.#endWait();
+      this.#guard(() => this.#send(link));
+    } else if (rotation.isServed) {
+      this.#deadline ??= setTimeout(() => this.#giveUp(), PATIENCE);
+      this.#stopWaiting = rotation.onChange(() => this.#dispatch());
+    } else {
+      this.#giveUp();
+    }
+  }
+
+  #giveUp(): void {
+    const { method, path } = this.#exchange;
+    const reason = this.#failed.length > 0 ? "no other minion takes the request" : "no minion is serving";
+    failures.write(`answered 503: ${reason}`, { method, path });
+    this.#exchange.fail(503);
+  }
+
+  #send(link: Link): void {
+    const exchange = this.#exchange;
+    const { method, target, version, rawHeaders, body } = exchange;
+    const client = packedClients.getOrInsertComputed(exchange.connection, packClient);
+    const head = packed([this.#wish, exchange.domain?.server ?? "", target, version, rawHeaders]);
+    if (client.length + head.length > MAX_HEAD) return exchange.respond(431);
+    const fields = `${CLIENT_FIELD}: ${client}\r\n${HEAD_FIELD}: ${head}\r\n`;
+    const start = `:method: ${method}\r\n:scheme: https\r\n:authority: minion\r\n:path: ${this.#routeKey}\r\n`;
+    this.#link = link;
+    this.#stream = link.request(this, start + fields, body !== undefined || this.#wish === "upgrade");
+    this.#stream.listener = this;
+    this.#isGranted = false;
+    // The client is invited to send only if the application reads.
+    this.#awaitsContinue = body !== undefined;
+    if (this.#upload && exchange.header("expect")?.toLowerCase() !== "100-continue") this.#sendBody(this.#stream);
+  }
+
+  #sendBody({ writable }: Stream): void {
+    this.#awaitsContinue = false;
+    // A body that a guard reads is kept, for whatever comes to serve the request here.
+    if (this.#upload) this.#upload.sendTo(writable);
+    else HandlerRequest.bodyOf(requestOf(this.#exchange)).stream().pipe(writable);
+  }
+
+  /** nghttp2 lets nothing come before the status, and trailers have none. */
+  head(fields: string[]): void {
+    const stream = this.#stream;
+    if (!stream || fields[0] !== ":status") return;
+    const status = Number(fields[1]);
+    this.#guard(() => {
+      if (status === 100 && this.#awaitsContinue) this.#sendBody(stream);
+      else if (status === GRANTED) this.#isGranted = this.#wish !== "answer";
+      else if (status >= 200) this.#onResponse(stream, status, fields);
+    });
+  }
+
+  data(chunk: Buffer): void {
+    const stream = this.#stream;
+    this.#guard(() => {
+      noteGarbage(chunk.length);
+      if (!stream || this.#exchange.write(chunk)) return;
+      stream.setReading(false);
+      this.#exchange.whenDrained().then(() => stream.setReading(true));
+    });
+  }
+
+  ended(): void {
+    if (this.#stream) this.#guard(() => this.#exchange.end());
+  }
+
+  /** Tries again only where that cannot make the request take effect twice. */
+  closed(code: number): void {
+    const link = this.#link;
+    link.leave(this);
+    if (!this.#stream) return;
+    const { method, path, status } = this.#exchange;
+    this.#stream = undefined;
+    this.#upload?.pause();
+    this.#failed = [...this.#failed, link];
+    const isHarmless =
+      code === ErrorCode.refusedStream || (IDEMPOTENT.has(method) && ++this.#deliveries < MAX_DELIVERIES);
+    if (status === 0 && isHarmless && this.#upload?.canRepeat !== false) return this.#dispatch();
+    failures.write(`minion ${link.peer.node} broke a request off`, { method, path });
+    this.#exchange.node = link.peer.node;
+    this.#exchange.fail(502);
+  }
+
+  #onResponse(stream: Stream, status: number, fields: string[]): void {
+    const exchange = this.#exchange;
+    const { node } = this.#link.peer;
+    const headers: string[] = [];
+    for (let index = 2; index < fields.length; index += 2) {
+      appendHeader(headers, fields[index] as string, fields[index + 1] as string);
+    }
+    this.#upload?.forget();
+    if (this.#isGranted && this.#onPass) {
+      exchange.addedHeaders = headers;
+      this.#release();
+      return this.#onPass();
+    }
+    exchange.node = node;
+    if (this.#isGranted) return this.#tunnel(stream, headers);
+
+    if (status > 599) throw new Error(`minion ${node} answered with status ${status}`);
+    const length = findHeader(fields, "content-length");
+    if (!exchange.begin(status, headers, length === undefined ? undefined : Number(length))) return;
+    if (length === undefined && findHeader(headers, "content-type")?.startsWith("text/event-stream")) {
+      this.#endOnRetirement();
+    }
+  }
+
+  /** An event stream never ends by itself, and its client will connect again. */
+  #endOnRetirement(): void {
+    const exchange = this.#exchange;
+    if (exchange.connection.isRetiring) exchange.end();
+    else exchange.onFinish(exchange.connection.onRetire(() => exchange.end()));
+  }
+
+  #tunnel(stream: Stream, headers: HeaderList): void {
+    this.#stream = undefined;
+    const cancel = (): void => stream.reset(ErrorCode.cancel);
+    const { toClient, fromClient } = openTunnel(this.#exchange as UpgradableExchange, headers, cancel);
+    fromClient.pipe(stream.writable);
+    toClient.on("drain", () => stream.setReading(true));
+    stream.listener = {
+      data: (chunk) => toClient.writable && stream.setReading(toClient.write(chunk)),
+      ended: () => toClient.end(),
+      closed: () => {
+        this.#link.leave(this);
+        fromClient.unpipe().resume();
+        toClient.end();
+      },
+    };
+  }
+
+  #guard(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      failWith(this.#exchange, error, "forwarding to a minion");
+    }
+  }
+
+  #endWait(): void {
+    clearTimeout(this.#deadline);
+    this.#deadline = undefined;
+    this.#stopWaiting?.();
+  }
+
+  #release(): void {
+    const stream = this.#stream;
+    this.#stream = undefined;
+    this.#endWait();
+    if (stream && !(stream.hasInputEnded && stream.isEnding)) stream.reset(ErrorCode.cancel);
+  }
+}

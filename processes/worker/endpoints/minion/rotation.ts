@@ -1,0 +1,97 @@
+import { Socket } from "node:net";
+import { answer, reasonOf } from "../../../../ipc/cluster/handshake.ts";
+import type { Body, Dispatcher } from "../../../../ipc/messages.ts";
+import type { Connection } from "../../transport/connection/connection.ts";
+import { Link } from "./link.ts";
+
+/** Added to the load of a link that is to be taken only if there is no other. */
+const LAST_RESORT = 2 ** 30;
+
+/** The minion workers that this worker has links to, and which client connection is tied to which. */
+class Rotation {
+  /** Whether a link is worth waiting for. Until the hub has spoken, it may be. */
+  isServed = true;
+  readonly dispatcher: Dispatcher = {
+    roster: ({ present, isServed }) => {
+      this.#present = present;
+      this.isServed = isServed;
+      this.#wake();
+    },
+    useLink: (setup, fd) => this.#use(setup, fd),
+  };
+  readonly #links: Link[] = [];
+  /** `arrivals` is as it was when the tie was last weighed. */
+  readonly #ties = new Map<Connection, { link: Link; arrivals: number }>();
+  readonly #waiting = new Set<() => void>();
+  #present: readonly string[] = [];
+  #arrivals = 0;
+  #turn = 0;
+
+  /** The link for a connection's next request. `failed` are those that the request has tried in vain. */
+  choose(connection: Connection, failed: readonly Link[]): Link | undefined {
+    const tie = this.#ties.get(connection);
+    const isSound = tie?.link.isOpen && !tie.link.isSilent;
+    if (isSound && failed.length === 0 && tie.arrivals === this.#arrivals) return tie.link;
+
+    const best = this.#leastLoaded(failed);
+    if (!best || (isSound && failed.length > 0)) return best;
+    // New links take connections from the old until all are about even, or long-lived ones would never use them.
+    const link = isSound && (best.isSilent || tie.link.ties <= best.ties + 1) ? tie.link : best;
+    this.#untie(connection);
+    this.#ties.set(connection, { link, arrivals: this.#arrivals });
+    link.ties++;
+    connection.onClose ??= () => this.#untie(connection);
+    return link;
+  }
+
+  /** Calls back once, when there is a new link or news of the minions. Returns a function that withdraws that. */
+  onChange(callback: () => void): () => void {
+    this.#waiting.add(callback);
+    return () => this.#waiting.delete(callback);
+  }
+
+  /** Equals take turns. A minion on which a request has failed may be gone altogether. */
+  #leastLoaded(failed: readonly Link[]): Link | undefined {
+    const links = this.#links;
+    let best: Link | undefined;
+    let least = Number.POSITIVE_INFINITY;
+    this.#turn = (this.#turn + 1) % (links.length || 1);
+    for (let step = 0; step < links.length; step++) {
+      const link = links[(this.#turn + step) % links.length] as Link;
+      if (!link.isOpen || failed.includes(link)) continue;
+      const isDoubtful = link.isSilent || failed.some(({ peer }) => peer.instance === link.peer.instance);
+      const load = link.load + (isDoubtful ? LAST_RESORT : 0);
+      if (load < least) [best, least] = [link, load];
+    }
+    return best;
+  }
+
+  #untie(connection: Connection): void {
+    const tie = this.#ties.get(connection);
+    if (tie) tie.link.ties--;
+    this.#ties.delete(connection);
+  }
+
+  async #use({ ticket, hello, ...peer }: Body<"useLink">, fd: number): Promise<void> {
+    const tcp = new Socket({ fd });
+    const socket = await answer(tcp, Buffer.from(hello, "base64"), ticket).catch((error) =>
+      Promise.reject(new Error(reasonOf(error))),
+    );
+    // A minion that has joined again is linked again, though its old links may have lasted.
+    this.#links.find((old) => old.peer.instance === peer.instance && old.peer.serial === peer.serial)?.retire();
+    const link = new Link(tcp, socket, peer, () => this.#present.includes(peer.instance));
+    this.#links.push(link);
+    this.#arrivals++;
+    this.#wake();
+    await link.retired;
+    this.#links.splice(this.#links.indexOf(link), 1);
+  }
+
+  #wake(): void {
+    const callbacks = [...this.#waiting];
+    this.#waiting.clear();
+    for (const callback of callbacks) callback();
+  }
+}
+
+export const rotation: Rotation = new Rotation();

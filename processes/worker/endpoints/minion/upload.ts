@@ -1,0 +1,42 @@
+import type { Writable } from "node:stream";
+import type { IncomingBody } from "../../core/incoming-body.ts";
+
+/** More than flow control lets out before a minion has begun to read, so a refused request can always go again. */
+const MAX_KEPT = 512 * 1024;
+
+/** A request's body on its way to a minion. Its start is kept, in case another has to be tried. */
+export class Upload {
+  readonly #body: IncomingBody;
+  #kept: Buffer[] | undefined = [];
+  #size = 0;
+  #isReading = false;
+
+  constructor(body: IncomingBody) {
+    this.#body = body;
+  }
+
+  get canRepeat(): boolean {
+    return this.#kept !== undefined;
+  }
+
+  sendTo(stream: Writable): void {
+    if (!this.#isReading) this.#body.on("data", (chunk: Buffer) => this.#keep(chunk));
+    this.#isReading = true;
+    for (const chunk of this.#kept ?? []) stream.write(chunk);
+    this.#body.pipe(stream);
+  }
+
+  pause(): void {
+    this.#body.unpipe();
+  }
+
+  forget(): void {
+    this.#kept = undefined;
+  }
+
+  #keep(chunk: Buffer): void {
+    this.#size += chunk.length;
+    if (this.#size > MAX_KEPT) this.forget();
+    this.#kept?.push(chunk);
+  }
+}

@@ -1,0 +1,37 @@
+import { authorityOf, schemeOf } from "../../core/client.ts";
+import type { Exchange } from "../../core/exchange.ts";
+import { send } from "../../request/response/send.ts";
+import { isResponse } from "../../request/response/web-response.ts";
+import { onwardHeaders, onwardTarget } from "../proxy/forwarded-head.ts";
+
+export interface FetchApplication {
+  fetch(request: Request, environment: object): unknown;
+}
+
+/** The Fetch standard lets no Request have these. */
+const FORBIDDEN_METHODS = ["CONNECT", "TRACE", "TRACK"];
+
+export async function serveFetch(exchange: Exchange, prefix: string, application: FetchApplication): Promise<void> {
+  const { method, body, signal } = exchange;
+  const url = `${schemeOf(exchange)}://${authorityOf(exchange)}${onwardTarget(exchange, prefix)}`;
+  if (FORBIDDEN_METHODS.includes(method)) return exchange.respond(501);
+  if (!URL.canParse(url)) return exchange.respond(400);
+
+  const hasBody = body && method !== "GET" && method !== "HEAD";
+  const request = new Request(url, {
+    method,
+    signal,
+    body: hasBody ? ReadableStream.from(body) : null,
+    duplex: "half",
+  });
+  const headers = onwardHeaders(exchange, prefix);
+  for (let index = 0; index < headers.length; index += 2) {
+    request.headers.append(headers[index] as string, headers[index + 1] as string);
+  }
+  // A Request follows its signal only for as long as something holds the Request.
+  exchange.onFinish(() => request);
+
+  const response = await application.fetch(request, {});
+  if (!isResponse(response)) throw new TypeError("fetch did not return a Response");
+  await send(exchange, response);
+}

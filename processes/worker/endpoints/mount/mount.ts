@@ -1,0 +1,79 @@
+import { Server } from "node:net";
+import { messageOf } from "../../../../base/errors.ts";
+import { quoted, SettingsError } from "../../../../settings/errors.ts";
+import type { ExportName } from "../../../../settings/model.ts";
+import type { Exchange } from "../../core/exchange.ts";
+import { failWith } from "../../request/response/failure.ts";
+import type { Endpoint } from "../../routing/router.ts";
+import type { Application } from "../../runtime/application/application.ts";
+import { wantsWebSocket } from "../websocket/upgrade.ts";
+import { type FetchApplication, serveFetch } from "./fetch.ts";
+import { type RequestListener, serveListener, serveUpgrade } from "./listener.ts";
+
+/** Gives a request to the application. A throw or a rejection is the application's failure. */
+type Dispatch = (exchange: Exchange) => unknown;
+
+interface Fastify {
+  server: Server;
+  ready(): PromiseLike<unknown>;
+}
+
+/** The application sees paths without the prefix, as it would on a server of its own. */
+export function createMount(prefix: string, reference: ExportName, application: Application): Endpoint {
+  const exported = application.exported(reference);
+  const culprit = `mount ${reference.name}`;
+  let dispatch: Dispatch;
+  const tracked = application.track(reference.name, (exchange: Exchange) => dispatch(exchange));
+  application.startAfter(
+    dispatchTo(exported, prefix).then(
+      (ready) => {
+        dispatch = ready;
+      },
+      (error) => {
+        throw new SettingsError(reference.at, `cannot mount ${quoted(reference.name)}: ${messageOf(error)}`);
+      },
+    ),
+  );
+
+  return (exchange) => {
+    if (exchange.isFinished) return;
+    const fail = (error: unknown): void => failWith(exchange, error, culprit);
+    try {
+      const result = tracked.call(exchange);
+      if (result instanceof Promise) result.catch(fail);
+    } catch (error) {
+      fail(error);
+    }
+  };
+}
+
+async function dispatchTo(exported: unknown, prefix: string): Promise<Dispatch> {
+  const value = (await exported) as Partial<FetchApplication & Fastify> | undefined;
+  if (value instanceof Server) return dispatchToServer(value, prefix);
+  if (value?.server instanceof Server && typeof value.ready === "function") {
+    await value.ready();
+    return dispatchToServer(value.server, prefix);
+  }
+  if (typeof value?.fetch === "function") return (exchange) => serveFetch(exchange, prefix, value as FetchApplication);
+  if (typeof value === "function") return (exchange) => serveListener(exchange, prefix, value as RequestListener);
+  throw new Error(
+    "it is not a (req, res) function, an object with fetch(request), an http.Server or a Fastify instance",
+  );
+}
+
+function dispatchToServer(server: Server, prefix: string): Dispatch {
+  // Unlike emit, this sees an async listener's rejection.
+  const listenersOf =
+    (event: string) =>
+    (...args: unknown[]): Promise<unknown> | undefined => {
+      const results = server.rawListeners(event).map((listener): unknown => listener.apply(server, args));
+      return results.some((result) => result instanceof Promise) ? Promise.all(results) : undefined;
+    };
+  const onRequest = listenersOf("request");
+  const onUpgrade = listenersOf("upgrade");
+  return (exchange) => {
+    if (wantsWebSocket(exchange) && server.listenerCount("upgrade") > 0)
+      return serveUpgrade(exchange, prefix, onUpgrade);
+    return server.listenerCount("request") > 0 ? serveListener(exchange, prefix, onRequest) : exchange.respond(404);
+  };
+}

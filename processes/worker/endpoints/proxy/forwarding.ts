@@ -1,0 +1,195 @@
+import { addAbortListener } from "node:events";
+import type { ClientRequest, IncomingMessage } from "node:http";
+import type { Socket } from "node:net";
+import { codeOf, messageOf } from "../../../../base/errors.ts";
+import { log, ThrottledLog } from "../../../../base/log.ts";
+import type { ProxySettings } from "../../../../settings/model.ts";
+import { authorityOf, schemeOf } from "../../core/client.ts";
+import type { Exchange } from "../../core/exchange.ts";
+import type { HeaderList } from "../../core/headers.ts";
+import { UPGRADE_HEADERS, wantsWebSocket } from "../websocket/upgrade.ts";
+import { encodePath, isSafe, onwardHeaders, onwardTarget, returnedHeaders } from "./forwarded-head.ts";
+import { openTunnel } from "./tunnel.ts";
+import type { Upstream } from "./upstream.ts";
+
+const NO_BYTES = Buffer.alloc(0);
+const failures = new ThrottledLog("upstreams", log.error);
+
+class UpstreamTimeout extends Error {}
+
+/** One request on its way to an upstream, and the answer on its way back. */
+export class Forwarding {
+  readonly #exchange: Exchange;
+  readonly #prefix: string;
+  /** The first is being tried. */
+  readonly #candidates: Upstream[];
+  readonly #settings: ProxySettings;
+  #request?: ClientRequest;
+  #response?: IncomingMessage;
+  /** From here on the upstream may have acted on the request. */
+  #isSent = false;
+  #timer?: NodeJS.Timeout;
+
+  constructor(exchange: Exchange, prefix: string, candidates: Upstream[], settings: ProxySettings) {
+    this.#exchange = exchange;
+    this.#prefix = prefix;
+    this.#candidates = candidates;
+    this.#settings = settings;
+  }
+
+  start(): void {
+    const exchange = this.#exchange;
+    addAbortListener(exchange.signal, () => exchange.abort());
+    // An answer without a body finishes the exchange just before its connection is fit for reuse.
+    exchange.onFinish(() => process.nextTick(() => this.#release()));
+    this.#attempt(true);
+  }
+
+  get #upstream(): Upstream {
+    return this.#candidates[0] as Upstream;
+  }
+
+  #attempt(mayReuse: boolean): void {
+    const exchange = this.#exchange;
+    const { isSecure, origin, path } = this.#upstream.address;
+    const removed = path === undefined ? "/" : this.#prefix;
+    // Servers refuse a Host that is not the name from the handshake.
+    const headers = onwardHeaders(exchange, removed, isSecure ? origin.slice("https://".length) : undefined);
+    if (wantsWebSocket(exchange)) headers.push(...UPGRADE_HEADERS);
+    const request = this.#upstream.request(exchange.method, onwardTarget(exchange, removed, path), headers, mayReuse);
+    this.#request = request;
+    this.#isSent = false;
+
+    request.on("error", (error) => {
+      if (request === this.#request && !this.#response?.complete) this.#recover(error);
+    });
+    request.on("response", (response) => this.#guard(() => this.#relay(response)));
+    request.on("upgrade", (response, socket, early) => this.#guard(() => this.#tunnel(response, socket, early)));
+    if (request.reusedSocket) return this.#send(request);
+
+    const { connectTimeout } = this.#settings;
+    const giveUp = (): void => this.#recover(new UpstreamTimeout(`no connection within ${connectTimeout} ms`));
+    this.#timer = setTimeout(giveUp, connectTimeout);
+    // The body stays unread until then, and so can still go to another upstream.
+    request.on("socket", (socket) => socket.once(isSecure ? "secureConnect" : "connect", () => this.#send(request)));
+  }
+
+  #send(request: ClientRequest): void {
+    const { body } = this.#exchange;
+    this.#isSent = true;
+    this.#upstream.isResting = false;
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => this.#onSilence(request), this.#settings.timeout);
+    if (!body) return void request.end();
+    // Sends the head. flushHeaders would re-encode bytes above ASCII.
+    request.write(NO_BYTES);
+    body.pipe(request);
+    body.on("data", () => this.#timer?.refresh());
+    body.on("end", () => this.#timer?.refresh());
+  }
+
+  /** A slow client is not the upstream's fault, and has limits of its own. */
+  #onSilence(request: ClientRequest): void {
+    const awaitsClient = this.#response?.isPaused() || !(request.writableEnded || request.writableNeedDrain);
+    if (awaitsClient) this.#timer?.refresh();
+    else this.#fail(new UpstreamTimeout(`silent for ${this.#settings.timeout} ms`));
+  }
+
+  #relay(response: IncomingMessage): void {
+    const exchange = this.#exchange;
+    const { statusCode: status = 0, headers } = response;
+    const { "content-length": length, "transfer-encoding": coding = "chunked" } = headers;
+    this.#response = response;
+    if (status < 200 || status > 599) throw new Error(`it answered with status ${status}`);
+    if (coding.toLowerCase() !== "chunked") throw new Error("it used a transfer coding other than chunked");
+
+    this.#timer?.refresh();
+    response.on("error", () => this.#fail(new Error("it broke its answer off")));
+    if (!exchange.begin(status, this.#headersOf(response), length === undefined ? undefined : Number(length))) {
+      response.resume();
+      return;
+    }
+    response.on("data", (chunk: Buffer) => {
+      this.#timer?.refresh();
+      if (exchange.write(chunk)) return;
+      response.pause();
+      exchange.whenDrained().then(() => {
+        this.#timer?.refresh();
+        response.resume();
+      });
+    });
+    response.on("end", () => this.#guard(() => exchange.end()));
+  }
+
+  /** Where the prefix was replaced, a redirect to the upstream's own URL is turned back into ours. */
+  #headersOf({ rawHeaders }: IncomingMessage): HeaderList {
+    const exchange = this.#exchange;
+    const { origin, path } = this.#upstream.address;
+    const theirs = origin + (path ?? "/");
+    return returnedHeaders(rawHeaders).map((value, index, headers) => {
+      if (index % 2 === 0 || headers[index - 1] !== "location" || !value.startsWith(theirs)) return value;
+      const base = path === undefined ? "/" : encodePath(this.#prefix);
+      return `${schemeOf(exchange)}://${authorityOf(exchange)}${base}${value.slice(theirs.length)}`;
+    });
+  }
+
+  #tunnel(response: IncomingMessage, socket: Socket, early: Buffer): void {
+    const exchange = this.#exchange;
+    socket.on("error", () => {});
+    if (exchange.isFinished || !wantsWebSocket(exchange) || response.headers.upgrade?.toLowerCase() !== "websocket") {
+      socket.destroy();
+      throw new Error("it switched to a protocol that was not asked for");
+    }
+    const { toClient, fromClient } = openTunnel(exchange, returnedHeaders(response.rawHeaders), () => socket.destroy());
+    this.#request = undefined;
+    toClient.write(early);
+    fromClient.pipe(socket.setTimeout(0)).pipe(toClient);
+    socket.on("close", () => {
+      fromClient.resume();
+      toClient.end();
+    });
+  }
+
+  /** Tries again only where that cannot make the request take effect twice. */
+  #recover(error: unknown): void {
+    const { method, body, isFinished } = this.#exchange;
+    if (isFinished) return;
+    const wasStale = this.#request?.reusedSocket && !this.#response && /^(ECONNRESET|EPIPE)$/.test(codeOf(error) ?? "");
+    this.#release();
+    if (wasStale && isSafe(method) && !body) return this.#attempt(false);
+    if (!this.#isSent) this.#upstream.isResting = true;
+    if (this.#isSent || this.#candidates.length === 1) return this.#fail(error);
+    this.#report(error);
+    this.#candidates.shift();
+    this.#attempt(true);
+  }
+
+  #guard(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  #fail(error: unknown): void {
+    if (this.#exchange.isFinished) return;
+    this.#report(error);
+    this.#exchange.fail(error instanceof UpstreamTimeout ? 504 : 502);
+  }
+
+  #report(error: unknown): void {
+    // A name with several addresses fails with an error for each.
+    const cause = (error instanceof AggregateError ? error.errors : [error]).map(messageOf).join("; ");
+    const { method, path } = this.#exchange;
+    failures.write(`upstream ${this.#upstream.url} failed: ${cause}`, { method, path });
+  }
+
+  /** A connection whose request and answer are both whole goes back to the pool. Any other is closed. */
+  #release(): void {
+    clearTimeout(this.#timer);
+    this.#request?.destroy();
+    this.#timer = undefined;
+    this.#request = undefined;
+  }
+}

@@ -1,0 +1,60 @@
+// A client's end of a WebSocket whose other end is an upstream or a mounted application.
+import type { Readable, Writable } from "node:stream";
+import type { UpgradableExchange } from "../../core/exchange.ts";
+import { type HeaderList, mergeHeaders } from "../../core/headers.ts";
+import { UPGRADE_HEADERS } from "../websocket/upgrade.ts";
+import { FrameRelay } from "./frame-relay.ts";
+
+/** Close frames with code 1001. A client's is masked, here with zeros. */
+const SERVER_GOING_AWAY = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
+const CLIENT_GOING_AWAY = Buffer.from([0x88, 0x82, 0, 0, 0, 0, 0x03, 0xe9]);
+const HELD_FOR_CLIENT = 256 * 1024;
+/** How long either end has to take its last bytes. */
+const LINGER = 2000;
+
+export interface Tunnel {
+  toClient: Writable;
+  fromClient: Readable;
+}
+
+let drainTimeout = 0;
+
+/** Sets how long a tunnel outlives the retirement of its connection. */
+export function drainTunnelsWithin(timeout: number): void {
+  drainTimeout = timeout;
+}
+
+/** Answers 101. `release` is called a little after the client has gone. */
+export function openTunnel(exchange: UpgradableExchange, own: HeaderList, release: () => void): Tunnel {
+  const headers = mergeHeaders(exchange.addedHeaders, own);
+  const client = exchange.upgrade();
+  const lines = [...UPGRADE_HEADERS, ...headers].map((text, index) => (index % 2 === 0 ? `${text}: ` : `${text}\r\n`));
+  const standard = exchange.service.standardHeaders.textFor(headers);
+  client.write(`HTTP/1.1 101 Switching Protocols\r\n${standard}${lines.join("")}\r\n`, "latin1");
+  exchange.upgraded(101);
+
+  const toClient = new FrameRelay(SERVER_GOING_AWAY, HELD_FOR_CLIENT);
+  const fromClient = new FrameRelay(CLIENT_GOING_AWAY, 0);
+  toClient.pipe(client).pipe(fromClient);
+  const leave = (): void => {
+    toClient.leave();
+    fromClient.leave();
+    setTimeout(() => client.destroy(), LINGER).unref();
+  };
+  let retirement: NodeJS.Timeout | undefined;
+  client.on("stop", leave).on("evict", leave);
+  // A change of client CA or CRL retires a connection too, and no eviction follows that.
+  client.once("retire", () => {
+    retirement = setTimeout(leave, drainTimeout);
+  });
+  // A WebSocket has no use for half a connection.
+  client.on("end", () => client.destroy());
+  client.on("error", () => {});
+  client.on("close", () => {
+    clearTimeout(retirement);
+    toClient.resume();
+    fromClient.end();
+    setTimeout(release, LINGER).unref();
+  });
+  return { toClient, fromClient };
+}

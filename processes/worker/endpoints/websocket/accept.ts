@@ -1,0 +1,91 @@
+import type { IncomingMessage } from "node:http";
+import type * as Ws from "ws";
+import type { WebSocketUpgrade } from "../../../../api/websocket.ts";
+import type { Settings } from "../../../../settings/model.ts";
+import type { Exchange } from "../../core/exchange.ts";
+import type { HeaderList } from "../../core/headers.ts";
+import { library } from "../../runtime/application/libraries.ts";
+import { isFromAllowedOrigin } from "./origin.ts";
+import { Socket } from "./socket.ts";
+import { wantsWebSocket } from "./upgrade.ts";
+
+const VERSION = "13";
+const KEY = /^[+/\dA-Za-z]{22}==$/;
+const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
+const NO_BYTES = Buffer.alloc(0);
+
+/** What ws is shown in place of a request. */
+interface Handshake extends Pick<IncomingMessage, "method" | "headers"> {
+  /** For the 101, beside those that ws writes. */
+  responseHeaders: HeaderList;
+}
+
+let settings: Settings;
+let server: Ws.WebSocketServer | undefined;
+
+export function acceptWebSocketsWith(workerSettings: Settings): void {
+  settings = workerSettings;
+}
+
+/** Refusals are made here and not by ws, so that they are ordinary responses and reach the access log. */
+export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrade, headers: HeaderList): void {
+  if (exchange.isFinished) return;
+  const key = exchange.header("sec-websocket-key") ?? "";
+  const offered =
+    exchange
+      .header("sec-websocket-protocol")
+      ?.split(",")
+      .map((name) => name.trim()) ?? [];
+  if (!wantsWebSocket(exchange) || !KEY.test(key) || !offered.every((name) => TOKEN.test(name))) {
+    return exchange.respond(400);
+  }
+  if (exchange.header("sec-websocket-version") !== VERSION) {
+    return exchange.respond(400, ["sec-websocket-version", VERSION]);
+  }
+  if (!isFromAllowedOrigin(exchange, options.origins)) return exchange.respond(403);
+  if (!exchange.connection.isOpen) return exchange.abort();
+
+  const handshake: Handshake = {
+    method: "GET",
+    headers: {
+      upgrade: "websocket",
+      "sec-websocket-key": key,
+      "sec-websocket-version": VERSION,
+      "sec-websocket-protocol": options.protocols?.find((name) => offered.includes(name)),
+    },
+    responseHeaders: [...exchange.service.standardHeaders.pairsFor(headers).flat(), ...headers],
+  };
+  server ??= createServer();
+  const transport = exchange.upgrade();
+  // ws writes the head as a string, and HTTP's is Latin-1.
+  transport.setDefaultEncoding("latin1");
+  server.handleUpgrade(handshake as Handshake & IncomingMessage, transport, NO_BYTES, (ws) => {
+    new Socket(ws, transport, settings, exchange.path).start(options);
+  });
+  exchange.upgraded(101);
+}
+
+function createServer(): Ws.WebSocketServer {
+  const { WebSocketServer } = loadWithoutAddons();
+  const created = new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    autoPong: false,
+    maxPayload: settings.websocket.maxFrame,
+  });
+  return created.on("headers", (lines, request) => {
+    const { responseHeaders: headers } = request as Handshake & IncomingMessage;
+    for (let index = 0; index < headers.length; index += 2) lines.push(`${headers[index]}: ${headers[index + 1]}`);
+  });
+}
+
+/** Left to itself, ws searches for an optional native addon, in directories that a worker may not read. */
+function loadWithoutAddons(): typeof Ws {
+  const wasSet = "WS_NO_BUFFER_UTIL" in process.env;
+  process.env.WS_NO_BUFFER_UTIL ||= "1";
+  try {
+    return library<typeof Ws>("ws");
+  } finally {
+    if (!wasSet) delete process.env.WS_NO_BUFFER_UTIL;
+  }
+}

@@ -1,0 +1,89 @@
+import { createHash } from "node:crypto";
+import type { Exchange } from "../../core/exchange.ts";
+import { IncomingBody } from "../../core/incoming-body.ts";
+import type { Lifetime } from "../../endpoints/handler/lifetime.ts";
+import { ChunkedContent } from "./content.ts";
+import { Spool } from "./spool.ts";
+
+/** A request's body as the application reads it. Nothing is asked of the client until then. */
+export class RequestBody extends ChunkedContent {
+  /** Whether it is handed on as it arrives, once, instead of being kept. */
+  isStreamed = false;
+  readonly #exchange: Exchange;
+  readonly #lifetime: Lifetime;
+  #kept?: Promise<Spool>;
+  #isTaken = false;
+  #digest?: string;
+
+  constructor(exchange: Exchange, lifetime: Lifetime) {
+    super();
+    this.#exchange = exchange;
+    this.#lifetime = lifetime;
+  }
+
+  /** Resolves once it is whole. From then on it can be read any number of times. */
+  keep(): Promise<Spool> {
+    this.#kept ??= this.#collect();
+    return this.#kept;
+  }
+
+  async *chunks(): AsyncGenerator<Buffer> {
+    if (this.#kept || !this.isStreamed) return yield* (await this.keep()).read();
+    const hash = createHash("sha256");
+    for await (const chunk of this.#take()) {
+      hash.update(chunk);
+      yield chunk;
+    }
+    this.#digest = hash.digest("hex");
+  }
+
+  override async bytes(): Promise<Buffer> {
+    await this.keep();
+    return super.bytes();
+  }
+
+  override async sha256(): Promise<string> {
+    // A streamed body is hashed as it goes by.
+    if (this.#digest === undefined && this.isStreamed && !this.#kept) for await (const _chunk of this.chunks());
+    this.#digest ??= await super.sha256();
+    return this.#digest;
+  }
+
+  /** It lasts until the request is over. */
+  newSpool(expectedSize?: number): Spool {
+    const spool = new Spool(this.#exchange.service.http, expectedSize);
+    this.#lifetime.whenOver(() => spool.release());
+    return spool;
+  }
+
+  /** If a hook or a validator has read the body, gives the exchange one that a mount or a proxy can read again. */
+  async restore(): Promise<void> {
+    if (!this.#kept || !this.#exchange.body) return;
+    const spool = await this.#kept;
+    const chunks = spool.read();
+    const source = {
+      wanted: (): void => {
+        chunks.next().then(
+          ({ done, value }) => (done ? body.complete() : body.receive(value)),
+          () => body.fail(500),
+        );
+      },
+      full: (): void => {},
+      failed: (status: number): void => this.#exchange.fail(status),
+    };
+    const body = new IncomingBody(source, spool.size, spool.size);
+    this.#exchange.body = body;
+  }
+
+  async #collect(): Promise<Spool> {
+    const spool = this.newSpool(this.#exchange.body?.declaredLength);
+    for await (const chunk of this.#take()) await spool.append(chunk);
+    return spool;
+  }
+
+  #take(): AsyncIterable<Buffer> | Buffer[] {
+    if (this.#isTaken) throw new Error("the body has already been read: stream_body and on_body_chunk do not keep it");
+    this.#isTaken = true;
+    return this.#exchange.body ?? [];
+  }
+}

@@ -1,0 +1,37 @@
+import { RequestError } from "../../../../api/request-error.ts";
+import type { Exchange } from "../../core/exchange.ts";
+import type { HeaderList } from "../../core/headers.ts";
+import { logError } from "../../core/log-error.ts";
+
+/** The message may quote the client. */
+const EXPLANATION: HeaderList = ["content-type", "text/plain; charset=utf-8", "x-content-type-options", "nosniff"];
+
+/** Ends an exchange after a throw. The client's own mistakes and departures are not logged as errors. */
+export function failWith(exchange: Exchange, error: unknown, culprit: string): void {
+  // These would describe the body that was meant, and let a cache keep the error in its place.
+  exchange.addedHeaders = withoutContentHeaders(exchange.addedHeaders);
+  if (error instanceof RequestError) {
+    const isExplained = exchange.status === 0 && error.status < 500 && error.message !== "";
+    if (isExplained) exchange.respond(error.status, EXPLANATION, `${error.message}\n`);
+    else exchange.fail(error.status);
+  } else if (isDeparture(exchange, error)) {
+    exchange.abort();
+  } else {
+    logFailure(exchange, error, culprit);
+    exchange.fail(500);
+  }
+}
+
+export function logFailure(exchange: Exchange, error: unknown, culprit: string): void {
+  if (isDeparture(exchange, error)) return;
+  logError(`${culprit} failed`, error, { method: exchange.method, path: exchange.path });
+}
+
+function isDeparture(exchange: Exchange, error: unknown): boolean {
+  return (error as Error | undefined)?.name === "AbortError" && exchange.signal.aborted;
+}
+
+function withoutContentHeaders(headers: HeaderList): HeaderList {
+  const describesContent = /^(?:content-(?!security-)|cache-control$|expires$|etag$|last-modified$)/;
+  return headers.filter((_, index) => !describesContent.test(headers[index - (index % 2)] as string));
+}

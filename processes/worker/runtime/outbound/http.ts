@@ -1,0 +1,88 @@
+// The runtime's own fetch does the work, so that its Request, Response and FormData are the application's.
+import type { Dispatcher } from "undici";
+import type { FetchOptions } from "../../../../api/outbound.ts";
+import { isDecodedByFetch } from "../../request/response/web-response.ts";
+import { credentialsOf, peerOf } from "./peer.ts";
+import type { Permissions } from "./permissions.ts";
+import { poolFor } from "./pools.ts";
+import type { Transfer, Work } from "./transfer.ts";
+
+/** A body up to this size frees its connection even if nobody reads it. */
+const READ_AHEAD = 64 * 1024;
+
+/** Throws at once if the request cannot be made. */
+export function prepareHttp(
+  url: URL,
+  request: Request,
+  options: FetchOptions,
+  permissions: Permissions,
+): Work<Response> {
+  const { headers } = request;
+  const credentials = credentialsOf(url);
+  if (credentials && !headers.has("authorization")) {
+    headers.set(
+      "authorization",
+      `Basic ${Buffer.from(`${credentials.user}:${credentials.password}`).toString("base64")}`,
+    );
+  }
+  if (!headers.has("user-agent")) headers.set("user-agent", "redoubt");
+
+  const { tls } = options;
+  const socketPath = options.socketPath === undefined ? undefined : permissions.requireSocket(options.socketPath);
+  const poolOf = (target: URL): Dispatcher => {
+    if (socketPath === undefined) permissions.requirePeer(peerOf(target));
+    // Like the Authorization header, a client certificate does not follow a redirect to another origin.
+    return poolFor(target.origin === url.origin ? tls : { ca: tls?.ca, verify: tls?.verify }, socketPath);
+  };
+  poolOf(url);
+  // Called for the request and for each redirect.
+  const dispatch: Dispatcher["dispatch"] = (hop, handler) => {
+    const filled = Object.entries(hop.headers as Record<string, string>).filter(([, value]) => value !== "");
+    return poolOf(new URL(hop.origin as string)).dispatch({ ...hop, headers: Object.fromEntries(filled) }, handler);
+  };
+
+  return async (transfer) => {
+    const response = await fetch(request, { signal: transfer.signal, dispatcher: { dispatch } } as RequestInit);
+    if (response.body) return bounded(response, response.body, transfer);
+    transfer.end();
+    return response;
+  };
+}
+
+function bounded(response: Response, source: ReadableStream<Uint8Array>, transfer: Transfer): Response {
+  const { status, statusText, url, redirected, type } = response;
+  const headers = new Headers(response.headers);
+  transfer.expect(Number(headers.get("content-length")));
+  // They describe bytes that the caller never sees, and would mislead a client that the response is passed to.
+  if (isDecodedByFetch(headers)) {
+    headers.delete("content-encoding");
+    headers.delete("content-length");
+  }
+
+  const reader = source.getReader();
+  const body = new ReadableStream<Uint8Array>(
+    {
+      pull: (controller) =>
+        transfer.run(async () => {
+          const { done, value } = await reader.read();
+          if (done) {
+            transfer.end();
+            controller.close();
+          } else {
+            transfer.count(value.length);
+            controller.enqueue(value);
+          }
+        }),
+      cancel(reason) {
+        transfer.end();
+        return reader.cancel(reason).catch(() => {});
+      },
+    },
+    { highWaterMark: READ_AHEAD, size: (chunk) => chunk.length },
+  );
+  return Object.defineProperties(new Response(body, { status, statusText, headers }), {
+    url: { value: url },
+    redirected: { value: redirected },
+    type: { value: type },
+  });
+}

@@ -1,0 +1,52 @@
+import { resolve } from "node:path";
+import { OutboundError } from "../../../../api/outbound.ts";
+import { insideJail } from "../../../../sandbox/enter.ts";
+import { quoted } from "../../../../settings/errors.ts";
+import type { Settings } from "../../../../settings/model.ts";
+import { nameOf, type TcpPeer } from "./peer.ts";
+
+/**
+ * Where the configuration lets the application connect. The kernel knows only ports, and says only "permission
+ * denied". This also compares hosts, so that a URL from a user or a redirect cannot lead elsewhere.
+ */
+export class Permissions {
+  readonly #peers = new Set<string>();
+  readonly #sockets = new Set<string>();
+  readonly #reachesAnyPeer: boolean;
+  readonly #reachesAnySocket: boolean;
+
+  constructor({ outbound, sandbox }: Settings) {
+    const isOpen = sandbox.tracing || sandbox.rules.some(({ syscall, errno }) => syscall === "connect" && !errno);
+    this.#reachesAnyPeer = isOpen || sandbox.promises.includes("inet");
+    this.#reachesAnySocket = isOpen || sandbox.promises.includes("unix");
+    for (const destination of outbound.destinations) {
+      if ("host" in destination) this.#peers.add(nameOf(destination));
+      else this.#sockets.add(insideJail(destination.socket) ?? outsideRoot(destination.socket));
+    }
+  }
+
+  requirePeer(peer: TcpPeer): void {
+    if (!this.#reachesAnyPeer && !this.#peers.has(nameOf(peer))) throw denial(peer);
+  }
+
+  /** Takes the path as seen from either side of a chroot, and returns the one to connect to. */
+  requireSocket(written: string): string {
+    const isAbstract = written.startsWith("@");
+    const path = isAbstract ? `\0${written.slice(1)}` : (insideJail(resolve(written)) ?? resolve(written));
+    if (this.#reachesAnySocket || this.#sockets.has(path)) return path;
+    throw refusal(quoted(written), isAbstract ? "pledge unix" : `outbound unix:${resolve(written)}`);
+  }
+}
+
+export function denial(peer: TcpPeer, cause?: unknown): OutboundError {
+  return refusal(nameOf(peer), `outbound ${peer.host} ${peer.port}`, cause);
+}
+
+function refusal(destination: string, directive: string, cause?: unknown): OutboundError {
+  const message = `the sandbox denied a connection to ${destination}; to allow it, add: ${directive}`;
+  return new OutboundError("denied", message, cause === undefined ? {} : { cause });
+}
+
+function outsideRoot(socket: string): never {
+  throw new Error(`outbound: ${quoted(socket)} lies outside the workers' root; move it there`);
+}

@@ -1,0 +1,69 @@
+import type * as Pg from "pg";
+import { DatabaseError } from "../../../../api/db.ts";
+import { codeOf, messageOf } from "../../../../base/errors.ts";
+import { library } from "../application/libraries.ts";
+
+// What pg has, and its typings leave out.
+declare module "pg" {
+  interface Client {
+    processID: number;
+    secretKey: number;
+  }
+  interface Connection {
+    attachListeners(stream: { on(event: string, listener: (data: Buffer) => void): void }): void;
+    connect(portOrPath: number | string, host?: string): void;
+    requestSsl(): void;
+    cancel(processId: number, secretKey: number): void;
+  }
+  interface QueryConfig {
+    queryMode?: "extended";
+  }
+}
+
+type Driver = typeof Pg & { utils: { prepareValue(value: unknown): string | Buffer | null } };
+
+/** The SQLSTATEs that are raised or acted on here. */
+export const SqlState = {
+  cannotConnect: "08001",
+  connectionLost: "08006",
+  unsupported: "0A000",
+  unreadable: "22000",
+  openTransaction: "25001",
+  failedTransaction: "25P02",
+  notAuthorized: "28000",
+  wrongPassword: "28P01",
+  tooManyConnections: "53300",
+};
+
+let loaded: Driver | undefined;
+
+export function driver(): Driver {
+  loaded ??= library<Driver>("pg");
+  return loaded;
+}
+
+/** Passes on an error that the server sent, and describes any other as a failure of `step`. */
+export function databaseError(error: unknown, code: string, step: string): DatabaseError {
+  if (error instanceof DatabaseError) return error;
+  if (!(error instanceof driver().DatabaseError)) {
+    // Failing at each of a host's addresses gives an error with no message.
+    return new DatabaseError(code, `${step}: ${messageOf(error) || codeOf(error)}`, { cause: error });
+  }
+  const { detail, hint, position, schema, table, column, constraint } = error;
+  const fields = { detail, hint, position: position && Number(position), schema, table, column, constraint };
+  const given = Object.entries(fields).filter(([, value]) => value !== undefined);
+  return Object.assign(new DatabaseError(error.code ?? code, error.message), Object.fromEntries(given));
+}
+
+const Oid = { text: 25, textArray: 1009, date: 1082, dateArray: 1182, numericArray: 1231 };
+
+/** pg would round a numeric[] to doubles, and make a date an instant that falls on another day in UTC. */
+const READ_AS = new Map([
+  [Oid.date, Oid.text],
+  [Oid.dateArray, Oid.textArray],
+  [Oid.numericArray, Oid.textArray],
+]);
+
+export const types: Pg.CustomTypesConfig = {
+  getTypeParser: (oid: number) => driver().types.getTypeParser(READ_AS.get(oid) ?? oid),
+};

@@ -1,0 +1,45 @@
+// What passes between a worker's main thread and the threads of its pool.
+import type { MessagePort } from "node:worker_threads";
+import type { WorkerInfo } from "../../../../api/worker.ts";
+import type { LogLevel } from "../../../../base/log.ts";
+import type { BorrowedFile } from "../application/virtual-files.ts";
+import type { PackedError } from "./errors.ts";
+
+/** A thread's workerData. */
+export interface ThreadSetup {
+  worker: WorkerInfo;
+  logLevel: LogLevel;
+  /** Where runner.js is. */
+  runner: { path: string; isBorrowed: boolean };
+  /** Unset if the worker borrows no files. */
+  loans?: {
+    /** virtual-files.js, as a data: URL. */
+    fileSystem: string;
+    /** Carries a LoanRequest one way, and a LoanAnswer back. */
+    port: MessagePort;
+    /** Set to 1 once the answer is on the port. */
+    isAnswered: Int32Array;
+  };
+}
+
+export type LoanRequest = [path: string, withContent?: boolean];
+export type LoanAnswer = BorrowedFile | { failure: string };
+
+/** To a thread. */
+export interface Job {
+  module: string;
+  name: string;
+  input: Uint8Array;
+  /** The thread's end of the task's channel. */
+  port: MessagePort;
+}
+
+export type Outcome = { value: Uint8Array } | { error: PackedError };
+
+/** From a thread. A thread that is spent ends after its outcome, and takes no other job. */
+export type Report = { logLine: string } | { outcome: Outcome; isSpent: boolean };
+
+/** A task's own code can post to parentPort too, so a report travels under a name that nothing else uses. */
+export interface Envelope {
+  redoubtReport: Report;
+}

@@ -1,0 +1,72 @@
+// Runs in a thread of the pool, and takes one job at a time. Nothing that it imports may need the addon.
+import { createRequire } from "node:module";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { deserialize } from "node:v8";
+import { parentPort, workerData } from "node:worker_threads";
+import type { Logger, pino } from "pino";
+import { log, logger } from "../../../../api/log.ts";
+import { worker } from "../../../../api/worker.ts";
+import { sendLogTo } from "../../../../base/log.ts";
+import { quoted, suggestion } from "../../../../settings/errors.ts";
+import { resolveApiName } from "../application/api-name.ts";
+import { reportDeniedFiles } from "../application/denied-files.ts";
+import { ChannelEnd, copyOf } from "./channel.ts";
+import { packError } from "./errors.ts";
+import type { Envelope, Job, Outcome, Report, ThreadSetup } from "./protocol.ts";
+
+const setup: ThreadSetup = workerData;
+let threadLogger: Logger | undefined;
+
+function report(message: Report): void {
+  parentPort?.postMessage({ redoubtReport: message } satisfies Envelope);
+}
+
+function createLogger(): Logger {
+  const create: typeof pino = createRequire(import.meta.url)("pino");
+  const write = (logLine: string): void => report({ logLine });
+  return create({ level: setup.logLevel, base: undefined, timestamp: false }, { write });
+}
+
+/** Timers, sockets and the like. Ports come and go with jobs and console output. */
+function countActivities(): number {
+  return process.getActiveResourcesInfo().filter((kind) => kind !== "MessagePort").length;
+}
+
+async function load({ module, name }: Job): Promise<(input: unknown, channel: ChannelEnd) => unknown> {
+  const exports = await import(module);
+  const table = Object.hasOwn(exports, name) ? exports : Object(exports["module.exports"]);
+  if (Object.hasOwn(table, name) && typeof table[name] === "function") return table[name];
+  throw new TypeError(`${module} exports no function ${quoted(name)}${suggestion(name, Object.keys(exports))}`);
+}
+
+async function run(job: Job): Promise<void> {
+  const channel = new ChannelEnd(job.port);
+  // Until the module has loaded, the thread is spent: it would remember a failure to load for ever.
+  let activitiesBefore = -1;
+  let outcome: Outcome;
+  try {
+    const task = await load(job);
+    activitiesBefore = countActivities();
+    outcome = { value: copyOf(await task(deserialize(job.input), channel), "the task's result") };
+  } catch (error) {
+    outcome = { error: packError(error) };
+  }
+  channel.sendRest();
+  channel.close();
+  // A rejection that the task left unhandled surfaces now, and not under the next task.
+  await nextTurn();
+  // Nor may anything that it left running get the chance to crash that one.
+  const isSpent = countActivities() > activitiesBefore;
+  report({ outcome, isSpent });
+  if (isSpent) process.exit();
+}
+
+Object.freeze(Object.assign(worker, setup.worker, { args: Object.freeze(setup.worker.args) }));
+logger.provide(() => {
+  threadLogger ??= createLogger();
+  return threadLogger;
+});
+sendLogTo((level, message, fields) => log[level](fields, message));
+reportDeniedFiles();
+resolveApiName(new URL("../../../../api/index.js", import.meta.url));
+parentPort?.on("message", run);

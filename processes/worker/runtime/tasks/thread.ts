@@ -1,0 +1,48 @@
+// Starts a thread, wherever the installation and the application lie.
+import { readFileSync } from "node:fs";
+import { MessageChannel, type MessagePort, Worker } from "node:worker_threads";
+import { worker } from "../../../../api/worker.ts";
+import { codeOf } from "../../../../base/errors.ts";
+import type { Assignment } from "../../../../ipc/messages.ts";
+import { built } from "../../../../native/installation.ts";
+import { borrowFile, isBorrowed, isBorrowing, loadablePath, withoutLoanPrefix } from "../application/borrowed-files.ts";
+import type { LoanAnswer, LoanRequest, ThreadSetup } from "./protocol.ts";
+
+export function startThread({ settings, codeDirectories }: Assignment): Worker {
+  const pathOf = (file: string): string =>
+    loadablePath(built("processes/worker/runtime", file), codeDirectories.libraries);
+  const textOf = (file: string): string => {
+    const source = `${readFileSync(pathOf(file), "utf8")}\n//# sourceURL=${file}`;
+    return `data:text/javascript,${encodeURIComponent(source)}`;
+  };
+  const runner = pathOf("tasks/runner.js");
+  const entry = new URL(textOf("tasks/thread-entry.js"));
+  const loans = isBorrowing() ? { fileSystem: textOf("application/virtual-files.js"), ...lendToThread() } : undefined;
+  const workerData: ThreadSetup = {
+    worker,
+    logLevel: settings.logLevel,
+    runner: { path: withoutLoanPrefix(runner), isBorrowed: isBorrowed(runner) },
+    loans,
+  };
+  return new Worker(entry, { name: "task", workerData, transferList: loans ? [loans.port] : [] });
+}
+
+/** Both ends of the port close when the thread ends. */
+function lendToThread(): { port: MessagePort; isAnswered: Int32Array } {
+  const { port1: ours, port2: port } = new MessageChannel();
+  const isAnswered = new Int32Array(new SharedArrayBuffer(4));
+  ours.on("message", (request: LoanRequest) => {
+    ours.postMessage(answerTo(request));
+    Atomics.store(isAnswered, 0, 1);
+    Atomics.notify(isAnswered, 0);
+  });
+  return { port, isAnswered };
+}
+
+function answerTo(request: LoanRequest): LoanAnswer {
+  try {
+    return borrowFile(...request);
+  } catch (error) {
+    return { failure: codeOf(error) ?? "EIO" };
+  }
+}

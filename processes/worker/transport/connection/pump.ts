@@ -1,0 +1,91 @@
+import { native, PumpEvent } from "../../../../native/index.ts";
+import { logError } from "../../core/log-error.ts";
+import { Connection, type Entrance } from "./connection.ts";
+import { evictAfter } from "./eviction.ts";
+
+const INPUT_BYTES = 1024 * 1024;
+const MAX_EVENTS = 1024;
+/** Deadlines are looked at this often, so that no request needs a timer of its own. */
+const SWEEP_INTERVAL = 250;
+
+/** Turns the native pump's events into calls on connections. */
+export class Pump {
+  onClose?: () => void;
+  readonly #input = Buffer.allocUnsafeSlow(INPUT_BYTES);
+  readonly #events = new Int32Array(4 * MAX_EVENTS);
+  readonly #connections = new Set<Connection>();
+  /** The same by id, which is quicker to look up for every event. */
+  readonly #byId: (Connection | undefined)[] = [];
+  #drained?: PromiseWithResolvers<void>;
+
+  get size(): number {
+    return this.#connections.size;
+  }
+
+  start(sendTimeout: number): void {
+    native.pump.start(this.#input, this.#events, (count) => this.#deliver(count));
+    setInterval(() => {
+      const now = performance.now();
+      for (const connection of this.#connections) connection.checkTime(now, SWEEP_INTERVAL, sendTimeout);
+    }, SWEEP_INTERVAL);
+  }
+
+  /** Returns the new connection's id, or minus errno. */
+  accept(listener: number, entrance: Entrance): number {
+    const id = native.pump.accept(listener, entrance.context);
+    if (id < 0) return id;
+    // Asked now, because a connection that has been reset no longer says.
+    const connection = new Connection(id, native.remoteAddress(id));
+    this.#connections.add(connection);
+    this.#byId[id] = connection;
+    entrance.admit(connection);
+    return id;
+  }
+
+  retireWhere(applies: (connection: Connection) => boolean): void {
+    for (const connection of this.#connections) if (applies(connection)) connection.retire();
+  }
+
+  /** Resolves once every connection has ended. Those that outlast `timeout` are cut off. */
+  drain(timeout: number, isStopping: boolean): Promise<void> {
+    this.#drained ??= Promise.withResolvers();
+    if (this.size === 0) this.#drained.resolve();
+    this.retireWhere((connection) => !connection.isRetiring);
+    if (isStopping) for (const connection of this.#connections) connection.stop();
+    evictAfter(timeout, this.#connections, this.#connections);
+    return this.#drained.promise;
+  }
+
+  #deliver(count: number): void {
+    const events = this.#events;
+    for (let index = 0; index < 4 * count; index += 4) {
+      const connection = this.#byId[events[index + 1] as number] as Connection;
+      try {
+        this.#handle(connection, events[index] as number, events[index + 2] as number, events[index + 3] as number);
+      } catch (error) {
+        logError("a connection failed", error);
+        connection.destroy(true);
+      }
+    }
+  }
+
+  #handle(connection: Connection, event: number, offset: number, length: number): void {
+    if (event === PumpEvent.Close) return this.#forget(connection);
+    if (!connection.isOpen) return;
+    const { protocol } = connection;
+    if (event === PumpEvent.Data) protocol.received(this.#input.subarray(offset, offset + length));
+    else if (event === PumpEvent.Drain) connection.onDrained();
+    else if (event === PumpEvent.End) protocol.peerEnded();
+    else if (event === PumpEvent.Hello) protocol.helloReceived?.();
+    else if (event === PumpEvent.Sign) protocol.signatureNeeded?.();
+    else protocol.secured?.();
+  }
+
+  #forget(connection: Connection): void {
+    this.#connections.delete(connection);
+    this.#byId[connection.id] = undefined;
+    this.onClose?.();
+    if (this.size === 0) this.#drained?.resolve();
+    connection.onClosed();
+  }
+}

@@ -1,0 +1,68 @@
+import { hash, X509Certificate } from "node:crypto";
+import { createSecureContext, type SecureContext, type SecureContextOptions } from "node:tls";
+import { isDeepStrictEqual } from "node:util";
+import { failure } from "../../../../base/errors.ts";
+import type { Credentials } from "../../../../ipc/messages.ts";
+import { native } from "../../../../native/index.ts";
+import type { Domain, TlsSettings } from "../../../../settings/model.ts";
+import { domainId, usableCiphers } from "../../../../settings/queries.ts";
+
+const SIGNATURES = ["SHA256", "SHA384", "SHA512"]
+  .flatMap((digest) => [`ECDSA+${digest}`, `RSA-PSS+${digest}`, `RSA+${digest}`])
+  .concat("ed25519", "ed448")
+  .join(":");
+
+/** What a handshake is answered with. */
+export interface Identity {
+  context: SecureContext;
+  certificate: X509Certificate;
+  /** Keymgr's name for the private key. */
+  key: string;
+}
+
+export function createContext(settings: TlsSettings, options: SecureContextOptions = {}): SecureContext {
+  let context: SecureContext;
+  try {
+    context = createSecureContext({
+      minVersion: settings.version === "1.3" ? "TLSv1.3" : "TLSv1.2",
+      maxVersion: settings.version === "1.2" ? "TLSv1.2" : "TLSv1.3",
+      ciphers: usableCiphers(settings.ciphers),
+      sigalgs: SIGNATURES,
+      sessionTimeout: Math.ceil((2 * settings.ticketRotation) / 1000),
+      ...options,
+      // Without a list, Node would trust its public roots.
+      ca: options.ca ?? [],
+    });
+  } catch (error) {
+    throw failure("tls_cipher or the certificate cannot be used", error);
+  }
+  native.prepareContext(context);
+  return context;
+}
+
+/** Each domain's credentials. A context is made on first use, so that a thousand domains start quickly. */
+export class DomainContexts {
+  readonly #entries = new Map<string, { credentials: Credentials; identity?: Identity }>();
+
+  /** Returns true if clients that were verified before might not be now. */
+  install(domain: string, credentials: Credentials): boolean {
+    const previous = this.#entries.get(domain)?.credentials ?? credentials;
+    this.#entries.set(domain, { credentials });
+    return !isDeepStrictEqual([previous.clientCa, previous.crl], [credentials.clientCa, credentials.crl]);
+  }
+
+  identityOf(domain: Domain, settings: TlsSettings): Identity | undefined {
+    const entry = this.#entries.get(domainId(domain));
+    if (entry) entry.identity ??= createIdentity(domain, entry.credentials, settings);
+    return entry?.identity;
+  }
+}
+
+function createIdentity(domain: Domain, { chain, key, clientCa, crl }: Credentials, settings: TlsSettings): Identity {
+  // A session resumes only under the same id: not in another domain, and not once the trust has changed.
+  const trust = JSON.stringify([domainId(domain), clientCa, crl, domain.clientVerifyDepth]);
+  const sessionIdContext = hash("sha256", trust, "base64").slice(0, 32);
+  const context = createContext(settings, { cert: chain, ca: clientCa, crl, sessionIdContext });
+  if (domain.clientVerify) native.requireClientCertificate(context, domain.clientVerifyDepth);
+  return { context, key, certificate: new X509Certificate(chain) };
+}

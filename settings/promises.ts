@@ -1,0 +1,30 @@
+/** The promises of OpenBSD's pledge(2) that `pledge` takes. sandbox/promises.ts gives the system calls of each. */
+export const promiseNames = [
+  "stdio",
+  "rpath",
+  "wpath",
+  "cpath",
+  "tmppath",
+  "dpath",
+  "fattr",
+  "chown",
+  "flock",
+  "inet",
+  "unix",
+  "dns",
+  "route",
+  "tty",
+  "proc",
+  "exec",
+  "id",
+  "prot_exec",
+  "getpw",
+  "sendfd",
+  "recvfd",
+  "mcast",
+  "ps",
+  "vminfo",
+  "error",
+] as const;
+
+export type PromiseName = (typeof promiseNames)[number];
