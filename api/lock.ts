@@ -17,7 +17,7 @@ const enclosing = new AsyncLocalStorage<readonly (() => Lock | undefined)[]>();
  * using _held = await lock.acquire({ signal: req.signal });
  */
 export class Lock {
-  readonly #line = new WaitQueue<LockGuard>();
+  readonly #waiters = new WaitQueue<LockGuard>();
   #isLocked = false;
 
   get locked(): boolean {
@@ -31,7 +31,7 @@ export class Lock {
     if (enclosing.getStore()?.some((held) => held() === this)) {
       throw new Error("this code holds the lock already, and would wait for itself");
     }
-    return this.#line.join(undefined, signal);
+    return this.#waiters.join(undefined, signal);
   }
 
   /** Resolves at once, with undefined if the lock is held. */
@@ -46,7 +46,7 @@ export class Lock {
       if (!held) return;
       held = undefined;
       this.#isLocked = false;
-      this.#line.next()?.resolve(this.#lock());
+      this.#waiters.next()?.resolve(this.#lock());
     };
     return {
       release,

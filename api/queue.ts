@@ -53,7 +53,7 @@ export class Queue<T> implements AsyncIterable<T> {
   tryPop(): T | undefined {
     const value = this.#values.take();
     const producer = this.#producers.next();
-    if (producer) this.#values.add(producer.load);
+    if (producer) this.#values.add(producer.value);
     producer?.resolve();
     return value;
   }

@@ -26,21 +26,21 @@ export class Fifo<T> {
   }
 }
 
-interface Waiter<Outcome, Load> extends PromiseWithResolvers<Outcome> {
-  load: Load;
+interface Waiter<Outcome, Value> extends PromiseWithResolvers<Outcome> {
+  value: Value;
   listener?: Disposable;
 }
 
 /** Callers who wait in order of arrival, each with a load, until they are served or their signal aborts. */
-export class WaitQueue<Outcome, Load = undefined> {
-  readonly #waiters = new Fifo<Waiter<Outcome, Load>>();
+export class WaitQueue<Outcome, Value = undefined> {
+  readonly #waiters = new Fifo<Waiter<Outcome, Value>>();
 
   get size(): number {
     return this.#waiters.size;
   }
 
-  join(load: Load, signal?: AbortSignal): Promise<Outcome> {
-    const waiter: Waiter<Outcome, Load> = { load, ...Promise.withResolvers<Outcome>() };
+  join(value: Value, signal?: AbortSignal): Promise<Outcome> {
+    const waiter: Waiter<Outcome, Value> = { value, ...Promise.withResolvers<Outcome>() };
     const leave = this.#waiters.add(waiter);
     waiter.listener =
       signal &&
@@ -52,7 +52,7 @@ export class WaitQueue<Outcome, Load = undefined> {
   }
 
   /** Takes the first waiter out. The caller must settle it. */
-  next(): Waiter<Outcome, Load> | undefined {
+  next(): Waiter<Outcome, Value> | undefined {
     const waiter = this.#waiters.take();
     waiter?.listener?.[Symbol.dispose]();
     return waiter;

@@ -1,5 +1,5 @@
 // Readies everything that an application's first line may use.
-import { lifeCycle } from "../../api/life-cycle.ts";
+import { lifeCycle as lifeCycleBinding } from "../../api/life-cycle.ts";
 import { logger } from "../../api/log.ts";
 import { mailboxes } from "../../api/mailbox.ts";
 import { worker } from "../../api/worker.ts";
@@ -7,37 +7,37 @@ import type { Channel } from "../../ipc/channel.ts";
 import type { Assignment } from "../../ipc/messages.ts";
 import { useMediaTypes } from "./endpoints/files/media-types.ts";
 import { monitorThrough } from "./endpoints/monitor/pages.ts";
-import { standInForListening } from "./endpoints/mount/listening.ts";
+import { stubListen } from "./endpoints/mount/listening.ts";
 import { setUpWebSockets } from "./endpoints/websocket/setup.ts";
 import { reportDeniedFiles } from "./runtime/application/denied-files.ts";
 import { useLibrariesIn } from "./runtime/application/libraries.ts";
-import type { Life } from "./runtime/life-cycle/life-cycle.ts";
+import type { WorkerLifeCycle } from "./runtime/life-cycle/life-cycle.ts";
 import { lazyLogger } from "./runtime/life-cycle/logger.ts";
 import type { Mailboxes } from "./runtime/life-cycle/mailboxes.ts";
 import { setUpOutbound } from "./runtime/outbound/setup.ts";
 import { setUpDatabases } from "./runtime/pgsql/setup.ts";
 import { setUpTasks } from "./runtime/tasks/setup.ts";
 
-export interface Providers {
+export interface ApiDependencies {
   parent: Channel;
-  life: Life;
+  lifeCycle: WorkerLifeCycle;
   mail: Mailboxes;
 }
 
-export function provideApi(assignment: Assignment, { parent, life, mail }: Providers): void {
+export function provideApi(assignment: Assignment, { parent, lifeCycle, mail }: ApiDependencies): void {
   const { id, count, args, state, settings, codeDirectories } = assignment;
   Object.freeze(Object.assign(worker, { id, count, args: Object.freeze(args) }));
   useLibrariesIn(codeDirectories.libraries);
   useMediaTypes(settings.files);
   reportDeniedFiles();
-  standInForListening(settings);
-  setUpWebSockets(settings, parent);
+  stubListen(settings);
+  setUpWebSockets(parent);
   setUpDatabases(settings);
   monitorThrough(parent);
   setUpTasks(assignment);
   setUpOutbound(settings);
-  life.inherit(state);
-  lifeCycle.provide(life);
+  lifeCycle.inherit(state);
+  lifeCycleBinding.provide(lifeCycle);
   logger.provide(lazyLogger(settings.logLevel));
   mailboxes.provide((name) => mail.open(name, parent));
 }

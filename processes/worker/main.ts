@@ -12,7 +12,7 @@ import { RingWriter } from "../../ipc/ring.ts";
 import { native } from "../../native/index.ts";
 import type { Declaration } from "../../settings/grammar.ts";
 import { provideApi } from "./api-bindings.ts";
-import { Membership } from "./cluster/membership.ts";
+import { ClusterClient } from "./cluster-client.ts";
 import { AccessLogger } from "./core/access-logger.ts";
 import { countIn, reportLevel } from "./core/counters.ts";
 import { logError } from "./core/log-error.ts";
@@ -21,11 +21,11 @@ import { Application } from "./runtime/application/application.ts";
 import { borrowFilesThrough } from "./runtime/application/borrowed-files.ts";
 import { keepDirectory } from "./runtime/application/directories.ts";
 import { notify } from "./runtime/life-cycle/hooks.ts";
-import { Life } from "./runtime/life-cycle/life-cycle.ts";
+import { WorkerLifeCycle } from "./runtime/life-cycle/life-cycle.ts";
 import { Mailboxes } from "./runtime/life-cycle/mailboxes.ts";
 import { endCoroutines } from "./runtime/tasks/coroutines.ts";
-import { createEntrances } from "./server.ts";
-import { Acceptor, type Door } from "./transport/accept/acceptor.ts";
+import { createProtocolFactories } from "./server.ts";
+import { Acceptor, type ListeningSocket } from "./transport/accept/acceptor.ts";
 import { Pump } from "./transport/connection/pump.ts";
 import { challengeDispatcher } from "./transport/tls/challenges.ts";
 import { DomainContexts } from "./transport/tls/contexts.ts";
@@ -38,26 +38,26 @@ const parent: Channel = connectToParent({
   directory: ({ path }, fd) => keepDirectory(path, fd),
   counters: (_nothing, fd) => countIn(map(fd)),
   start,
-  clusterLink: (_nothing, fd) => membership.attach(fd),
+  clusterLink: (_nothing, fd) => cluster.attach(fd),
   keymgrLink: (_nothing, fd) => keymgr.attach(fd),
   credentials({ domain, credentials }) {
     if (contexts.install(domain, credentials)) pump.retireWhere((connection) => connection.tls?.domainId === domain);
   },
   async serve() {
-    await Promise.all([keymgr.ready(), membership.join(parent)]);
+    await Promise.all([keymgr.ready(), cluster.join(parent)]);
     acceptor.open();
   },
   broadcast: receiveBroadcast,
   deliver: (piece) => mail.deliver(piece),
   signal: ({ signal }) => notify("signal", signal),
-  prepareReload: () => life.prepareReload(),
-  cancelReload: () => life.cancelReload(),
+  prepareReload: () => lifeCycle.prepareReload(),
+  cancelReload: () => lifeCycle.cancelReload(),
   drain({ timeout, isStopping }) {
     acceptor.close();
-    const drained = Promise.all([pump.drain(timeout, isStopping), membership.drain(timeout, isStopping)])
+    const drained = Promise.all([pump.drain(timeout, isStopping), cluster.drain(timeout, isStopping)])
       .then(webSocketsFinished)
       .then(endCoroutines);
-    life.endAfter(drained, isStopping ? "stop" : "reload").then(() => process.exit(0));
+    lifeCycle.endAfter(drained, isStopping ? "stop" : "reload").then(() => process.exit(0));
   },
 });
 
@@ -65,9 +65,9 @@ const pump = new Pump();
 const acceptor = new Acceptor(pump);
 const keymgr = new KeymgrLink();
 const contexts = new DomainContexts();
-const life = new Life(parent, acceptor);
+const lifeCycle = new WorkerLifeCycle(parent, acceptor);
 const mail = new Mailboxes();
-const membership = new Membership();
+const cluster = new ClusterClient();
 const listeners: { server: string; binding: number; fd: number }[] = [];
 
 function map(fd: number): SharedArrayBuffer {
@@ -83,23 +83,23 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   borrowFilesThrough(lender);
   pump.start(settings.http.sendTimeout);
   reportLevel(Slot.connections, () => pump.size);
-  provideApi(assignment, { parent, life, mail });
+  provideApi(assignment, { parent, lifeCycle, mail });
 
   const application = await Application.load(assignment, ring);
   const accessLogger = new AccessLogger(settings, ring);
-  const parts = { settings, application, accessLogger, contexts, keymgr };
-  const entrances = createEntrances(parts);
-  membership.prepare(parts);
+  const context = { settings, application, accessLogger, contexts, keymgr };
+  const factories = createProtocolFactories(context);
+  cluster.prepare(context);
   await application.prepared();
   const onloads = settings.modules.flatMap(({ onload }) => (onload ? application.callable(onload) : []));
   // Worker 0 only shows `redoubt check` that the application loads.
   if (id === 0) return [];
-  await life.start(onloads);
+  await lifeCycle.start(onloads);
   acceptor.prepare(
     listeners.map(
-      ({ server, binding, fd }): Door => ({
+      ({ server, binding, fd }): ListeningSocket => ({
         fd,
-        entrance: entrances(server, binding),
+        factory: factories(server, binding),
         isShared: !settings.servers.some(({ name, worker }) => name === server && worker),
       }),
     ),
@@ -112,7 +112,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
 /** The whole life of the child that only asks an application for its configuration. */
 async function configure(assignment: Assignment, lender: number): Promise<Declaration[]> {
   borrowFilesThrough(lender, assignment.codeDirectories.application);
-  provideApi(assignment, { parent, life, mail });
+  provideApi(assignment, { parent, lifeCycle, mail });
   return (await Application.load(assignment, { handler: 0 })).declarations;
 }
 

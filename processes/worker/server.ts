@@ -4,14 +4,14 @@ import type { AccessLogger } from "./core/access-logger.ts";
 import { rawProtocol } from "./endpoints/raw/protocol.ts";
 import { Site } from "./routing/site.ts";
 import type { Application } from "./runtime/application/application.ts";
-import type { Connection, Entrance } from "./transport/connection/connection.ts";
+import type { Connection, ProtocolFactory } from "./transport/connection/connection.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
 import { Http2Connection } from "./transport/http2/connection.ts";
 import type { DomainContexts } from "./transport/tls/contexts.ts";
-import { TlsEntrance } from "./transport/tls/handshake.ts";
+import { TlsProtocolFactory } from "./transport/tls/handshake.ts";
 import type { KeymgrLink } from "./transport/tls/keymgr-link.ts";
 
-export interface Parts {
+export interface WorkerContext {
   settings: Settings;
   application: Application;
   accessLogger: AccessLogger;
@@ -20,20 +20,30 @@ export interface Parts {
 }
 
 /** Throws if any server's routes name something that the application does not have. */
-export function createEntrances(parts: Parts): (server: string, binding: number) => Entrance {
-  const entrances = new Map(parts.settings.servers.map((server) => [server.name, entrancesOf(server, parts)]));
-  return (server, binding) => entrances.get(server)?.[binding] as Entrance;
+export function createProtocolFactories(context: WorkerContext): (server: string, binding: number) => ProtocolFactory {
+  const factories = new Map(context.settings.servers.map((server) => [server.name, factoriesOf(server, context)]));
+  return (server, binding) => factories.get(server)?.[binding] as ProtocolFactory;
 }
 
 /** One for each binding. */
-function entrancesOf(server: Server, { settings, application, accessLogger, contexts, keymgr }: Parts): Entrance[] {
+function factoriesOf(
+  server: Server,
+  { settings, application, accessLogger, contexts, keymgr }: WorkerContext,
+): ProtocolFactory[] {
   const site = new Site(server, settings, application, accessLogger);
   const http1 = (connection: Connection): void => new Http1Connection(connection, site).start();
   const http2 = (connection: Connection): void => new Http2Connection(connection, site).start();
-  const entrance = (byDefault: Entrance["admit"], protocols = {}): Entrance =>
+  const factory = (byDefault: ProtocolFactory["start"], protocols = {}): ProtocolFactory =>
     server.tls
-      ? new TlsEntrance({ settings: settings.tls, domains: site.domains, contexts, keymgr, protocols, byDefault })
-      : { admit: byDefault };
-  const http = entrance(http1, { ...(settings.http.http2 && { h2: http2 }), "http/1.1": http1 });
-  return server.bindings.map(({ handler }) => (handler ? entrance(rawProtocol(handler, application, settings)) : http));
+      ? new TlsProtocolFactory({
+          settings: settings.tls,
+          domains: site.domains,
+          contexts,
+          keymgr,
+          protocols,
+          byDefault,
+        })
+      : { start: byDefault };
+  const http = factory(http1, { ...(settings.http.http2 && { h2: http2 }), "http/1.1": http1 });
+  return server.bindings.map(({ handler }) => (handler ? factory(rawProtocol(handler, application, settings)) : http));
 }

@@ -58,3 +58,40 @@ test("the command line imports the parent through its index, and no other proces
     [],
   );
 });
+
+const WORKER = "processes/worker/";
+/** "." stands for the files at the top of the worker. */
+const WORKER_LAYERS = ["core", "runtime", "request", "transport", "endpoints", "routing", "."];
+
+/** Imports within the worker, with the folder of each end. */
+const workerEdges = edges
+  .filter(({ from, to }) => from.startsWith(WORKER) && to.startsWith(WORKER))
+  .map(({ from, to }) => ({
+    text: `${from} imports ${to}`,
+    from: dirname(from.slice(WORKER.length)),
+    to: dirname(to.slice(WORKER.length)),
+  }));
+
+test("a layer of the worker imports only from those above it", () => {
+  const layerOf = (folder) => folder.split("/")[0];
+  const rankOf = (folder) => WORKER_LAYERS.indexOf(layerOf(folder));
+  const present = sources.filter((path) => path.startsWith(WORKER)).map((path) => dirname(path.slice(WORKER.length)));
+  assert.deepEqual(new Set(present.map(layerOf)), new Set(WORKER_LAYERS));
+  assert.deepEqual(
+    workerEdges.filter(({ from, to }) => rankOf(to) > rankOf(from)).map(({ text }) => text),
+    [],
+  );
+});
+
+test("the worker's folders form no cycle", () => {
+  const between = workerEdges.filter(({ from, to }) => from !== to);
+  function reachableFrom(folder) {
+    const reached = new Set([folder]);
+    for (const next of reached) for (const { from, to } of between) if (from === next) reached.add(to);
+    return reached;
+  }
+  assert.deepEqual(
+    between.filter(({ from, to }) => reachableFrom(to).has(from)).map(({ text }) => text),
+    [],
+  );
+});

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { encodePath } from "../../processes/worker/endpoints/proxy/forwarded-head.ts";
-import { compileLocation } from "../../processes/worker/routing/location.ts";
-import { hostOf, normalisePath } from "../../processes/worker/routing/target.ts";
+import { encodePath, hostOf } from "../../processes/worker/core/target.ts";
+import { compileLocation } from "../../processes/worker/request/response/location.ts";
+import { normalisePath } from "../../settings/request-path.ts";
 import { spellingsOf, trickyTargets } from "../support/paths.ts";
 
 const options = { seed: 3986, numRuns: 1500 };

@@ -1,7 +1,7 @@
 // What a routed request says of its client, the same for handlers, mounts and upstreams.
 import type { X509Certificate } from "node:crypto";
-import { hostOf } from "../routing/target.ts";
 import type { Exchange } from "./exchange.ts";
+import { hostOf } from "./target.ts";
 
 /** The host that routing went by, with the client's port. An absolute target overrules the header. */
 export function authorityOf(exchange: Exchange): string {

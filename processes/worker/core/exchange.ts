@@ -1,10 +1,9 @@
 // The global is a getter.
 import { Buffer } from "node:buffer";
-import type { Domain, HttpSettings } from "../../../settings/model.ts";
-import type { HandlerRequest } from "../endpoints/handler/request.ts";
-import type { Connection } from "../transport/connection/connection.ts";
-import type { ConnectionStream } from "../transport/connection/stream.ts";
-import { Departure } from "./disconnect.ts";
+import type { Request } from "../../../api/request.ts";
+import type { Domain, HttpSettings, Settings } from "../../../settings/model.ts";
+import type { ClientConnection } from "./client-connection.ts";
+import { DisconnectSignal } from "./disconnect-signal.ts";
 import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 import { logError } from "./log-error.ts";
@@ -13,12 +12,17 @@ const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
 /** What both versions of HTTP hand their requests to. */
 export interface Service {
+  readonly settings: Settings;
+  /** The same as `settings.http`. */
   readonly http: HttpSettings;
   readonly standardHeaders: StandardHeaders;
   serve(exchange: Exchange): void;
   /** Called once for each exchange that was served, however it ended. */
   finished(exchange: Exchange): void;
 }
+
+/** Answers the requests of a route. It may do so later, and must catch its own asynchronous errors. */
+export type Endpoint = (exchange: Exchange) => void;
 
 export interface ExchangeHead {
   readonly method: string;
@@ -31,14 +35,6 @@ export interface ExchangeHead {
   readonly host?: string;
 }
 
-/** An exchange whose connection another protocol can take over. */
-export interface UpgradableExchange extends Exchange {
-  /** Whether the client asked to switch protocols. */
-  readonly wantsUpgrade: boolean;
-  /** The caller writes the response, and then calls `upgraded`. */
-  upgrade(): ConnectionStream;
-}
-
 const NO_CAPTURES: readonly string[] = [];
 const NO_CALLBACKS: readonly (() => void)[] = [];
 
@@ -47,7 +43,7 @@ const NO_CALLBACKS: readonly (() => void)[] = [];
  * then `write` and `sendFile`, then `end`. Once the exchange is finished, they all do nothing.
  */
 export abstract class Exchange {
-  readonly connection: Connection;
+  readonly connection: ClientConnection;
   readonly service: Service;
   readonly method: string;
   readonly target: string;
@@ -65,7 +61,7 @@ export abstract class Exchange {
   domain?: Domain;
   captures: readonly (string | undefined)[] = NO_CAPTURES;
   /** The application's view, once any of its code has been called. */
-  request?: HandlerRequest;
+  request?: Request;
   /** What the application has set for the response, whoever comes to send it. */
   addedHeaders: HeaderList = NO_HEADERS;
 
@@ -81,13 +77,13 @@ export abstract class Exchange {
   node?: string;
 
   readonly #head: ExchangeHead;
-  #promisedLength?: number;
+  #declaredLength?: number;
   #awaitsContinue = false;
-  #departure?: Departure;
+  #disconnectSignal?: DisconnectSignal;
   #drain?: PromiseWithResolvers<void>;
   #onFinish?: (() => void)[];
 
-  constructor(connection: Connection, service: Service, head: ExchangeHead) {
+  constructor(connection: ClientConnection, service: Service, head: ExchangeHead) {
     this.connection = connection;
     this.service = service;
     this.method = head.method;
@@ -102,13 +98,13 @@ export abstract class Exchange {
   }
 
   /** Aborted if the client goes away before the response is complete. */
-  get departure(): Departure {
-    this.#departure ??= new Departure();
-    return this.#departure;
+  get disconnectSignal(): DisconnectSignal {
+    this.#disconnectSignal ??= new DisconnectSignal();
+    return this.#disconnectSignal;
   }
 
   get signal(): AbortSignal {
-    return this.departure.signal;
+    return this.disconnectSignal.signal;
   }
 
   /** Takes a name in lower case. Repeated headers are joined. */
@@ -147,9 +143,9 @@ export abstract class Exchange {
       return false;
     }
     // A streaming answer may go on to read the body, and the invitation cannot follow the response.
-    this.#invite();
+    this.#sendContinue();
     this.status = status;
-    this.#promisedLength = length;
+    this.#declaredLength = length;
     this.writeHead(mergeHeaders(this.addedHeaders, headers), length);
     return true;
   }
@@ -174,7 +170,7 @@ export abstract class Exchange {
 
   end(): void {
     if (this.isFinished) return;
-    if (this.bytesSent < (this.#promisedLength ?? 0))
+    if (this.bytesSent < (this.#declaredLength ?? 0))
       throw new RangeError("the body is shorter than its content-length");
     this.writeEnd();
     this.#finish();
@@ -227,7 +223,7 @@ export abstract class Exchange {
   }
 
   clientLeft(): void {
-    if (!this.isFinished) this.departure.abort();
+    if (!this.isFinished) this.disconnectSignal.abort();
   }
 
   /** The connection or the stream has gone. */
@@ -244,7 +240,7 @@ export abstract class Exchange {
     this.#awaitsContinue = this.header("expect")?.toLowerCase() === "100-continue";
     const source = {
       wanted: (): void => {
-        this.#invite();
+        this.#sendContinue();
         if (!this.isFinished) this.setBodyFlowing(true);
       },
       full: (): void => this.setBodyFlowing(false),
@@ -286,14 +282,14 @@ export abstract class Exchange {
     this.#finish();
   }
 
-  #invite(): void {
+  #sendContinue(): void {
     if (this.#awaitsContinue && this.status === 0 && !this.isFinished) this.writeContinue();
     this.#awaitsContinue = false;
   }
 
   #count(size: number): boolean {
     if (this.isFinished) return false;
-    if (this.bytesSent + size > (this.#promisedLength ?? Number.POSITIVE_INFINITY)) {
+    if (this.bytesSent + size > (this.#declaredLength ?? Number.POSITIVE_INFINITY)) {
       throw new RangeError("the body is longer than its content-length");
     }
     this.bytesSent += size;

@@ -1,6 +1,6 @@
 import type { Domain } from "../../../settings/model.ts";
 import { compileRegex, type Regex } from "../../../settings/regex.ts";
-import type { Connection } from "../transport/connection/connection.ts";
+import type { ClientConnection } from "../core/client-connection.ts";
 
 /** A shell glob in which "*" spans dots. */
 function globMatcher(pattern: string): (host: string) => boolean {
@@ -39,7 +39,7 @@ export class DomainTable {
   }
 
   /** For a client that names no host: the domain that matches the address it dialled, or else the first. */
-  fallback(connection: Connection): Domain | undefined {
+  fallback(connection: ClientConnection): Domain | undefined {
     return this.find(connection.local?.address ?? "") ?? this.#domains[0];
   }
 

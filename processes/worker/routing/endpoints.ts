@@ -1,16 +1,16 @@
 import type { Route, Settings } from "../../../settings/model.ts";
 import { isAssetHandler } from "../../../settings/queries.ts";
-import { minionEndpoint } from "../cluster/minion/endpoint.ts";
+import type { Endpoint } from "../core/exchange.ts";
 import { createAssetEndpoint } from "../endpoints/files/assets.ts";
 import { createFilemap } from "../endpoints/files/filemap.ts";
 import { createHandlerEndpoint } from "../endpoints/handler/endpoint.ts";
-import { frontEndpoint } from "../endpoints/minion/endpoint.ts";
 import { monitorPage } from "../endpoints/monitor/pages.ts";
 import { createMount } from "../endpoints/mount/mount.ts";
 import { createProxy } from "../endpoints/proxy/proxy.ts";
 import type { Application } from "../runtime/application/application.ts";
+import { frontEndpoint } from "./front-endpoint.ts";
 import { followed, guard } from "./guards/guard.ts";
-import type { Endpoint } from "./router.ts";
+import { minionEndpoint } from "./minion-endpoint.ts";
 
 /** Throws if the route names something that the application does not have. */
 export function createEndpoint(route: Route, settings: Settings, application: Application): Endpoint {

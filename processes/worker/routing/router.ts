@@ -1,12 +1,9 @@
 import type { Domain, HttpSettings, Route } from "../../../settings/model.ts";
 import { inMatchingOrder, takesMethod } from "../../../settings/queries.ts";
 import { compileRegex, type Regex } from "../../../settings/regex.ts";
-import type { Exchange } from "../core/exchange.ts";
+import type { Endpoint, Exchange } from "../core/exchange.ts";
 import { RateLimiter } from "./guards/rate-limit.ts";
 import { type CompiledRule, compileRule } from "./rules.ts";
-
-/** What a route leads to. It answers in its own time, and deals with its own failures after the first await. */
-export type Endpoint = (exchange: Exchange) => void;
 
 const HANDLER_METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
 const BODILESS_METHODS = ["GET", "HEAD", "OPTIONS"];

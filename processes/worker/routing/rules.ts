@@ -2,7 +2,7 @@ import type { Rule } from "../../../settings/model.ts";
 import { compileRegex } from "../../../settings/regex.ts";
 import type { Exchange } from "../core/exchange.ts";
 import { headerList } from "../request/response/header-list.ts";
-import { compileLocation } from "./location.ts";
+import { compileLocation } from "../request/response/location.ts";
 
 /** Returns true if it has answered the request. */
 export type CompiledRule = (exchange: Exchange) => boolean;

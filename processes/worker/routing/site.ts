@@ -1,9 +1,11 @@
 import type { Domain, HttpSettings, Server, Settings } from "../../../settings/model.ts";
 import { domainId, targetsOf } from "../../../settings/queries.ts";
+import { normalisePath } from "../../../settings/request-path.ts";
 import type { AccessLogger } from "../core/access-logger.ts";
 import { countLatency, countResponse } from "../core/counters.ts";
 import type { Exchange, Service } from "../core/exchange.ts";
 import { StandardHeaders } from "../core/headers.ts";
+import { hostOf, splitAbsoluteForm } from "../core/target.ts";
 import { checkOffloading } from "../request/body/unnamed-file.ts";
 import { failWith } from "../request/response/failure.ts";
 import type { Application } from "../runtime/application/application.ts";
@@ -12,7 +14,6 @@ import { DomainTable } from "./domain-table.ts";
 import { createEndpoint } from "./endpoints.ts";
 import { RateLimiter } from "./guards/rate-limit.ts";
 import { Router } from "./router.ts";
-import { hostOf, normalisePath, splitAbsoluteForm } from "./target.ts";
 import { TrustedProxies } from "./trusted-proxies.ts";
 
 const MAX_TARGET = 8192;
@@ -22,6 +23,7 @@ let liveRequests = 0;
 
 /** One server's requests, from either version of HTTP: finds their domain, and passes them to its router. */
 export class Site implements Service {
+  readonly settings: Settings;
   readonly http: HttpSettings;
   readonly standardHeaders: StandardHeaders;
   readonly domains: DomainTable;
@@ -36,6 +38,7 @@ export class Site implements Service {
 
   constructor(server: Server, settings: Settings, application: Application, accessLogger: AccessLogger) {
     const domains = settings.domains.filter((domain) => domain.server === server.name);
+    this.settings = settings;
     this.http = settings.http;
     this.standardHeaders = new StandardHeaders(settings.http, server.tls);
     this.domains = new DomainTable(domains);

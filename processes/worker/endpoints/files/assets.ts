@@ -5,32 +5,32 @@ import { basename, join } from "node:path";
 import { causeOf } from "../../../../base/errors.ts";
 import { quoted, SettingsError, suggestion } from "../../../../settings/errors.ts";
 import type { ExportName, FileSettings } from "../../../../settings/model.ts";
+import type { Endpoint } from "../../core/exchange.ts";
 import { NO_HEADERS } from "../../core/headers.ts";
 import { failWith } from "../../request/response/failure.ts";
-import type { Endpoint } from "../../routing/router.ts";
 import { loadablePath } from "../../runtime/application/borrowed-files.ts";
 import { lastModifiedOf } from "./content.ts";
 import { fileLibraries } from "./libraries.ts";
 import { mediaTypeOf } from "./media-types.ts";
-import { type Offer, serve } from "./serve.ts";
+import { type FileResponse, serve } from "./serve.ts";
 
 const PREFIX = "asset_serve_";
 
 /** The files that each handler's name, without its prefix, could stand for. */
 let candidates: Map<string, string[]> | undefined;
-const offers = new Map<string, Offer>();
+const responses = new Map<string, FileResponse>();
 
 export function createAssetEndpoint(handler: ExportName, { assets }: FileSettings): Endpoint {
-  const offer = offers.getOrInsertComputed(handler.name, () => readAsset(handler, assets));
+  const response = responses.getOrInsertComputed(handler.name, () => readAsset(handler, assets));
   // Now, so that the first request does not wait for them.
   fileLibraries();
   return (exchange) => {
     if (exchange.method !== "GET" && exchange.method !== "HEAD") exchange.respond(405, ["allow", "GET, HEAD"]);
-    else serve(exchange, offer)?.catch((error) => failWith(exchange, error, `handler ${handler.name}`));
+    else serve(exchange, response)?.catch((error) => failWith(exchange, error, `handler ${handler.name}`));
   };
 }
 
-function readAsset({ name, at }: ExportName, directory: string): Offer {
+function readAsset({ name, at }: ExportName, directory: string): FileResponse {
   const root = loadablePath(directory, [directory]);
   const reading = <T>(file: string, read: (path: string) => T): T => {
     try {
@@ -42,14 +42,14 @@ function readAsset({ name, at }: ExportName, directory: string): Offer {
 
   candidates ??= Map.groupBy(reading("", filesBeneath), (file) => basename(file).replace(/[.\s-]/g, "_"));
   const wanted = name.slice(PREFIX.length);
-  const [file, ...rivals] = candidates.get(wanted) ?? [];
+  const [file, ...others] = candidates.get(wanted) ?? [];
   if (file === undefined) {
     // Compared without the prefix, which would make any two names look alike.
     const hint = suggestion(wanted, [...candidates.keys()]).replace('"', `"${PREFIX}`);
     throw new SettingsError(at, `no file in ${directory} goes by the name ${quoted(name)}${hint}`);
   }
-  if (rivals.length > 0) {
-    const files = [file, ...rivals].map(quoted).join(" or ");
+  if (others.length > 0) {
+    const files = [file, ...others].map(quoted).join(" or ");
     throw new SettingsError(at, `${quoted(name)} could be ${files} in ${directory}; rename all but one`);
   }
 

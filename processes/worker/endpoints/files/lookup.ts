@@ -7,7 +7,7 @@ import { ContentCache } from "./cache.ts";
 import { type Content, type HeldContent, isSameVersion, isSettled, lastModifiedOf, SMALL } from "./content.ts";
 import { type Folder, orErrno } from "./folders.ts";
 import { fileLibraries } from "./libraries.ts";
-import { JustChecked } from "./recent-lookups.ts";
+import { RecentLookups } from "./recent-lookups.ts";
 
 const { EACCES, EISDIR, ENAMETOOLONG, ENOENT } = constants.errno;
 
@@ -19,7 +19,7 @@ const PRIVATE_KEY = /^-----BEGIN [A-Z\d ]*PRIVATE KEY( BLOCK)?-----\r?$/m;
 const PAGE = /\.html?$/i;
 
 export const cache: ContentCache = new ContentCache(fileLibraries);
-const justChecked = new JustChecked();
+const recentLookups = new RecentLookups();
 
 /** The content, which the caller passes to `closeAfter`, or minus errno. */
 export function lookUp(folder: Folder, name: string): Content | number {
@@ -28,11 +28,11 @@ export function lookUp(folder: Folder, name: string): Content | number {
 
   // The folder is part of the key: what one may open, another may not.
   const key = `${folder.prefix}\0${name}`;
-  const checked = justChecked.get(key);
+  const checked = recentLookups.get(key);
   if (checked) return checked;
   const known = cache.get(key);
   if (known) {
-    if (isStillAt(folder.prefix + name, known)) return justChecked.keep(key, known);
+    if (isStillAt(folder.prefix + name, known)) return recentLookups.keep(key, known);
     cache.delete(key);
   }
 

@@ -5,7 +5,7 @@ import type { HeldContent } from "./content.ts";
  * Requests that are served in one synchronous run had all arrived before it began, so one look at a file is
  * as good as one each. That holds until the run ends, or the application has had a chance to change the file.
  */
-export class JustChecked {
+export class RecentLookups {
   readonly #contents = new Map<string, HeldContent>();
   #calls = 0;
 

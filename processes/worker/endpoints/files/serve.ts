@@ -13,7 +13,7 @@ import { sendPieces, sendWhole } from "./transfer.ts";
 
 const SIBLING_SUFFIXES: Record<Coding, string> = { br: ".br", gzip: ".gz" };
 
-export interface Offer {
+export interface FileResponse {
   readonly content: Content;
   readonly type: string;
   /** Where to look for precompressed siblings. */
@@ -24,16 +24,16 @@ export interface Offer {
 }
 
 /** Takes over the content's descriptor. There is a promise only if something has to be waited for. */
-export function serve(exchange: Exchange, offer: Offer): Promise<void> | undefined {
-  return closeAfter(offer.content, () => sendBestEncoding(exchange, offer));
+export function serve(exchange: Exchange, response: FileResponse): Promise<void> | undefined {
+  return closeAfter(response.content, () => sendBestEncoding(exchange, response));
 }
 
-function sendBestEncoding(exchange: Exchange, offer: Offer): Promise<void> | undefined {
-  const { content, origin, type } = offer;
+function sendBestEncoding(exchange: Exchange, response: FileResponse): Promise<void> | undefined {
+  const { content, origin, type } = response;
   const accepted = exchange.header("accept-encoding");
   // Ranges are always of the file itself, which is what a client that resumes has saved.
-  if (accepted === undefined || !mayBeEncoded(offer) || exchange.header("range") !== undefined) {
-    return send(exchange, offer, content);
+  if (accepted === undefined || !mayBeEncoded(response) || exchange.header("range") !== undefined) {
+    return send(exchange, response, content);
   }
 
   const codings = acceptedCodings(accepted);
@@ -41,19 +41,19 @@ function sendBestEncoding(exchange: Exchange, offer: Offer): Promise<void> | und
     const sibling = origin && lookUp(origin.folder, origin.name + SIBLING_SUFFIXES[coding]);
     if (typeof sibling !== "object") continue;
     if (isUpToDate(sibling.stats, content.stats)) {
-      return closeAfter(sibling, () => send(exchange, offer, sibling, coding));
+      return closeAfter(sibling, () => send(exchange, response, sibling, coding));
     }
     close(sibling);
   }
 
   const [coding] = codings;
   const sendSmaller = (copy: Content | undefined): Promise<void> | undefined =>
-    copy && copy.size < content.size ? send(exchange, offer, copy, coding) : send(exchange, offer, content);
+    copy && copy.size < content.size ? send(exchange, response, copy, coding) : send(exchange, response, content);
   const copy = coding && isCompressible(type) ? compressed(content, coding) : undefined;
   return copy instanceof Promise ? copy.then(sendSmaller) : sendSmaller(copy);
 }
 
-function mayBeEncoded({ type, headers }: Offer): boolean {
+function mayBeEncoded({ type, headers }: FileResponse): boolean {
   // A handler's own ETag would stand for every encoding at once.
   if (findHeader(headers, "etag") ?? findHeader(headers, "content-encoding")) return false;
   return type === UNKNOWN_TYPE || isCompressible(type);
@@ -64,18 +64,18 @@ function isUpToDate({ mtimeMs }: Stats, original: Stats): boolean {
   return mtimeMs >= original.mtimeMs || mtimeMs === Math.floor(original.mtimeMs / 1000) * 1000;
 }
 
-function send(exchange: Exchange, offer: Offer, body: Content, coding?: Coding): Promise<void> | undefined {
-  const { status, type } = offer;
+function send(exchange: Exchange, response: FileResponse, body: Content, coding?: Coding): Promise<void> | undefined {
+  const { status, type } = response;
   const { method } = exchange;
-  const headers = [...offer.headers];
-  if (mayBeEncoded(offer)) headers.push("vary", "accept-encoding");
+  const headers = [...response.headers];
+  if (mayBeEncoded(response)) headers.push("vary", "accept-encoding");
   supply(headers, "x-content-type-options", "nosniff");
 
   // Under another status the file is not what was asked for, and after another method the handler has already acted.
   if (status === 200 && (method === "GET" || method === "HEAD")) {
     const validators = {
       etag: supply(headers, "etag", coding ? `"${body.tag}-${coding}"` : `"${body.tag}"`),
-      lastModified: supply(headers, "last-modified", offer.content.lastModified),
+      lastModified: supply(headers, "last-modified", response.content.lastModified),
     };
     const verdict = checkPreconditions(exchange, validators);
     if (verdict) return void exchange.respond(verdict, verdict === 304 ? headers : NO_HEADERS);

@@ -1,7 +1,7 @@
 // Puts content on the wire, no faster than the client takes it.
 import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
-import { pour } from "../../request/response/source.ts";
+import { writeInPieces } from "../../request/response/source.ts";
 import { type Content, SMALL } from "./content.ts";
 import type { Piece } from "./ranges.ts";
 
@@ -30,8 +30,8 @@ export async function sendPieces(
   const length = pieces.reduce((sum, piece) => sum + sizeOf(piece), 0);
   if (!exchange.begin(status, headers, length)) return;
   for (const piece of pieces) {
-    if (typeof piece === "string") await pour(exchange, Buffer.from(piece, "latin1"));
-    else if (content.bytes) await pour(exchange, content.bytes.subarray(piece.start, piece.end + 1));
+    if (typeof piece === "string") await writeInPieces(exchange, Buffer.from(piece, "latin1"));
+    else if (content.bytes) await writeInPieces(exchange, content.bytes.subarray(piece.start, piece.end + 1));
     else await exchange.sendFile(content.fd, piece.start, sizeOf(piece));
   }
   exchange.end();

@@ -1,15 +1,14 @@
 import { SettingsError } from "../../../../settings/errors.ts";
 import type { Route, Settings } from "../../../../settings/model.ts";
 import { currentRequest } from "../../core/current-request.ts";
-import type { Exchange } from "../../core/exchange.ts";
+import type { Endpoint, Exchange } from "../../core/exchange.ts";
+import { HandlerRequest, requestOf } from "../../request/handler-request.ts";
 import { failWith } from "../../request/response/failure.ts";
-import { send } from "../../request/response/send.ts";
 import { type Declarations, declarationsOf } from "../../request/validation/parameters.ts";
-import { passes } from "../../routing/guards/guard.ts";
-import type { Endpoint } from "../../routing/router.ts";
 import type { Application, Callable } from "../../runtime/application/application.ts";
 import { hooks } from "../../runtime/life-cycle/hooks.ts";
-import { HandlerRequest, requestOf } from "./request.ts";
+import { passes } from "./check.ts";
+import { send } from "./send.ts";
 
 /** Takes in the body, validates, and calls the handler. One that needs neither and returns at once costs no promise. */
 export function createHandlerEndpoint(
@@ -40,7 +39,7 @@ export function createHandlerEndpoint(
     if (declared) await HandlerRequest.validate(request, declared);
     if (onBodyChunk) await handOver(exchange, body.chunks(), onBodyChunk);
     for (const hook of hooks.request) {
-      if (!(await passes(exchange, { name: "a request hook", judge: () => hook(request) }))) return;
+      if (!(await passes(exchange, { name: "a request hook", run: () => hook(request) }))) return;
     }
     if (!exchange.isFinished) answer(exchange, await handler.call(request));
   }

@@ -1,36 +1,37 @@
 import { log, ThrottledLog } from "../../../../base/log.ts";
 import { noteGarbage } from "../../../../native/garbage.compat.ts";
-import { CLIENT_FIELD, GRANTED, HEAD_FIELD, MAX_HEAD, packed, type Wish } from "../../cluster/wire.ts";
-import type { Exchange, UpgradableExchange } from "../../core/exchange.ts";
+import type { ClientConnection } from "../../core/client-connection.ts";
+import type { Exchange } from "../../core/exchange.ts";
 import { appendHeader, findHeader, type HeaderList } from "../../core/headers.ts";
+import { HandlerRequest, requestOf } from "../../request/handler-request.ts";
 import { failWith } from "../../request/response/failure.ts";
-import type { Connection } from "../../transport/connection/connection.ts";
+import { CLIENT_FIELD, type ForwardMode, GRANTED, HEAD_FIELD, MAX_HEAD, packed } from "../../transport/cluster/wire.ts";
+import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
 import { ErrorCode, type Stream, type StreamListener } from "../../transport/http2/stream.ts";
-import { HandlerRequest, requestOf } from "../handler/request.ts";
 import { openTunnel } from "../proxy/tunnel.ts";
-import type { Link, Passenger } from "./link.ts";
-import { rotation } from "./rotation.ts";
+import { balancer } from "./balancer.ts";
+import type { ActiveRequest, Link } from "./link.ts";
 import { Upload } from "./upload.ts";
 
 /** How long a request waits for a link while minions serve, as in a rollout or while a worker restarts. */
-const PATIENCE = 5000;
+const LINK_WAIT = 5000;
 /** A request that ends the worker which takes it must not get round to all of them. */
 const MAX_DELIVERIES = 3;
 const IDEMPOTENT = new Set(["GET", "HEAD", "OPTIONS", "PUT", "DELETE"]);
 const NO_LINKS: readonly Link[] = [];
 
 const failures = new ThrottledLog("minions", log.error);
-const packedClients = new WeakMap<Connection, string>();
+const packedClients = new WeakMap<ClientConnection, string>();
 
-function packClient({ remote, local, tls, clientCertificate }: Connection): string {
+function packClient({ remote, local, tls, clientCertificate }: ClientConnection): string {
   return packed({ remote, local, tls, certificate: clientCertificate?.raw.toString("base64") });
 }
 
 /** One request on its way to a minion, and the answer on its way back. */
-export class Errand implements Passenger, StreamListener {
+export class ForwardedRequest implements ActiveRequest, StreamListener {
   readonly #exchange: Exchange;
   readonly #routeKey: string;
-  readonly #wish: Wish;
+  readonly #mode: ForwardMode;
   readonly #onPass: (() => void) | undefined;
   readonly #upload: Upload | undefined;
   /** Unset unless its outcome matters. */
@@ -44,12 +45,12 @@ export class Errand implements Passenger, StreamListener {
   #stopWaiting?: () => void;
 
   /** `onPass` hears of a verdict that lets the request on. Any other outcome is sent to the client. */
-  constructor(exchange: Exchange, routeKey: string, wish: Wish, onPass?: () => void) {
+  constructor(exchange: Exchange, routeKey: string, mode: ForwardMode, onPass?: () => void) {
     this.#exchange = exchange;
     this.#routeKey = routeKey;
-    this.#wish = wish;
+    this.#mode = mode;
     this.#onPass = onPass;
-    this.#upload = exchange.body && wish === "answer" ? new Upload(exchange.body) : undefined;
+    this.#upload = exchange.body && mode === "answer" ? new Upload(exchange.body) : undefined;
   }
 
   start(): void {
@@ -59,20 +60,20 @@ export class Errand implements Passenger, StreamListener {
   }
 
   /** Gives the request up if its client has gone, which so takes up to a beat. */
-  onBeat(): void {
-    if (this.#stream && this.#exchange.departure.aborted) this.#exchange.abort();
+  onHeartbeat(): void {
+    if (this.#stream && this.#exchange.disconnectSignal.aborted) this.#exchange.abort();
   }
 
   #dispatch(): void {
     const exchange = this.#exchange;
     if (exchange.isFinished) return;
-    const link = rotation.choose(exchange.connection, this.#failed);
+    const link = balancer.choose(exchange.connection, this.#failed);
     if (link) {
       this.#endWait();
       this.#guard(() => this.#send(link));
-    } else if (rotation.isServed) {
-      this.#deadline ??= setTimeout(() => this.#giveUp(), PATIENCE);
-      this.#stopWaiting = rotation.onChange(() => this.#dispatch());
+    } else if (balancer.isServed) {
+      this.#deadline ??= setTimeout(() => this.#giveUp(), LINK_WAIT);
+      this.#stopWaiting = balancer.onChange(() => this.#dispatch());
     } else {
       this.#giveUp();
     }
@@ -89,12 +90,12 @@ export class Errand implements Passenger, StreamListener {
     const exchange = this.#exchange;
     const { method, target, version, rawHeaders, body } = exchange;
     const client = packedClients.getOrInsertComputed(exchange.connection, packClient);
-    const head = packed([this.#wish, exchange.domain?.server ?? "", target, version, rawHeaders]);
+    const head = packed([this.#mode, exchange.domain?.server ?? "", target, version, rawHeaders]);
     if (client.length + head.length > MAX_HEAD) return exchange.respond(431);
     const fields = `${CLIENT_FIELD}: ${client}\r\n${HEAD_FIELD}: ${head}\r\n`;
     const start = `:method: ${method}\r\n:scheme: https\r\n:authority: minion\r\n:path: ${this.#routeKey}\r\n`;
     this.#link = link;
-    this.#stream = link.request(this, start + fields, body !== undefined || this.#wish === "upgrade");
+    this.#stream = link.request(this, start + fields, body !== undefined || this.#mode === "upgrade");
     this.#stream.listener = this;
     this.#isGranted = false;
     // The client is invited to send only if the application reads.
@@ -116,7 +117,7 @@ export class Errand implements Passenger, StreamListener {
     const status = Number(fields[1]);
     this.#guard(() => {
       if (status === 100 && this.#awaitsContinue) this.#sendBody(stream);
-      else if (status === GRANTED) this.#isGranted = this.#wish !== "answer";
+      else if (status === GRANTED) this.#isGranted = this.#mode !== "answer";
       else if (status >= 200) this.#onResponse(stream, status, fields);
     });
   }

@@ -2,8 +2,8 @@ import type { Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
 import { SUSPECT_AFTER } from "../../../../ipc/cluster/heartbeat.ts";
 import type { Body } from "../../../../ipc/messages.ts";
-import { linkSession } from "../../cluster/link-session.ts";
-import { MAX_SILENCE, RETIRING } from "../../cluster/wire.ts";
+import { linkSession } from "../../transport/cluster/link-session.ts";
+import { MAX_SILENCE, RETIRING } from "../../transport/cluster/wire.ts";
 import type { Session } from "../../transport/http2/session.ts";
 import type { Stream } from "../../transport/http2/stream.ts";
 
@@ -12,9 +12,9 @@ const MAX_REQUESTS = 2 ** 29;
 
 export type Peer = Pick<Body<"useLink">, "node" | "instance" | "serial">;
 
-export interface Passenger {
+export interface ActiveRequest {
   /** Called about twice a second. */
-  onBeat(): void;
+  onHeartbeat(): void;
 }
 
 /** A front worker's connection to one minion worker. */
@@ -23,10 +23,10 @@ export class Link {
   /** Resolves once it takes no more requests. */
   readonly retired: Promise<void>;
   /** The clients' connections that are tied to it. */
-  ties = 0;
+  pins = 0;
   isSilent = false;
   readonly #session: Session;
-  readonly #passengers = new Set<Passenger>();
+  readonly #active = new Set<ActiveRequest>();
   readonly #retirement = Promise.withResolvers<void>();
   #isRetired = false;
   #requests = 0;
@@ -38,14 +38,14 @@ export class Link {
     this.#session = linkSession(socket, "front", {
       pinged: (payload) => payload === RETIRING && this.retire(),
       noticed: (frame) => frame === "goaway" && this.retire(),
-      beat: (silence) => {
+      heartbeat: (silence) => {
         this.isSilent = silence >= SUSPECT_AFTER;
         if (this.isSilent && (silence >= MAX_SILENCE || !isPresent())) {
           // After a plain close, the kernel would still deliver the requests that have by then gone elsewhere.
           tcp.resetAndDestroy();
           socket.destroy();
         }
-        for (const passenger of this.#passengers) passenger.onBeat();
+        for (const request of this.#active) request.onHeartbeat();
       },
     });
     socket.on("close", () => this.retire());
@@ -56,19 +56,19 @@ export class Link {
   }
 
   get load(): number {
-    return this.ties + this.#passengers.size;
+    return this.pins + this.#active.size;
   }
 
   /** The passenger calls `leave` once the stream has closed. */
-  request(passenger: Passenger, head: string, hasBody: boolean): Stream {
+  request(request: ActiveRequest, head: string, hasBody: boolean): Stream {
     const stream = this.#session.request(head, hasBody);
-    this.#passengers.add(passenger);
+    this.#active.add(request);
     if (++this.#requests === MAX_REQUESTS) this.retire();
     return stream;
   }
 
-  leave(passenger: Passenger): void {
-    this.#passengers.delete(passenger);
+  leave(request: ActiveRequest): void {
+    this.#active.delete(request);
     if (this.#isRetired) this.retire();
   }
 
@@ -76,6 +76,6 @@ export class Link {
   retire(): void {
     this.#isRetired = true;
     this.#retirement.resolve();
-    if (this.#passengers.size === 0) this.#session.close();
+    if (this.#active.size === 0) this.#session.close();
   }
 }

@@ -2,9 +2,8 @@
 // reads no client's bytes.
 import type { Channel } from "../../../../ipc/channel.ts";
 import type { MonitorPage } from "../../../../settings/model.ts";
-import type { Exchange } from "../../core/exchange.ts";
+import type { Endpoint, Exchange } from "../../core/exchange.ts";
 import { failWith } from "../../request/response/failure.ts";
-import type { Endpoint } from "../../routing/router.ts";
 
 const TEXT = ["content-type", "text/plain; charset=utf-8", "cache-control", "no-store"];
 const PROMETHEUS = ["content-type", "text/plain; version=0.0.4; charset=utf-8", "cache-control", "no-store"];

@@ -1,8 +1,8 @@
 import { authorityOf, schemeOf } from "../../core/client.ts";
 import type { Exchange } from "../../core/exchange.ts";
-import { send } from "../../request/response/send.ts";
 import { isResponse } from "../../request/response/web-response.ts";
-import { onwardHeaders, onwardTarget } from "../proxy/forwarded-head.ts";
+import { send } from "../handler/send.ts";
+import { forwardedHeaders, forwardedTarget } from "../proxy/forwarded-head.ts";
 
 export interface FetchApplication {
   fetch(request: Request, environment: object): unknown;
@@ -13,7 +13,7 @@ const FORBIDDEN_METHODS = ["CONNECT", "TRACE", "TRACK"];
 
 export async function serveFetch(exchange: Exchange, prefix: string, application: FetchApplication): Promise<void> {
   const { method, body, signal } = exchange;
-  const url = `${schemeOf(exchange)}://${authorityOf(exchange)}${onwardTarget(exchange, prefix)}`;
+  const url = `${schemeOf(exchange)}://${authorityOf(exchange)}${forwardedTarget(exchange, prefix)}`;
   if (FORBIDDEN_METHODS.includes(method)) return exchange.respond(501);
   if (!URL.canParse(url)) return exchange.respond(400);
 
@@ -24,7 +24,7 @@ export async function serveFetch(exchange: Exchange, prefix: string, application
     body: hasBody ? ReadableStream.from(body) : null,
     duplex: "half",
   });
-  const headers = onwardHeaders(exchange, prefix);
+  const headers = forwardedHeaders(exchange, prefix);
   for (let index = 0; index < headers.length; index += 2) {
     request.headers.append(headers[index] as string, headers[index + 1] as string);
   }

@@ -2,9 +2,11 @@
 // Express replaces their prototypes, so whatever differs here lies in the socket or in an own property.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
-import type { Exchange, UpgradableExchange } from "../../core/exchange.ts";
-import { encodePath, onwardHeaders, onwardTarget } from "../proxy/forwarded-head.ts";
-import { UPGRADE_HEADERS } from "../websocket/upgrade.ts";
+import type { Exchange } from "../../core/exchange.ts";
+import { encodePath } from "../../core/target.ts";
+import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
+import { UPGRADE_HEADERS } from "../../transport/connection/upgrade.ts";
+import { forwardedHeaders, forwardedTarget } from "../proxy/forwarded-head.ts";
 import { ExchangeSocket } from "./socket.ts";
 import { UpgradeSocket } from "./upgrade-socket.ts";
 
@@ -27,7 +29,7 @@ export type UpgradeListener = (request: IncomingMessage, socket: UpgradeSocket, 
 
 export function serveListener(exchange: Exchange, prefix: string, listener: RequestListener): unknown {
   const socket = new ExchangeSocket(exchange);
-  const request = createRequest(exchange, prefix, socket, onwardHeaders(exchange, prefix));
+  const request = createRequest(exchange, prefix, socket, forwardedHeaders(exchange, prefix));
   const response = createResponse(request, socket);
 
   // The rest is what Node's own server does for a connection.
@@ -49,17 +51,17 @@ export function serveListener(exchange: Exchange, prefix: string, listener: Requ
 
 export function serveUpgrade(exchange: UpgradableExchange, prefix: string, listener: UpgradeListener): unknown {
   const socket = new UpgradeSocket(exchange);
-  const request = createRequest(exchange, prefix, socket, [...onwardHeaders(exchange, prefix), ...UPGRADE_HEADERS]);
+  const request = createRequest(exchange, prefix, socket, [...forwardedHeaders(exchange, prefix), ...UPGRADE_HEADERS]);
   return listener(Object.assign(request, { upgrade: true }), socket, Buffer.alloc(0));
 }
 
 function createRequest(exchange: Exchange, prefix: string, socket: ExchangeSocket, headers: string[]): IncomingMessage {
   const request = Object.assign(new http.IncomingMessage(socket as unknown as Socket), {
     method: exchange.method,
-    url: onwardTarget(exchange, prefix),
+    url: forwardedTarget(exchange, prefix),
     // As Express sets them for an application that is mounted in another.
     baseUrl: encodePath(prefix.slice(0, -1)),
-    originalUrl: onwardTarget(exchange),
+    originalUrl: forwardedTarget(exchange),
     // Libraries take version 2 to mean the objects of node:http2.
     httpVersion: "1.1",
     httpVersionMajor: 1,

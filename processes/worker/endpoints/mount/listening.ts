@@ -11,14 +11,14 @@ const LOOPBACK = "127.0.0.1";
  * Most applications end by listening on a port. The sandbox would fail that, or with `pledge inet` open a
  * way round every rule. So where anything is mounted, HTTP servers only act as if they listened.
  */
-export function standInForListening(settings: Settings): void {
+export function stubListen(settings: Settings): void {
   if (targetsOf(settings, "mount").length === 0) return;
   for (const { prototype } of [HttpServer, process.getBuiltinModule("node:https").Server]) {
-    Object.assign(prototype, { listen: pretendToListen });
+    Object.assign(prototype, { listen: listenStub });
   }
 }
 
-function pretendToListen(this: Server, ...args: unknown[]): Server {
+function listenStub(this: Server, ...args: unknown[]): Server {
   const [first] = args;
   const options: ListenOptions = typeof first === "object" && first !== null ? first : { port: Number(first) };
   const onListening = args.at(-1);

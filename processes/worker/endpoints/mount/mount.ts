@@ -2,11 +2,10 @@ import { Server } from "node:net";
 import { messageOf } from "../../../../base/errors.ts";
 import { quoted, SettingsError } from "../../../../settings/errors.ts";
 import type { ExportName } from "../../../../settings/model.ts";
-import type { Exchange } from "../../core/exchange.ts";
+import type { Endpoint, Exchange } from "../../core/exchange.ts";
 import { failWith } from "../../request/response/failure.ts";
-import type { Endpoint } from "../../routing/router.ts";
 import type { Application } from "../../runtime/application/application.ts";
-import { wantsWebSocket } from "../websocket/upgrade.ts";
+import { wantsWebSocket } from "../../transport/connection/upgrade.ts";
 import { type FetchApplication, serveFetch } from "./fetch.ts";
 import { type RequestListener, serveListener, serveUpgrade } from "./listener.ts";
 

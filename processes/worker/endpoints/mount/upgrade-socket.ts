@@ -1,4 +1,4 @@
-import type { UpgradableExchange } from "../../core/exchange.ts";
+import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
 import { openTunnel, type Tunnel } from "../proxy/tunnel.ts";
 import { type Callback, ExchangeSocket, type ResponseHead } from "./socket.ts";
 

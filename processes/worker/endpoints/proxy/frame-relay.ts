@@ -5,7 +5,7 @@ const MASKED = 0x80;
 
 /** Passes one direction of a WebSocket on unchanged, and knows where a close frame can be put in. */
 export class FrameRelay extends Transform {
-  readonly #farewell: Buffer;
+  readonly #closeFrame: Buffer;
   readonly #holdLimit: number;
   /** As much of a frame's header as has arrived. */
   #header: number[] = [];
@@ -19,9 +19,9 @@ export class FrameRelay extends Transform {
   #state: "open" | "leaving" | "left" = "open";
 
   /** Up to `holdLimit` bytes of a frame wait for the rest, so that a sender that stalls cannot delay the farewell. */
-  constructor(farewell: Buffer, holdLimit: number) {
+  constructor(closeFrame: Buffer, holdLimit: number) {
     super();
-    this.#farewell = farewell;
+    this.#closeFrame = closeFrame;
     this.#holdLimit = holdLimit;
   }
 
@@ -29,7 +29,7 @@ export class FrameRelay extends Transform {
   leave(): void {
     if (this.#state !== "open") return;
     this.#state = "leaving";
-    if (!this.#isMidFrame) this.#sayFarewell();
+    if (!this.#isMidFrame) this.#sendCloseFrame();
   }
 
   override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
@@ -40,7 +40,7 @@ export class FrameRelay extends Transform {
       this.#release(false);
     }
     if (whole > 0 && this.#state === "leaving") {
-      this.#sayFarewell();
+      this.#sendCloseFrame();
     } else if (whole < chunk.length) {
       this.#hold(chunk.subarray(whole));
       if (this.#isMidFrame || this.#heldBytes > this.#holdLimit) this.#release(true);
@@ -92,9 +92,9 @@ export class FrameRelay extends Transform {
     for (const bytes of this.#held.splice(0)) this.push(bytes);
   }
 
-  #sayFarewell(): void {
+  #sendCloseFrame(): void {
     this.#state = "left";
-    if (!this.#hasSeenClose) this.push(this.#farewell);
+    if (!this.#hasSeenClose) this.push(this.#closeFrame);
     this.push(null);
   }
 }

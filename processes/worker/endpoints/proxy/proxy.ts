@@ -1,6 +1,6 @@
 import type { Settings } from "../../../../settings/model.ts";
-import type { Endpoint } from "../../routing/router.ts";
-import { Forwarding } from "./forwarding.ts";
+import type { Endpoint } from "../../core/exchange.ts";
+import { ProxyRequest } from "./proxy-request.ts";
 import { Upstream } from "./upstream.ts";
 
 /** Gives each request to the next upstream in turn, with the others to fall back on. */
@@ -9,14 +9,14 @@ export function createProxy(prefix: string, urls: readonly string[], settings: S
   let turn = 0;
 
   function candidates(): Upstream[] {
-    const awake = upstreams.filter((upstream) => !upstream.isResting);
-    const resting = upstreams.filter((upstream) => !awake.includes(upstream));
-    const first = turn++ % (awake.length || 1);
-    return [...awake.slice(first), ...awake.slice(0, first), ...resting];
+    const up = upstreams.filter((upstream) => !upstream.isDown);
+    const down = upstreams.filter((upstream) => !up.includes(upstream));
+    const first = turn++ % (up.length || 1);
+    return [...up.slice(first), ...up.slice(0, first), ...down];
   }
 
   return (exchange) => {
     if (exchange.method.toUpperCase() === "CONNECT") exchange.respond(501);
-    else if (!exchange.isFinished) new Forwarding(exchange, prefix, candidates(), settings.proxy).start();
+    else if (!exchange.isFinished) new ProxyRequest(exchange, prefix, candidates(), settings.proxy).start();
   };
 }

@@ -1,8 +1,8 @@
 // A client's end of a WebSocket whose other end is an upstream or a mounted application.
 import type { Readable, Writable } from "node:stream";
-import type { UpgradableExchange } from "../../core/exchange.ts";
 import { type HeaderList, mergeHeaders } from "../../core/headers.ts";
-import { UPGRADE_HEADERS } from "../websocket/upgrade.ts";
+import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
+import { UPGRADE_HEADERS } from "../../transport/connection/upgrade.ts";
 import { FrameRelay } from "./frame-relay.ts";
 
 /** Close frames with code 1001. A client's is masked, here with zeros. */
@@ -17,16 +17,10 @@ export interface Tunnel {
   fromClient: Readable;
 }
 
-let drainTimeout = 0;
-
-/** Sets how long a tunnel outlives the retirement of its connection. */
-export function drainTunnelsWithin(timeout: number): void {
-  drainTimeout = timeout;
-}
-
 /** Answers 101. `release` is called a little after the client has gone. */
 export function openTunnel(exchange: UpgradableExchange, own: HeaderList, release: () => void): Tunnel {
   const headers = mergeHeaders(exchange.addedHeaders, own);
+  const { drainTimeout } = exchange.service.settings.workers;
   const client = exchange.upgrade();
   const lines = [...UPGRADE_HEADERS, ...headers].map((text, index) => (index % 2 === 0 ? `${text}: ` : `${text}\r\n`));
   const standard = exchange.service.standardHeaders.textFor(headers);

@@ -13,7 +13,7 @@ const IDLE_TIME = 4000;
 const MAX_IDLE_CONNECTIONS = 256;
 const MAX_HEAD_BYTES = 64 * 1024;
 /** How long one that could not be reached is tried only after all others. */
-const REST = 10_000;
+const DOWN_TIME = 10_000;
 
 /** One server that requests are forwarded to, and its pool of connections. */
 export class Upstream {
@@ -22,7 +22,7 @@ export class Upstream {
   readonly #client: Pick<typeof http, "request" | "Agent">;
   readonly #pool: Agent;
   readonly #unpooled: Agent;
-  #restsUntil = 0;
+  #downUntil = 0;
 
   constructor(url: string, { trusted }: ProxySettings) {
     this.url = url;
@@ -44,12 +44,12 @@ export class Upstream {
     });
   }
 
-  get isResting(): boolean {
-    return performance.now() < this.#restsUntil;
+  get isDown(): boolean {
+    return performance.now() < this.#downUntil;
   }
 
-  set isResting(isResting: boolean) {
-    this.#restsUntil = isResting ? performance.now() + REST : 0;
+  set isDown(isDown: boolean) {
+    this.#downUntil = isDown ? performance.now() + DOWN_TIME : 0;
   }
 
   /** Nothing is sent until the request is written to or ended. */

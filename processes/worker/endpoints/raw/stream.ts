@@ -9,7 +9,7 @@ import { ConnectionStream, closedError } from "../../transport/connection/stream
 
 const IDLE_TIMEOUT = 5000;
 /** How Node's streams tell a reader or a writer that the connection ended under it. */
-const DEPARTURES = new Set<unknown>([
+const DISCONNECT_CODES = new Set<unknown>([
   "ERR_STREAM_PREMATURE_CLOSE",
   "ERR_STREAM_DESTROYED",
   "ERR_STREAM_UNABLE_TO_PIPE",
@@ -85,8 +85,8 @@ export class RawStream extends ConnectionStream implements RawConnection {
 
   /** Logs the application's error and ends the connection. */
   fail(error: unknown): void {
-    const isDeparture = !this.connection.isOpen && DEPARTURES.has(codeOf(error));
-    if (!isDeparture && !(this.#known && this.#known.error === error)) {
+    const isDisconnect = !this.connection.isOpen && DISCONNECT_CODES.has(codeOf(error));
+    if (!isDisconnect && !(this.#known && this.#known.error === error)) {
       logError(`${this.#owner.runner.name} failed`, error, { address: this.address });
       // Without a reset, the client could take half a reply for the whole.
       if (this.connection.isOpen && !this.writableEnded) this.connection.destroy(true);

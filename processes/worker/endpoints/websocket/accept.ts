@@ -5,9 +5,9 @@ import type { Settings } from "../../../../settings/model.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 import { library } from "../../runtime/application/libraries.ts";
+import { wantsWebSocket } from "../../transport/connection/upgrade.ts";
 import { isFromAllowedOrigin } from "./origin.ts";
 import { Socket } from "./socket.ts";
-import { wantsWebSocket } from "./upgrade.ts";
 
 const VERSION = "13";
 const KEY = /^[+/\dA-Za-z]{22}==$/;
@@ -20,12 +20,7 @@ interface Handshake extends Pick<IncomingMessage, "method" | "headers"> {
   responseHeaders: HeaderList;
 }
 
-let settings: Settings;
-let server: Ws.WebSocketServer | undefined;
-
-export function acceptWebSocketsWith(workerSettings: Settings): void {
-  settings = workerSettings;
-}
+const servers = new WeakMap<Settings, Ws.WebSocketServer>();
 
 /** Refusals are made here and not by ws, so that they are ordinary responses and reach the access log. */
 export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrade, headers: HeaderList): void {
@@ -55,7 +50,8 @@ export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrad
     },
     responseHeaders: [...exchange.service.standardHeaders.pairsFor(headers).flat(), ...headers],
   };
-  server ??= createServer();
+  const { settings } = exchange.service;
+  const server = servers.getOrInsertComputed(settings, createServer);
   const transport = exchange.upgrade();
   // ws writes the head as a string, and HTTP's is Latin-1.
   transport.setDefaultEncoding("latin1");
@@ -65,7 +61,7 @@ export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrad
   exchange.upgraded(101);
 }
 
-function createServer(): Ws.WebSocketServer {
+function createServer(settings: Settings): Ws.WebSocketServer {
   const { WebSocketServer } = loadWithoutAddons();
   const created = new WebSocketServer({
     noServer: true,

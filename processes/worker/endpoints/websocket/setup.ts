@@ -1,13 +1,10 @@
-// Joins the WebSockets of this worker to its settings, to the API and, through the parent, to the other workers.
+// Joins the WebSockets of this worker to the API and, through the parent, to the other workers.
 import { broadcaster } from "../../../../api/broadcaster.ts";
 import type { BroadcastOptions, WebSocketMessage } from "../../../../api/websocket.ts";
 import type { Channel } from "../../../../ipc/channel.ts";
 import type { Body } from "../../../../ipc/messages.ts";
-import type { Settings } from "../../../../settings/model.ts";
-import { drainTunnelsWithin } from "../proxy/tunnel.ts";
-import { acceptWebSocketsWith } from "./accept.ts";
-import { audience, checkTopic } from "./audience.ts";
 import { payloadOf } from "./payload.ts";
+import { checkTopic, socketRegistry } from "./registry.ts";
 
 /** In base64, and with its topic, it stays within the largest frame that the parent takes. */
 const MAX_RELAYED_MESSAGE = 2 * 1024 * 1024;
@@ -15,20 +12,18 @@ const MAX_RELAYED_MESSAGE = 2 * 1024 * 1024;
 const MAX_RELAY_BACKLOG = 16 * 1024 * 1024;
 
 /** Called before the application loads. */
-export function setUpWebSockets(settings: Settings, parent: Channel): void {
-  acceptWebSocketsWith(settings);
-  drainTunnelsWithin(settings.workers.drainTimeout);
+export function setUpWebSockets(parent: Channel): void {
   broadcaster.provide((message, options) => broadcast(message, options, parent));
 }
 
 /** Takes what another worker has broadcast. */
 export function receiveBroadcast({ topic, binary, data }: Body<"broadcast">): void {
-  audience.deliver({ bytes: Buffer.from(data, "base64"), binary }, topic);
+  socketRegistry.deliver({ bytes: Buffer.from(data, "base64"), binary }, topic);
 }
 
 /** Resolves once every socket has closed and the application has finished with it. */
 export function webSocketsFinished(): Promise<void> {
-  return audience.whenEmpty();
+  return socketRegistry.whenEmpty();
 }
 
 function broadcast(message: WebSocketMessage, { topic, except, local }: BroadcastOptions, parent: Channel): void {
@@ -44,5 +39,5 @@ function broadcast(message: WebSocketMessage, { topic, except, local }: Broadcas
     }
     parent.tell("broadcast", { topic, binary, data: bytes.toString("base64") });
   }
-  audience.deliver(payload, topic, except);
+  socketRegistry.deliver(payload, topic, except);
 }

@@ -5,10 +5,10 @@ import type { Settings } from "../../../../settings/model.ts";
 import { logError } from "../../core/log-error.ts";
 import { HIGH_WATER } from "../../transport/connection/connection.ts";
 import type { ConnectionStream } from "../../transport/connection/stream.ts";
-import { audience, type Recipient } from "./audience.ts";
+import { CallbackQueue } from "./callback-queue.ts";
 import { type Payload, payloadOf } from "./payload.ts";
 import { answerPings } from "./pongs.ts";
-import { Turns } from "./turns.ts";
+import { type Recipient, socketRegistry } from "./registry.ts";
 
 /** A client that is this far behind when there is more to send is cut off. */
 const MAX_UNSENT = 8 * 1024 * 1024;
@@ -38,7 +38,7 @@ export class Socket implements ServerWebSocket, Recipient {
   readonly #transport: ConnectionStream;
   readonly #settings: Settings;
   readonly #path: string;
-  readonly #turns = new Turns({
+  readonly #callbacks = new CallbackQueue({
     failed: (name, error) => {
       logError(`a WebSocket's ${name} callback failed`, error, { path: this.#path });
       this.close(INTERNAL_ERROR);
@@ -46,7 +46,7 @@ export class Socket implements ServerWebSocket, Recipient {
     caughtUp: () => this.#resume(),
   });
   /** Set if this side began the close. */
-  #farewell?: { code: number; reason: string };
+  #ownClose?: { code: number; reason: string };
   #wantsMessages = true;
   #isPinged = false;
   #unsent = 0;
@@ -61,41 +61,41 @@ export class Socket implements ServerWebSocket, Recipient {
   }
 
   start(application: WebSocketOptions): void {
-    const turns = this.#turns;
+    const callbacks = this.#callbacks;
     this.#ws.on("message", (data: Buffer, isBinary) => {
       if (!this.#wantsMessages) return;
-      turns.take(
+      callbacks.add(
         "message",
         () => this.#wantsMessages && application.message?.(this, isBinary ? data : data.toString()),
       );
-      if (turns.isBackedUp) this.#ws.pause();
+      if (callbacks.isBackedUp) this.#ws.pause();
     });
     answerPings(this.#ws);
     this.#ws.on("error", ({ code = "" }: NodeJS.ErrnoException) => {
-      this.#farewell ??= { code: CLOSE_CODES[code] ?? PROTOCOL_ERROR, reason: "" };
+      this.#ownClose ??= { code: CLOSE_CODES[code] ?? PROTOCOL_ERROR, reason: "" };
     });
     this.#ws.on("close", (clientCode, clientReason) => {
-      const { code, reason } = this.#farewell ?? { code: clientCode, reason: clientReason.toString() };
+      const { code, reason } = this.#ownClose ?? { code: clientCode, reason: clientReason.toString() };
       clearTimeout(this.#retirement);
       this.#wakeWriter();
-      turns.take("close", () => application.close?.(this, code, reason));
-      turns.take("close", () => audience.leave(this));
+      callbacks.add("close", () => application.close?.(this, code, reason));
+      callbacks.add("close", () => socketRegistry.leave(this));
     });
 
     // Messages that cross with this close frame are still delivered.
     const goAway = (): void => this.#sendClose(GOING_AWAY, "");
-    this.#transport.on("data", () => this.#noteLife());
+    this.#transport.on("data", () => this.#resetIdleTimer());
     this.#transport.on("expire", () => this.#onSilence());
     // A change of client CA or CRL retires a connection too, and no eviction follows that.
     this.#transport.on("retire", () => {
       this.#retirement ??= setTimeout(goAway, this.#settings.workers.drainTimeout);
     });
-    this.#transport.on("stop", () => turns.take("stop", goAway));
+    this.#transport.on("stop", () => callbacks.add("stop", goAway));
     this.#transport.on("evict", goAway);
 
-    audience.join(this);
-    this.#noteLife();
-    turns.take("open", () => application.open?.(this));
+    socketRegistry.join(this);
+    this.#resetIdleTimer();
+    callbacks.add("open", () => application.open?.(this));
   }
 
   get protocol(): string | undefined {
@@ -139,27 +139,27 @@ export class Socket implements ServerWebSocket, Recipient {
   }
 
   subscribe(topic: string): void {
-    audience.subscribe(this, topic);
+    socketRegistry.subscribe(this, topic);
   }
 
   unsubscribe(topic: string): void {
-    audience.unsubscribe(this, topic);
+    socketRegistry.unsubscribe(this, topic);
   }
 
   #sendClose(code: number, reason: string): void {
     if (!this.isOpen) return;
     this.#ws.close(code, reason);
-    this.#farewell = { code, reason };
+    this.#ownClose = { code, reason };
     this.#transport.connection.expireIn(CLOSE_TIMEOUT);
   }
 
   #resume(): void {
     if (!this.#ws.isPaused) return;
     this.#ws.resume();
-    this.#noteLife();
+    this.#resetIdleTimer();
   }
 
-  #noteLife(): void {
+  #resetIdleTimer(): void {
     if (!this.isOpen) return;
     this.#isPinged = false;
     this.#transport.connection.expireIn(this.#settings.websocket.timeout / 2);
@@ -170,7 +170,7 @@ export class Socket implements ServerWebSocket, Recipient {
     // While input is paused, the client's answer cannot be heard.
     if (this.isOpen && (!this.#isPinged || this.#ws.isPaused)) {
       this.#ws.ping();
-      this.#noteLife();
+      this.#resetIdleTimer();
       this.#isPinged = true;
     } else {
       this.#sendClose(GOING_AWAY, "timed out");

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import type { Exchange } from "../../core/exchange.ts";
 import { IncomingBody } from "../../core/incoming-body.ts";
-import type { Lifetime } from "../../endpoints/handler/lifetime.ts";
+import type { RequestLifetime } from "../../core/request-lifetime.ts";
 import { ChunkedContent } from "./content.ts";
 import { Spool } from "./spool.ts";
 
@@ -10,12 +10,12 @@ export class RequestBody extends ChunkedContent {
   /** Whether it is handed on as it arrives, once, instead of being kept. */
   isStreamed = false;
   readonly #exchange: Exchange;
-  readonly #lifetime: Lifetime;
+  readonly #lifetime: RequestLifetime;
   #kept?: Promise<Spool>;
   #isTaken = false;
   #digest?: string;
 
-  constructor(exchange: Exchange, lifetime: Lifetime) {
+  constructor(exchange: Exchange, lifetime: RequestLifetime) {
     super();
     this.#exchange = exchange;
     this.#lifetime = lifetime;

@@ -14,7 +14,7 @@ export function failWith(exchange: Exchange, error: unknown, culprit: string): v
     const isExplained = exchange.status === 0 && error.status < 500 && error.message !== "";
     if (isExplained) exchange.respond(error.status, EXPLANATION, `${error.message}\n`);
     else exchange.fail(error.status);
-  } else if (isDeparture(exchange, error)) {
+  } else if (isDisconnect(exchange, error)) {
     exchange.abort();
   } else {
     logFailure(exchange, error, culprit);
@@ -23,11 +23,11 @@ export function failWith(exchange: Exchange, error: unknown, culprit: string): v
 }
 
 export function logFailure(exchange: Exchange, error: unknown, culprit: string): void {
-  if (isDeparture(exchange, error)) return;
+  if (isDisconnect(exchange, error)) return;
   logError(`${culprit} failed`, error, { method: exchange.method, path: exchange.path });
 }
 
-function isDeparture(exchange: Exchange, error: unknown): boolean {
+function isDisconnect(exchange: Exchange, error: unknown): boolean {
   return (error as Error | undefined)?.name === "AbortError" && exchange.signal.aborted;
 }
 

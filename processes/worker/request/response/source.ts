@@ -8,7 +8,7 @@ import { logFailure } from "./failure.ts";
 /** The connection copies what it is given, so it is given this much at a time. */
 export const PIECE_SIZE: number = 64 * 1024;
 /** A client that has closed its half of the connection may still be reading, but is not waited for for ever. */
-const PATIENCE = 1000;
+const HALF_CLOSE_GRACE = 1000;
 
 export interface Source {
   next(): Promise<Partial<IteratorResult<unknown>>> | IteratorResult<unknown>;
@@ -55,7 +55,7 @@ export async function drain(
   encode: (value: unknown) => string | Uint8Array,
   begin?: () => boolean,
 ): Promise<void> {
-  const watch = watchForDeparture(exchange);
+  const watch = watchForDisconnect(exchange);
   try {
     while (!exchange.isFinished) {
       watch.waitingSince = performance.now();
@@ -65,7 +65,7 @@ export async function drain(
       noteGarbage(chunk.length);
       if (exchange.status === 0) begin?.();
       if (done) exchange.end();
-      else if (chunk.length > PIECE_SIZE) await pour(exchange, chunk);
+      else if (chunk.length > PIECE_SIZE) await writeInPieces(exchange, chunk);
       else if (!exchange.write(chunk)) await exchange.whenDrained();
     }
   } catch (error) {
@@ -74,7 +74,7 @@ export async function drain(
   }
 }
 
-export async function pour(exchange: Exchange, whole: string | Uint8Array): Promise<void> {
+export async function writeInPieces(exchange: Exchange, whole: string | Uint8Array): Promise<void> {
   for (let start = 0; start < whole.length && !exchange.isFinished; ) {
     let end = start + PIECE_SIZE;
     // A surrogate pair stays in one piece.
@@ -86,12 +86,12 @@ export async function pour(exchange: Exchange, whole: string | Uint8Array): Prom
 }
 
 /** Only a write shows that a client has gone altogether, and a quiet source makes none. */
-function watchForDeparture(exchange: Exchange): { waitingSince: number } {
+function watchForDisconnect(exchange: Exchange): { waitingSince: number } {
   const watch = { waitingSince: Number.POSITIVE_INFINITY };
   const start = (): void => {
     const timer = setInterval(() => {
-      if (performance.now() - watch.waitingSince >= PATIENCE) exchange.abort();
-    }, PATIENCE / 4);
+      if (performance.now() - watch.waitingSince >= HALF_CLOSE_GRACE) exchange.abort();
+    }, HALF_CLOSE_GRACE / 4);
     exchange.onFinish(() => clearInterval(timer));
   };
   if (exchange.signal.aborted) start();

@@ -1,15 +1,9 @@
+import { isDecodedByFetch } from "../../runtime/outbound/content-coding.ts";
 import type { HeaderEntries } from "./header-list.ts";
-
-/** The codings that fetch undoes. If a list has any other, it undoes none. */
-const DECODED = /^(?:\s*(?:(?:x-)?gzip|deflate|br|zstd)\s*(?:,|$))+$/i;
 
 /** By its tag, because the first use of the global class loads all of undici. */
 export function isResponse(value: unknown): value is Response {
   return (value as { [Symbol.toStringTag]?: string } | undefined)?.[Symbol.toStringTag] === "Response";
-}
-
-export function isDecodedByFetch(headers: Headers): boolean {
-  return DECODED.test(headers.get("content-encoding") ?? "");
 }
 
 export function headersOfResponse({ headers, type }: Response): HeaderEntries {

@@ -2,12 +2,12 @@ import { Reply, reply } from "../../../../api/reply.ts";
 import type { Request } from "../../../../api/request.ts";
 import type { Authentication, Settings } from "../../../../settings/model.ts";
 import type { Exchange } from "../../core/exchange.ts";
-import { requestOf } from "../../endpoints/handler/request.ts";
+import type { Check } from "../../endpoints/handler/check.ts";
+import { requestOf } from "../../request/handler-request.ts";
+import { encodeLiteral } from "../../request/response/location.ts";
 import { isResponse } from "../../request/response/web-response.ts";
 import { createValidator } from "../../request/validation/validators.ts";
 import type { Application } from "../../runtime/application/application.ts";
-import { encodeLiteral } from "../location.ts";
-import type { Check } from "./guard.ts";
 
 export function createAuthentication(
   { name, type, value = "", validator, redirect, at }: Authentication,
@@ -21,7 +21,7 @@ export function createAuthentication(
 
   return {
     name: `authentication ${name}`,
-    async judge(exchange: Exchange): Promise<unknown> {
+    async run(exchange: Exchange): Promise<unknown> {
       const subject = subjectOf(requestOf(exchange));
       const answer = subject ? await validate(exchange, subject) : false;
       // Any other value may be something that was never meant for the client, such as a user's record.

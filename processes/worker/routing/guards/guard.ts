@@ -1,30 +1,20 @@
-// What stands in front of an endpoint of any kind. None of it reads the body unless the application asks for it.
-import { reply } from "../../../../api/reply.ts";
 import type { Route, Settings } from "../../../../settings/model.ts";
 import { lookUp } from "../../../../settings/names.ts";
 import { currentRequest } from "../../core/current-request.ts";
-import type { Exchange } from "../../core/exchange.ts";
-import { HandlerRequest, requestOf } from "../../endpoints/handler/request.ts";
+import type { Endpoint } from "../../core/exchange.ts";
+import { type Check, passes } from "../../endpoints/handler/check.ts";
+import { HandlerRequest, requestOf } from "../../request/handler-request.ts";
 import { failWith, logFailure } from "../../request/response/failure.ts";
-import { send } from "../../request/response/send.ts";
 import type { Application, Callable } from "../../runtime/application/application.ts";
-import type { Endpoint } from "../router.ts";
 import { createAuthentication } from "./authentication.ts";
 import { RateLimiter } from "./rate-limit.ts";
-
-export interface Check {
-  /** For the log. */
-  readonly name: string;
-  /** Undefined and true let the request go on, false is 403, and anything else is its response. */
-  judge(exchange: Exchange): unknown;
-}
 
 /** In order: the route's rate limit, on_headers, authentication. A route that has none gets its endpoint back. */
 export function guard(endpoint: Endpoint, route: Route, settings: Settings, application: Application): Endpoint {
   const checks: Check[] = [];
   if (route.onHeaders) {
     const hook = application.callable(route.onHeaders);
-    checks.push({ name: `on_headers ${hook.name}`, judge: (exchange) => hook.call(requestOf(exchange)) });
+    checks.push({ name: `on_headers ${hook.name}`, run: (exchange) => hook.call(requestOf(exchange)) });
   }
   if (route.authenticate) {
     const authentication = lookUp(settings.authentications, "authentication", route.authenticate, route.at);
@@ -34,20 +24,6 @@ export function guard(endpoint: Endpoint, route: Route, settings: Settings, appl
   if (route.onFree) guarded = freed(guarded, application.callable(route.onFree));
   if (guarded !== endpoint) guarded = followed(guarded);
   return route.rateLimit ? limited(guarded, RateLimiter.of(route.rateLimit)) : guarded;
-}
-
-/** Resolves with whether the request may go on. If not, it is being answered. */
-export async function passes(exchange: Exchange, check: Check): Promise<boolean> {
-  const fail = (error: unknown): void => failWith(exchange, error, check.name);
-  if (exchange.isFinished) return false;
-  try {
-    const verdict = await check.judge(exchange);
-    if (verdict === undefined || verdict === true) return !exchange.isFinished;
-    send(exchange, verdict === false ? reply(403) : verdict)?.catch(fail);
-  } catch (error) {
-    fail(error);
-  }
-  return false;
 }
 
 /** For an endpoint that runs application code, which may wait. */

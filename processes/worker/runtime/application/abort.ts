@@ -1,9 +1,9 @@
 import { addAbortListener } from "node:events";
 import { MAX_DURATION } from "../../../../settings/arguments.ts";
-import { requestDeparture } from "../../core/current-request.ts";
-import { Departure } from "../../core/disconnect.ts";
+import { currentDisconnectSignal } from "../../core/current-request.ts";
+import { DisconnectSignal } from "../../core/disconnect-signal.ts";
 
-export type Cancellation = AbortSignal | Departure;
+export type Cancellation = AbortSignal | DisconnectSignal;
 
 interface Limits {
   signal?: AbortSignal;
@@ -23,21 +23,21 @@ export function signalOf({ signal, timeout }: Limits, outer?: AbortSignal): Abor
 
 /** The same, for work that also ends when the client of the current request goes away. */
 export function signalInRequest(options: Limits): AbortSignal | undefined {
-  return signalOf(options, options.detached ? undefined : requestDeparture()?.signal);
+  return signalOf(options, options.detached ? undefined : currentDisconnectSignal()?.signal);
 }
 
 /** As `signalOf`, for work that needs no true AbortSignal. */
 export function cancellationOf(options: Limits, outer: Cancellation | undefined): Cancellation | undefined {
   if (options.signal === undefined && options.timeout === undefined) return outer;
-  return signalOf(options, outer instanceof Departure ? outer.signal : outer);
+  return signalOf(options, outer instanceof DisconnectSignal ? outer.signal : outer);
 }
 
 export function cancellationInRequest(options: Limits): Cancellation | undefined {
-  return cancellationOf(options, options.detached ? undefined : requestDeparture());
+  return cancellationOf(options, options.detached ? undefined : currentDisconnectSignal());
 }
 
 export function onAbort(signal: Cancellation | undefined, listener: (reason: unknown) => void): Disposable | undefined {
-  if (signal instanceof Departure) return signal.listen(listener);
+  if (signal instanceof DisconnectSignal) return signal.listen(listener);
   return signal && addAbortListener(signal, () => listener(signal.reason));
 }
 

@@ -8,8 +8,9 @@ import { built } from "../../../../native/installation.ts";
 import { quoted, SettingsError, suggestion } from "../../../../settings/errors.ts";
 import type { Declaration } from "../../../../settings/grammar.ts";
 import type { ExportName } from "../../../../settings/model.ts";
+import { withoutMountPoint } from "../../core/log-error.ts";
 import { resolveApiName } from "./api-name.ts";
-import { loadablePath, withoutLoanPrefix } from "./borrowed-files.ts";
+import { loadablePath } from "./borrowed-files.ts";
 import { declare } from "./declarations.ts";
 
 type Exports = Record<string, unknown>;
@@ -56,7 +57,7 @@ export class Application {
         application.#modules.push(exports);
         if (configures) await application.#configure(exports, args, settings.directory);
       } catch (error) {
-        throw new SettingsError(at, `cannot load ${path}: ${withoutLoanPrefix(describe(error))}`);
+        throw new SettingsError(at, `cannot load ${path}: ${withoutMountPoint(describe(error))}`);
       }
     }
     return application;

@@ -6,6 +6,7 @@ import { encodeFrame, FrameReader } from "../../../../ipc/frames.ts";
 import type { Answer } from "../../../../ipc/messages.ts";
 import { native } from "../../../../native/index.ts";
 import { insideJail } from "../../../../sandbox/enter.ts";
+import { hideMountPoint } from "../../core/log-error.ts";
 import { type BorrowedFile, mountBorrowedFiles, systemError } from "./virtual-files.ts";
 
 const FRAME_LIMIT = 64 * 1024 * 1024;
@@ -64,7 +65,10 @@ function isReachable(directory: string): boolean {
 /** The name by which to load `path`, whose imports may come from any of `directories`. */
 export function loadablePath(path: string, directories: readonly string[]): string {
   if (directories.every(isReachable)) return insideJail(path) as string;
-  mountPoint ??= mountBorrowedFiles(borrowFile);
+  if (mountPoint === undefined) {
+    mountPoint = mountBorrowedFiles(borrowFile);
+    hideMountPoint(mountPoint);
+  }
   return mountPoint + path;
 }
 
@@ -82,9 +86,4 @@ export function openBorrowed(path: string): { fd?: number; realPath: string } {
     fd: fd === undefined ? undefined : native.duplicate(fd),
     realPath,
   }));
-}
-
-/** Makes the paths in a message read as they do outside. */
-export function withoutLoanPrefix(text: string): string {
-  return mountPoint ? text.replaceAll(mountPoint, "") : text;
 }

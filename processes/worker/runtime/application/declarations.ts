@@ -4,7 +4,7 @@ import { fileURLToPath } from "node:url";
 import { getCallSites } from "node:util";
 import type { Configuration, Configure } from "../../../../api/configuration.ts";
 import type { Declaration } from "../../../../settings/grammar.ts";
-import { withoutLoanPrefix } from "./borrowed-files.ts";
+import { withoutMountPoint } from "../../core/log-error.ts";
 
 const BLOCKS = new Set(["server", "domain", "route", "privsep", "authentication"]);
 
@@ -67,6 +67,6 @@ function flattened({ declaration, inside }: Entry): Declaration[] {
 
 function callerOf(directory: string): string {
   const { scriptName = "", lineNumber } = getCallSites(3)[2] ?? {};
-  const path = withoutLoanPrefix(scriptName.startsWith("file:") ? fileURLToPath(scriptName) : scriptName);
+  const path = withoutMountPoint(scriptName.startsWith("file:") ? fileURLToPath(scriptName) : scriptName);
   return `${relative(directory, path)}:${lineNumber}`;
 }

@@ -4,13 +4,17 @@ import type { Channel } from "../../../../ipc/channel.ts";
 import type { Answer } from "../../../../ipc/messages.ts";
 import { currentRequest } from "../../core/current-request.ts";
 import { logError } from "../../core/log-error.ts";
-import type { Acceptor } from "../../transport/accept/acceptor.ts";
 import type { Callable } from "../application/application.ts";
 import { addHook, hooks, notify } from "./hooks.ts";
 import { PersistentState } from "./persistent.ts";
 
+interface Acceptor {
+  /** Stops accepting connections until the returned function is called. */
+  hold(): () => void;
+}
+
 /** The application's life in this worker, from its start hooks to its teardown. */
-export class Life implements LifeCycle {
+export class WorkerLifeCycle implements LifeCycle {
   readonly #parent: Channel;
   readonly #acceptor: Acceptor;
   readonly #state = new PersistentState();

@@ -6,35 +6,35 @@ import type { Body } from "../../../../ipc/messages.ts";
 const MAX_VALUE = 1024 * 1024;
 const MAX_NAME = 256;
 /** For all the mail that waits to be read here, and again for all that is on its way out. */
-const MAX_PIECES = 10_000;
+const MAX_MESSAGES = 10_000;
 const MAX_BYTES = 16 * 1024 * 1024;
 
-type Piece = Body<"deliver">;
+type Message = Body<"deliver">;
 
 class Budget {
-  readonly #complaint: string;
-  #pieces = 0;
+  readonly #errorMessage: string;
+  #count = 0;
   #bytes = 0;
 
-  constructor(complaint: string) {
-    this.#complaint = complaint;
+  constructor(errorMessage: string) {
+    this.#errorMessage = errorMessage;
   }
 
   take(data: string): void {
-    if (this.#pieces >= MAX_PIECES || this.#bytes + data.length > MAX_BYTES) throw new Error(this.#complaint);
-    this.#pieces++;
+    if (this.#count >= MAX_MESSAGES || this.#bytes + data.length > MAX_BYTES) throw new Error(this.#errorMessage);
+    this.#count++;
     this.#bytes += data.length;
   }
 
   giveBack(data: string): void {
-    this.#pieces--;
+    this.#count--;
     this.#bytes -= data.length;
   }
 }
 
 interface Queue {
-  unread: Piece[];
-  readers: ((piece: Piece | undefined) => void)[];
+  unread: Message[];
+  readers: ((message: Message | undefined) => void)[];
 }
 
 /** This worker's mail. It queues from the moment the process runs, whether or not anything reads it yet. */
@@ -43,12 +43,12 @@ export class Mailboxes {
   readonly #unread = new Budget("its mailboxes are full");
   readonly #unsent = new Budget("too much mail is on its way; await send() before sending more");
 
-  deliver(piece: Piece): void {
-    const { unread, readers } = this.#queueOf(piece.mailbox);
+  deliver(message: Message): void {
+    const { unread, readers } = this.#queueOf(message.mailbox);
     const reader = readers.shift();
-    if (reader) return reader(piece);
-    this.#unread.take(piece.data);
-    unread.push(piece);
+    if (reader) return reader(message);
+    this.#unread.take(message.data);
+    unread.push(message);
   }
 
   open(name: string, parent: Channel): Mailbox<unknown> {
@@ -83,18 +83,18 @@ export class Mailboxes {
     const waiting = new Set<Queue["readers"][number]>();
     return {
       next: async (): Promise<IteratorResult<Mail<unknown>>> => {
-        let piece = queue.unread.shift();
-        if (piece) {
-          this.#unread.giveBack(piece.data);
+        let message = queue.unread.shift();
+        if (message) {
+          this.#unread.giveBack(message.data);
         } else {
-          const { promise, resolve } = Promise.withResolvers<Piece | undefined>();
+          const { promise, resolve } = Promise.withResolvers<Message | undefined>();
           queue.readers.push(resolve);
           waiting.add(resolve);
-          piece = await promise;
+          message = await promise;
           waiting.delete(resolve);
         }
-        if (!piece) return { done: true, value: undefined };
-        return { done: false, value: { from: piece.from, value: deserialize(Buffer.from(piece.data, "base64")) } };
+        if (!message) return { done: true, value: undefined };
+        return { done: false, value: { from: message.from, value: deserialize(Buffer.from(message.data, "base64")) } };
       },
       return: async (): Promise<IteratorResult<Mail<unknown>>> => {
         queue.readers = queue.readers.filter((reader) => !waiting.has(reader));

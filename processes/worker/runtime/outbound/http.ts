@@ -1,7 +1,7 @@
 // The runtime's own fetch does the work, so that its Request, Response and FormData are the application's.
 import type { Dispatcher } from "undici";
 import type { FetchOptions } from "../../../../api/outbound.ts";
-import { isDecodedByFetch } from "../../request/response/web-response.ts";
+import { isDecodedByFetch } from "./content-coding.ts";
 import { credentialsOf, peerOf } from "./peer.ts";
 import type { Permissions } from "./permissions.ts";
 import { poolFor } from "./pools.ts";

@@ -1,7 +1,7 @@
 import { type FetchOptions, OutboundError } from "../../../../api/outbound.ts";
 import { MAX_DURATION } from "../../../../settings/arguments.ts";
 import type { OutboundSettings } from "../../../../settings/model.ts";
-import { currentRequest, requestDeparture } from "../../core/current-request.ts";
+import { currentDisconnectSignal, currentRequest } from "../../core/current-request.ts";
 import { asOutboundError } from "./failures.ts";
 
 /** What carries a transfer out, and ends it if it succeeds. */
@@ -21,15 +21,15 @@ export class Transfer {
     this.maxBytes = bound("maxBytes", options.maxBytes ?? settings.receiveMax, Number.POSITIVE_INFINITY);
     this.step = step;
 
-    const signals = [options.signal, options.detached ? undefined : requestDeparture()?.signal].filter(
+    const signals = [options.signal, options.detached ? undefined : currentDisconnectSignal()?.signal].filter(
       (signal) => !!signal,
     );
     for (const signal of signals) signal.throwIfAborted();
     // Through a signal of its own, so that many transfers put no listeners on one request's.
     const callers = AbortSignal.any(signals);
-    const callOff = (): void => this.#fail(callers.reason);
-    callers.addEventListener("abort", callOff);
-    this.#cleanUp.defer(() => callers.removeEventListener("abort", callOff));
+    const cancel = (): void => this.#fail(callers.reason);
+    callers.addEventListener("abort", cancel);
+    this.#cleanUp.defer(() => callers.removeEventListener("abort", cancel));
     if (timeout === 0) return;
     const limit = options.timeout === undefined ? "curl_timeout" : "its timeout";
     const timeOut = (): void =>

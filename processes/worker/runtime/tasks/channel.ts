@@ -92,7 +92,7 @@ export class ChannelEnd implements TaskChannel<unknown, unknown> {
       const sender = this.#senders.next();
       if (!sender) return;
       this.#unread++;
-      this.#port.postMessage(sender.load);
+      this.#port.postMessage(sender.value);
       sender.resolve();
     }
   }

@@ -98,7 +98,7 @@ export class ThreadPool {
     if (!task) return;
     this.#busy.delete(thread);
     task.finish(report.outcome);
-    if (report.isSpent) return;
+    if (report.willExit) return;
     this.#idle.add(thread);
     this.#dispatch();
   }

@@ -12,18 +12,18 @@ export interface ThreadSetup {
   /** Where runner.js is. */
   runner: { path: string; isBorrowed: boolean };
   /** Unset if the worker borrows no files. */
-  loans?: {
+  borrowing?: {
     /** virtual-files.js, as a data: URL. */
     fileSystem: string;
-    /** Carries a LoanRequest one way, and a LoanAnswer back. */
+    /** Carries a FileRequest one way, and a FileAnswer back. */
     port: MessagePort;
     /** Set to 1 once the answer is on the port. */
     isAnswered: Int32Array;
   };
 }
 
-export type LoanRequest = [path: string, withContent?: boolean];
-export type LoanAnswer = BorrowedFile | { failure: string };
+export type FileRequest = [path: string, withContent?: boolean];
+export type FileAnswer = BorrowedFile | { failure: string };
 
 /** To a thread. */
 export interface Job {
@@ -37,7 +37,7 @@ export interface Job {
 export type Outcome = { value: Uint8Array } | { error: PackedError };
 
 /** From a thread. A thread that is spent ends after its outcome, and takes no other job. */
-export type Report = { logLine: string } | { outcome: Outcome; isSpent: boolean };
+export type Report = { logLine: string } | { outcome: Outcome; willExit: boolean };
 
 /** A task's own code can post to parentPort too, so a report travels under a name that nothing else uses. */
 export interface Envelope {

@@ -56,9 +56,9 @@ async function run(job: Job): Promise<void> {
   // A rejection that the task left unhandled surfaces now, and not under the next task.
   await nextTurn();
   // Nor may anything that it left running get the chance to crash that one.
-  const isSpent = countActivities() > activitiesBefore;
-  report({ outcome, isSpent });
-  if (isSpent) process.exit();
+  const willExit = countActivities() > activitiesBefore;
+  report({ outcome, willExit });
+  if (willExit) process.exit();
 }
 
 Object.freeze(Object.assign(worker, setup.worker, { args: Object.freeze(setup.worker.args) }));

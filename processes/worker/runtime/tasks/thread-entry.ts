@@ -3,24 +3,24 @@
 import { statSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { receiveMessageOnPort, workerData } from "node:worker_threads";
-import type { LoanAnswer, LoanRequest, ThreadSetup } from "./protocol.ts";
+import type { FileAnswer, FileRequest, ThreadSetup } from "./protocol.ts";
 
 /** The main thread does the borrowing: a thread that is stopped halfway must not leave an answer on the socket. */
-async function mount({ fileSystem, port, isAnswered }: NonNullable<ThreadSetup["loans"]>): Promise<string> {
+async function mount({ fileSystem, port, isAnswered }: NonNullable<ThreadSetup["borrowing"]>): Promise<string> {
   const files: typeof import("../application/virtual-files.ts") = await import(fileSystem);
   const statsPrototype = Object.getPrototypeOf(statSync("/"));
-  return files.mountBorrowedFiles((...request: LoanRequest) => {
+  return files.mountBorrowedFiles((...request: FileRequest) => {
     Atomics.store(isAnswered, 0, 0);
     port.postMessage(request);
     // The notice of the last answer can come late, and wake this wait.
     while (Atomics.wait(isAnswered, 0, 0) !== "not-equal");
-    const answer: LoanAnswer = receiveMessageOnPort(port)?.message;
+    const answer: FileAnswer = receiveMessageOnPort(port)?.message;
     if ("failure" in answer) throw files.systemError(answer.failure, request[0]);
     Object.setPrototypeOf(answer.stats, statsPrototype);
     return answer;
   });
 }
 
-const { loans, runner }: ThreadSetup = workerData;
-const mountPoint = loans && (await mount(loans));
+const { borrowing, runner }: ThreadSetup = workerData;
+const mountPoint = borrowing && (await mount(borrowing));
 await import(pathToFileURL(runner.isBorrowed ? mountPoint + runner.path : runner.path).href);

@@ -5,8 +5,9 @@ import { worker } from "../../../../api/worker.ts";
 import { codeOf } from "../../../../base/errors.ts";
 import type { Assignment } from "../../../../ipc/messages.ts";
 import { built } from "../../../../native/installation.ts";
-import { borrowFile, isBorrowed, isBorrowing, loadablePath, withoutLoanPrefix } from "../application/borrowed-files.ts";
-import type { LoanAnswer, LoanRequest, ThreadSetup } from "./protocol.ts";
+import { withoutMountPoint } from "../../core/log-error.ts";
+import { borrowFile, isBorrowed, isBorrowing, loadablePath } from "../application/borrowed-files.ts";
+import type { FileAnswer, FileRequest, ThreadSetup } from "./protocol.ts";
 
 export function startThread({ settings, codeDirectories }: Assignment): Worker {
   const pathOf = (file: string): string =>
@@ -17,21 +18,23 @@ export function startThread({ settings, codeDirectories }: Assignment): Worker {
   };
   const runner = pathOf("tasks/runner.js");
   const entry = new URL(textOf("tasks/thread-entry.js"));
-  const loans = isBorrowing() ? { fileSystem: textOf("application/virtual-files.js"), ...lendToThread() } : undefined;
+  const borrowing = isBorrowing()
+    ? { fileSystem: textOf("application/virtual-files.js"), ...lendToThread() }
+    : undefined;
   const workerData: ThreadSetup = {
     worker,
     logLevel: settings.logLevel,
-    runner: { path: withoutLoanPrefix(runner), isBorrowed: isBorrowed(runner) },
-    loans,
+    runner: { path: withoutMountPoint(runner), isBorrowed: isBorrowed(runner) },
+    borrowing,
   };
-  return new Worker(entry, { name: "task", workerData, transferList: loans ? [loans.port] : [] });
+  return new Worker(entry, { name: "task", workerData, transferList: borrowing ? [borrowing.port] : [] });
 }
 
 /** Both ends of the port close when the thread ends. */
 function lendToThread(): { port: MessagePort; isAnswered: Int32Array } {
   const { port1: ours, port2: port } = new MessageChannel();
   const isAnswered = new Int32Array(new SharedArrayBuffer(4));
-  ours.on("message", (request: LoanRequest) => {
+  ours.on("message", (request: FileRequest) => {
     ours.postMessage(answerTo(request));
     Atomics.store(isAnswered, 0, 1);
     Atomics.notify(isAnswered, 0);
@@ -39,7 +42,7 @@ function lendToThread(): { port: MessagePort; isAnswered: Int32Array } {
   return { port, isAnswered };
 }
 
-function answerTo(request: LoanRequest): LoanAnswer {
+function answerTo(request: FileRequest): FileAnswer {
   try {
     return borrowFile(...request);
   } catch (error) {

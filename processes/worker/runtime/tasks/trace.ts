@@ -3,8 +3,8 @@ import { getCallSites } from "node:util";
 import { promiseHooks } from "node:v8";
 import { log } from "../../../../base/log.ts";
 import { built } from "../../../../native/installation.ts";
+import { withoutMountPoint } from "../../core/log-error.ts";
 import { onAbort } from "../application/abort.ts";
-import { withoutLoanPrefix } from "../application/borrowed-files.ts";
 
 /** The title of the traced coroutine that the running code belongs to. */
 const current = new AsyncLocalStorage<string>();
@@ -21,7 +21,7 @@ export async function traced(title: string, signal: AbortSignal, work: () => unk
     },
     before(promise: Promise<unknown>): void {
       const place = places.get(promise);
-      if (place) log.info(`${title} resumes at ${withoutLoanPrefix(place)}`);
+      if (place) log.info(`${title} resumes at ${withoutMountPoint(place)}`);
     },
   });
   using _listener = onAbort(signal, () => log.info(`${title} is killed`));

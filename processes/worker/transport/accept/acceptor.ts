@@ -5,18 +5,18 @@ import { ThrottledLog } from "../../../../base/log.ts";
 import type { LoadBoard } from "../../../../ipc/load-board.ts";
 import { native, type Watcher } from "../../../../native/index.ts";
 import type { WorkerSettings } from "../../../../settings/model.ts";
-import type { Entrance } from "../connection/connection.ts";
+import type { ProtocolFactory } from "../connection/connection.ts";
 import type { Pump } from "../connection/pump.ts";
 
 const { EAGAIN, ECONNABORTED, EINTR } = constants.errno;
 /** How long a connection is left for a better placed worker, and how many times in a row. */
-const COURTESY = 1;
-const MAX_COURTESIES = 8;
+const YIELD_DELAY = 1;
+const MAX_YIELDS = 8;
 const PAUSE_AFTER_ERROR = 100;
 
-export interface Door {
+export interface ListeningSocket {
   fd: number;
-  entrance: Entrance;
+  factory: ProtocolFactory;
   /** False if no other worker watches it. */
   isShared: boolean;
 }
@@ -25,35 +25,35 @@ const failures = new ThrottledLog("accepting");
 
 /** Takes this worker's share of the connections from the listeners that all workers watch. */
 export class Acceptor {
-  readonly #doors: (Door & { watcher: Watcher })[] = [];
+  readonly #sockets: (ListeningSocket & { watcher: Watcher })[] = [];
   readonly #pump: Pump;
   #share?: { board: LoadBoard; settings: WorkerSettings };
   #isOpen = false;
-  #sharesDoors = false;
+  #hasSharedSockets = false;
   #isWatching = false;
   readonly #holds = new Set<object>();
   #pause?: NodeJS.Timeout;
-  #courtesies = 0;
-  #turnAtCourtesy = 0;
+  #yields = 0;
+  #turnAtYield = 0;
 
   constructor(pump: Pump) {
     this.#pump = pump;
     pump.onClose = () => this.#update();
   }
 
-  prepare(doors: readonly Door[], board: LoadBoard, settings: WorkerSettings): void {
+  prepare(sockets: readonly ListeningSocket[], board: LoadBoard, settings: WorkerSettings): void {
     this.#share = { board, settings };
-    this.#sharesDoors = doors.some((door) => door.isShared);
-    for (const door of doors) {
-      this.#doors.push({
-        ...door,
-        watcher: new native.Watcher(door.fd, () => this.#acceptFrom(door, board, settings)),
+    this.#hasSharedSockets = sockets.some((socket) => socket.isShared);
+    for (const socket of sockets) {
+      this.#sockets.push({
+        ...socket,
+        watcher: new native.Watcher(socket.fd, () => this.#acceptFrom(socket, board, settings)),
       });
     }
   }
 
   open(): void {
-    this.#isOpen = this.#doors.length > 0;
+    this.#isOpen = this.#sockets.length > 0;
     this.#update();
   }
 
@@ -71,16 +71,16 @@ export class Acceptor {
   close(): void {
     this.#isOpen = false;
     this.#update();
-    for (const { watcher, fd } of this.#doors.splice(0)) {
+    for (const { watcher, fd } of this.#sockets.splice(0)) {
       watcher.close();
       closeSync(fd);
     }
   }
 
-  #acceptFrom({ fd, entrance, isShared }: Door, board: LoadBoard, settings: WorkerSettings): void {
+  #acceptFrom({ fd, factory, isShared }: ListeningSocket, board: LoadBoard, settings: WorkerSettings): void {
     for (let count = 0; count < settings.acceptThreshold && this.#isWatching; count++) {
-      if (isShared && this.#leavesItToAnother(board)) break;
-      const result = this.#pump.accept(fd, entrance);
+      if (isShared && this.#yieldsToPeer(board)) break;
+      const result = this.#pump.accept(fd, factory);
       if (result === -EAGAIN) break;
       if (result >= 0) {
         if (isShared) board.countAccept();
@@ -93,15 +93,15 @@ export class Acceptor {
     this.#update();
   }
 
-  #leavesItToAnother(board: LoadBoard): boolean {
+  #yieldsToPeer(board: LoadBoard): boolean {
     const peer = board.betterPlaced();
     if (peer === undefined) return false;
     const { turn } = board;
-    this.#courtesies = turn === this.#turnAtCourtesy ? this.#courtesies + 1 : 1;
-    this.#turnAtCourtesy = turn;
+    this.#yields = turn === this.#turnAtYield ? this.#yields + 1 : 1;
+    this.#turnAtYield = turn;
     // Nobody has accepted for several milliseconds, so that worker is busy or dead.
-    if (this.#courtesies >= MAX_COURTESIES) board.passOver(peer);
-    this.#pauseFor(COURTESY);
+    if (this.#yields >= MAX_YIELDS) board.passOver(peer);
+    this.#pauseFor(YIELD_DELAY);
     return true;
   }
 
@@ -116,10 +116,10 @@ export class Acceptor {
     if (!this.#share) return;
     const { board, settings } = this.#share;
     const hasRoom = this.#isOpen && this.#holds.size === 0 && this.#pump.size < settings.maxConnections;
-    board.publish(this.#pump.size, hasRoom && this.#sharesDoors);
+    board.publish(this.#pump.size, hasRoom && this.#hasSharedSockets);
     const watching = hasRoom && !this.#pause;
     if (watching === this.#isWatching) return;
     this.#isWatching = watching;
-    for (const { watcher } of this.#doors) watcher.watch(watching, false);
+    for (const { watcher } of this.#sockets) watcher.watch(watching, false);
   }
 }

@@ -3,6 +3,7 @@ import { X509Certificate } from "node:crypto";
 import { performance } from "node:perf_hooks";
 import type { SecureContext } from "node:tls";
 import { native, type SocketAddress } from "../../../../native/index.ts";
+import type { ClientConnection, TlsState } from "../../core/client-connection.ts";
 
 const { pump } = native;
 
@@ -13,11 +14,11 @@ export const NEVER: number = Number.POSITIVE_INFINITY;
 const LINGER = 2000;
 
 /** What happens to the connections of one server. */
-export interface Entrance {
+export interface ProtocolFactory {
   /** Set if they begin with a TLS handshake. */
   readonly context?: SecureContext;
   /** Gives a new connection its first protocol. */
-  admit(connection: Connection): void;
+  start(connection: Connection): void;
 }
 
 /** Whatever speaks on a connection at present. */
@@ -43,15 +44,8 @@ export interface Protocol {
   secured?(): void;
 }
 
-export interface TlsState {
-  /** From SNI, in lower case. */
-  serverName: string | undefined;
-  /** The domain whose certificate was presented, and whose CA verified the client's. */
-  domainId: string;
-}
-
 /** One client's connection, in the native pump. */
-export class Connection {
+export class Connection implements ClientConnection {
   readonly id: number;
   /** Undefined on a Unix socket. */
   readonly remote: SocketAddress | undefined;

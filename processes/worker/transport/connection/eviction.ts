@@ -1,6 +1,6 @@
 import type { Connection } from "./connection.ts";
 
-const TIME_FOR_LAST_WORDS = 200;
+const EVICTION_GRACE = 200;
 
 /** Ends a drain: the connections that are left by then have their last words, and what carries them is cut off. */
 export function evictAfter(timeout: number, connections: Set<Connection>, carriers: Set<{ destroy(): void }>): void {
@@ -8,6 +8,6 @@ export function evictAfter(timeout: number, connections: Set<Connection>, carrie
     for (const connection of connections) connection.protocol.evict?.();
     setTimeout(() => {
       for (const carrier of carriers) carrier.destroy();
-    }, TIME_FOR_LAST_WORDS);
+    }, EVICTION_GRACE);
   }, timeout);
 }

@@ -1,6 +1,6 @@
 import { native, PumpEvent } from "../../../../native/index.ts";
 import { logError } from "../../core/log-error.ts";
-import { Connection, type Entrance } from "./connection.ts";
+import { Connection, type ProtocolFactory } from "./connection.ts";
 import { evictAfter } from "./eviction.ts";
 
 const INPUT_BYTES = 1024 * 1024;
@@ -8,7 +8,7 @@ const MAX_EVENTS = 1024;
 /** Deadlines are looked at this often, so that no request needs a timer of its own. */
 const SWEEP_INTERVAL = 250;
 
-/** Turns the native pump's events into calls on connections. */
+/** CallbackQueue the native pump's events into calls on connections. */
 export class Pump {
   onClose?: () => void;
   readonly #input = Buffer.allocUnsafeSlow(INPUT_BYTES);
@@ -31,14 +31,14 @@ export class Pump {
   }
 
   /** Returns the new connection's id, or minus errno. */
-  accept(listener: number, entrance: Entrance): number {
-    const id = native.pump.accept(listener, entrance.context);
+  accept(listener: number, factory: ProtocolFactory): number {
+    const id = native.pump.accept(listener, factory.context);
     if (id < 0) return id;
     // Asked now, because a connection that has been reset no longer says.
     const connection = new Connection(id, native.remoteAddress(id));
     this.#connections.add(connection);
     this.#byId[id] = connection;
-    entrance.admit(connection);
+    factory.start(connection);
     return id;
   }
 

@@ -1,6 +1,8 @@
-import { Exchange, type UpgradableExchange } from "../../core/exchange.ts";
+import { Exchange } from "../../core/exchange.ts";
 import { findHeader, type HeaderList } from "../../core/headers.ts";
+import type { Connection } from "../connection/connection.ts";
 import type { ConnectionStream } from "../connection/stream.ts";
+import type { UpgradableExchange } from "../connection/upgrade.ts";
 import type { Http1Connection } from "./connection.ts";
 import type { RequestHead } from "./parser.ts";
 import { responseHead, withLength } from "./response-head.ts";
@@ -8,6 +10,7 @@ import { SimpleHead } from "./simple-head.ts";
 
 /** A request and its response in HTTP/1's framing. */
 export class Http1Exchange extends Exchange implements UpgradableExchange {
+  declare readonly connection: Connection;
   readonly wantsUpgrade: boolean;
   closesConnection: boolean;
   wantsInput = true;

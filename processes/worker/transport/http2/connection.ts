@@ -3,11 +3,11 @@ import { type Http2Options, Http2Setting } from "../../../../native/http2.ts";
 import type { HttpSettings } from "../../../../settings/model.ts";
 import type { Service } from "../../core/exchange.ts";
 import { type Connection, NEVER, type Protocol } from "../connection/connection.ts";
-import { Allowance } from "./allowance.ts";
 import { Http2Exchange, type StreamOwner } from "./exchange.ts";
 import { readHead } from "./head.ts";
 import { Session, type SessionListener, type Transport } from "./session.ts";
 import { ErrorCode, type Stream } from "./stream.ts";
+import { TokenBucket } from "./token-bucket.ts";
 
 const MEBIBYTE = 1024 * 1024;
 /** Far above http_header_max, so that a head that is too large can still be read and answered with 431. */
@@ -39,9 +39,9 @@ export class Http2Connection implements Protocol, Transport, SessionListener, St
   readonly connection: Connection;
   readonly service: Service;
   readonly #session: Session;
-  readonly #resets = new Allowance(500, 30);
-  readonly #pings = new Allowance(1000, 100);
-  readonly #mistakes = new Allowance(100, 0);
+  readonly #resets = new TokenBucket(500, 30);
+  readonly #pings = new TokenBucket(1000, 100);
+  readonly #mistakes = new TokenBucket(100, 0);
   /** What the connection's deadline is for. A number is the stream of a head that has begun. */
   #awaited: number | "request" | "nothing" = 0;
   #hasServed = false;
@@ -171,8 +171,8 @@ export class Http2Connection implements Protocol, Transport, SessionListener, St
     }
   }
 
-  #spend(allowance: Allowance, what: string): void {
-    if (allowance.spend() || !this.#session.isOpen) return;
+  #spend(bucket: TokenBucket, what: string): void {
+    if (bucket.spend() || !this.#session.isOpen) return;
     floods.write(
       `closed an HTTP/2 connection from ${this.connection.remote?.address ?? "a local client"}: too many ${what}`,
     );

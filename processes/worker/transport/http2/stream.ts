@@ -20,7 +20,7 @@ export interface StreamListener {
 }
 
 function ignore(): void {}
-const DEAF: StreamListener = { data: ignore, ended: ignore, closed: ignore };
+const NO_LISTENER: StreamListener = { data: ignore, ended: ignore, closed: ignore };
 
 interface Owner {
   /** For a call whose frames are to be sent soon. */
@@ -30,7 +30,7 @@ interface Owner {
 /** One HTTP/2 stream, with flow control both ways. Once it has been reset or has closed, its methods do nothing. */
 export class Stream {
   readonly id: number;
-  listener = DEAF;
+  listener = NO_LISTENER;
   isOpen = true;
   hasHead = false;
   hasInputEnded = false;

@@ -4,11 +4,10 @@ import { log, ThrottledLog } from "../../../../base/log.ts";
 import { Slot } from "../../../../ipc/counters.ts";
 import { native } from "../../../../native/index.ts";
 import { quoted } from "../../../../settings/errors.ts";
-import type { TlsSettings } from "../../../../settings/model.ts";
+import type { Domain, TlsSettings } from "../../../../settings/model.ts";
 import { domainId } from "../../../../settings/queries.ts";
 import { count } from "../../core/counters.ts";
-import type { DomainTable } from "../../routing/domain-table.ts";
-import type { Connection, Entrance, Protocol } from "../connection/connection.ts";
+import type { Connection, Protocol, ProtocolFactory } from "../connection/connection.ts";
 import { CHALLENGE_PROTOCOL, challengeIdentity } from "./challenges.ts";
 import { offeredProtocolsOf, serverNameOf } from "./client-hello.ts";
 import { createContext, type DomainContexts, type Identity } from "./contexts.ts";
@@ -19,9 +18,15 @@ const MAX_HOST_NAME = 253;
 const RETIREMENT_GRACE = 2000;
 const NO_SIGNATURE = new Uint8Array();
 
+interface DomainLookup {
+  find(serverName: string): Domain | undefined;
+  /** For a client that sends no server name. */
+  fallback(connection: Connection): Domain | undefined;
+}
+
 export interface TlsSetup {
   settings: TlsSettings;
-  domains: DomainTable;
+  domains: DomainLookup;
   contexts: DomainContexts;
   keymgr: KeymgrLink;
   /** By ALPN name, most preferred first. */
@@ -34,7 +39,7 @@ const unknownNames = new ThrottledLog("server names");
 const failures = new ThrottledLog("failed handshakes", log.info);
 const signingFailures = new ThrottledLog("signatures");
 
-export class TlsEntrance implements Entrance {
+export class TlsProtocolFactory implements ProtocolFactory {
   /** Has no certificate; a domain's own context replaces it once the hello has been read. */
   readonly context: SecureContext;
   readonly #setup: TlsSetup;
@@ -44,7 +49,7 @@ export class TlsEntrance implements Entrance {
     this.context = createContext(setup.settings);
   }
 
-  admit(connection: Connection): void {
+  start(connection: Connection): void {
     connection.protocol = new Handshake(connection, this.#setup);
     connection.expireIn(this.#setup.settings.handshakeTimeout);
   }

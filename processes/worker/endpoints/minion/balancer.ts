@@ -1,14 +1,14 @@
 import { Socket } from "node:net";
 import { answer, reasonOf } from "../../../../ipc/cluster/handshake.ts";
 import type { Body, Dispatcher } from "../../../../ipc/messages.ts";
-import type { Connection } from "../../transport/connection/connection.ts";
+import type { ClientConnection } from "../../core/client-connection.ts";
 import { Link } from "./link.ts";
 
 /** Added to the load of a link that is to be taken only if there is no other. */
 const LAST_RESORT = 2 ** 30;
 
 /** The minion workers that this worker has links to, and which client connection is tied to which. */
-class Rotation {
+class Balancer {
   /** Whether a link is worth waiting for. Until the hub has spoken, it may be. */
   isServed = true;
   readonly dispatcher: Dispatcher = {
@@ -21,26 +21,26 @@ class Rotation {
   };
   readonly #links: Link[] = [];
   /** `arrivals` is as it was when the tie was last weighed. */
-  readonly #ties = new Map<Connection, { link: Link; arrivals: number }>();
+  readonly #pins = new Map<ClientConnection, { link: Link; linksAdded: number }>();
   readonly #waiting = new Set<() => void>();
   #present: readonly string[] = [];
-  #arrivals = 0;
+  #linksAdded = 0;
   #turn = 0;
 
   /** The link for a connection's next request. `failed` are those that the request has tried in vain. */
-  choose(connection: Connection, failed: readonly Link[]): Link | undefined {
-    const tie = this.#ties.get(connection);
-    const isSound = tie?.link.isOpen && !tie.link.isSilent;
-    if (isSound && failed.length === 0 && tie.arrivals === this.#arrivals) return tie.link;
+  choose(connection: ClientConnection, failed: readonly Link[]): Link | undefined {
+    const pin = this.#pins.get(connection);
+    const isSound = pin?.link.isOpen && !pin.link.isSilent;
+    if (isSound && failed.length === 0 && pin.linksAdded === this.#linksAdded) return pin.link;
 
     const best = this.#leastLoaded(failed);
     if (!best || (isSound && failed.length > 0)) return best;
     // New links take connections from the old until all are about even, or long-lived ones would never use them.
-    const link = isSound && (best.isSilent || tie.link.ties <= best.ties + 1) ? tie.link : best;
-    this.#untie(connection);
-    this.#ties.set(connection, { link, arrivals: this.#arrivals });
-    link.ties++;
-    connection.onClose ??= () => this.#untie(connection);
+    const link = isSound && (best.isSilent || pin.link.pins <= best.pins + 1) ? pin.link : best;
+    this.#unpin(connection);
+    this.#pins.set(connection, { link, linksAdded: this.#linksAdded });
+    link.pins++;
+    connection.onClose ??= () => this.#unpin(connection);
     return link;
   }
 
@@ -66,10 +66,10 @@ class Rotation {
     return best;
   }
 
-  #untie(connection: Connection): void {
-    const tie = this.#ties.get(connection);
-    if (tie) tie.link.ties--;
-    this.#ties.delete(connection);
+  #unpin(connection: ClientConnection): void {
+    const pin = this.#pins.get(connection);
+    if (pin) pin.link.pins--;
+    this.#pins.delete(connection);
   }
 
   async #use({ ticket, hello, ...peer }: Body<"useLink">, fd: number): Promise<void> {
@@ -81,7 +81,7 @@ class Rotation {
     this.#links.find((old) => old.peer.instance === peer.instance && old.peer.serial === peer.serial)?.retire();
     const link = new Link(tcp, socket, peer, () => this.#present.includes(peer.instance));
     this.#links.push(link);
-    this.#arrivals++;
+    this.#linksAdded++;
     this.#wake();
     await link.retired;
     this.#links.splice(this.#links.indexOf(link), 1);
@@ -94,4 +94,4 @@ class Rotation {
   }
 }
 
-export const rotation: Rotation = new Rotation();
+export const balancer: Balancer = new Balancer();

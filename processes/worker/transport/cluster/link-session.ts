@@ -1,14 +1,14 @@
 import type { Socket } from "node:net";
-import { countSilence } from "../../../ipc/cluster/heartbeat.ts";
-import { Http2Setting } from "../../../native/http2.ts";
-import { Session, type SessionListener } from "../transport/http2/session.ts";
+import { countSilence } from "../../../../ipc/cluster/heartbeat.ts";
+import { Http2Setting } from "../../../../native/http2.ts";
+import { Session, type SessionListener } from "../http2/session.ts";
 
 const KIBIBYTE = 1024;
 const UNLIMITED = 2 ** 31 - 1;
 
 interface LinkListener extends SessionListener {
   /** Called about twice a second, with how long the peer has been silent. */
-  beat(silence: number): void;
+  heartbeat(silence: number): void;
 }
 
 /** HTTP/2 on a link, until its socket closes. Limits on clients are the front's to apply, before they share one. */
@@ -36,15 +36,15 @@ export function linkSession(socket: Socket, end: "front" | "minion", listener: L
     end: () => socket.destroySoon(),
   };
   const session = new Session(options, transport, listener);
-  const pulse = countSilence(socket, (silence) => {
+  const timer = countSilence(socket, (silence) => {
     session.ping();
-    listener.beat(silence);
+    listener.heartbeat(silence);
   });
   socket.setNoDelay(true);
   socket.on("data", (bytes: Buffer) => session.receive(bytes));
   socket.on("drain", () => session.flush());
   // The front reports the requests that it costs.
   for (const event of ["end", "error", "close"]) socket.on(event, () => session.destroy());
-  socket.on("close", () => clearInterval(pulse));
+  socket.on("close", () => clearInterval(timer));
   return session;
 }

@@ -7,8 +7,10 @@ import type { ProxySettings } from "../../../../settings/model.ts";
 import { authorityOf, schemeOf } from "../../core/client.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
-import { UPGRADE_HEADERS, wantsWebSocket } from "../websocket/upgrade.ts";
-import { encodePath, isSafe, onwardHeaders, onwardTarget, returnedHeaders } from "./forwarded-head.ts";
+import { returnedHeaders } from "../../core/hop-by-hop.ts";
+import { encodePath } from "../../core/target.ts";
+import { UPGRADE_HEADERS, wantsWebSocket } from "../../transport/connection/upgrade.ts";
+import { forwardedHeaders, forwardedTarget, isSafe } from "./forwarded-head.ts";
 import { openTunnel } from "./tunnel.ts";
 import type { Upstream } from "./upstream.ts";
 
@@ -18,7 +20,7 @@ const failures = new ThrottledLog("upstreams", log.error);
 class UpstreamTimeout extends Error {}
 
 /** One request on its way to an upstream, and the answer on its way back. */
-export class Forwarding {
+export class ProxyRequest {
   readonly #exchange: Exchange;
   readonly #prefix: string;
   /** The first is being tried. */
@@ -54,9 +56,14 @@ export class Forwarding {
     const { isSecure, origin, path } = this.#upstream.address;
     const removed = path === undefined ? "/" : this.#prefix;
     // Servers refuse a Host that is not the name from the handshake.
-    const headers = onwardHeaders(exchange, removed, isSecure ? origin.slice("https://".length) : undefined);
+    const headers = forwardedHeaders(exchange, removed, isSecure ? origin.slice("https://".length) : undefined);
     if (wantsWebSocket(exchange)) headers.push(...UPGRADE_HEADERS);
-    const request = this.#upstream.request(exchange.method, onwardTarget(exchange, removed, path), headers, mayReuse);
+    const request = this.#upstream.request(
+      exchange.method,
+      forwardedTarget(exchange, removed, path),
+      headers,
+      mayReuse,
+    );
     this.#request = request;
     this.#isSent = false;
 
@@ -77,7 +84,7 @@ export class Forwarding {
   #send(request: ClientRequest): void {
     const { body } = this.#exchange;
     this.#isSent = true;
-    this.#upstream.isResting = false;
+    this.#upstream.isDown = false;
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#onSilence(request), this.#settings.timeout);
     if (!body) return void request.end();
@@ -157,7 +164,7 @@ export class Forwarding {
     const wasStale = this.#request?.reusedSocket && !this.#response && /^(ECONNRESET|EPIPE)$/.test(codeOf(error) ?? "");
     this.#release();
     if (wasStale && isSafe(method) && !body) return this.#attempt(false);
-    if (!this.#isSent) this.#upstream.isResting = true;
+    if (!this.#isSent) this.#upstream.isDown = true;
     if (this.#isSent || this.#candidates.length === 1) return this.#fail(error);
     this.#report(error);
     this.#candidates.shift();

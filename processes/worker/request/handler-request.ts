@@ -9,17 +9,17 @@ import type {
   Request,
   RequestState,
   UploadedFile,
-} from "../../../../api/request.ts";
-import { clientCertificateOf, schemeOf } from "../../core/client.ts";
-import type { Exchange } from "../../core/exchange.ts";
-import { mergeHeaders } from "../../core/headers.ts";
-import { type Form, partsOf, readForm, urlEncodedFields } from "../../request/body/form.ts";
-import { RequestBody } from "../../request/body/request-body.ts";
-import { formatCookie, parseCookies } from "../../request/response/cookies.ts";
-import { headerList } from "../../request/response/header-list.ts";
-import { missing, type Numeric, type NumericType, readNumber } from "../../request/validation/numbers.ts";
-import { type Declarations, Parameters } from "../../request/validation/parameters.ts";
-import { Lifetime } from "./lifetime.ts";
+} from "../../../api/request.ts";
+import { clientCertificateOf, schemeOf } from "../core/client.ts";
+import type { Exchange } from "../core/exchange.ts";
+import { mergeHeaders } from "../core/headers.ts";
+import { RequestLifetime } from "../core/request-lifetime.ts";
+import { type Form, partsOf, readForm, urlEncodedFields } from "./body/form.ts";
+import { RequestBody } from "./body/request-body.ts";
+import { formatCookie, parseCookies } from "./response/cookies.ts";
+import { headerList } from "./response/header-list.ts";
+import { missing, type Numeric, type NumericType, readNumber } from "./validation/numbers.ts";
+import { type Declarations, Parameters } from "./validation/parameters.ts";
 
 /** What few requests need. It is apart so that the others do not pay for its fields. */
 interface Extras {
@@ -29,12 +29,12 @@ interface Extras {
   parameters?: Parameters;
   body?: RequestBody;
   form?: Promise<Form>;
-  lifetime?: Lifetime;
+  lifetime?: RequestLifetime;
 }
 
 export function requestOf(exchange: Exchange): HandlerRequest {
   exchange.request ??= new HandlerRequest(exchange);
-  return exchange.request;
+  return exchange.request as HandlerRequest;
 }
 
 /** The application's view of an exchange. Nothing is worked out until it is read. */
@@ -52,7 +52,7 @@ export class HandlerRequest implements Request {
     return request.#body;
   }
 
-  static lifetimeOf(request: HandlerRequest): Lifetime {
+  static lifetimeOf(request: HandlerRequest): RequestLifetime {
     return request.#lifetime;
   }
 
@@ -194,8 +194,8 @@ export class HandlerRequest implements Request {
     return this.#made;
   }
 
-  get #lifetime(): Lifetime {
-    this.#extras.lifetime ??= new Lifetime(this.#exchange);
+  get #lifetime(): RequestLifetime {
+    this.#extras.lifetime ??= new RequestLifetime(this.#exchange);
     return this.#extras.lifetime;
   }
 

@@ -1,4 +1,4 @@
-export interface TurnListener {
+export interface CallbackQueueListener {
   /** A task threw, or its promise was rejected. */
   failed(name: string, error: unknown): void;
   /** No task is waiting any more. */
@@ -6,12 +6,12 @@ export interface TurnListener {
 }
 
 /** Runs tasks in order and one at a time. Those that return at once cost no promise. */
-export class Turns {
-  readonly #listener: TurnListener;
+export class CallbackQueue {
+  readonly #listener: CallbackQueueListener;
   readonly #waiting: { name: string; task: () => unknown }[] = [];
   #isRunning = false;
 
-  constructor(listener: TurnListener) {
+  constructor(listener: CallbackQueueListener) {
     this.#listener = listener;
   }
 
@@ -19,7 +19,7 @@ export class Turns {
     return this.#waiting.length > 0;
   }
 
-  take(name: string, task: () => unknown): void {
+  add(name: string, task: () => unknown): void {
     this.#waiting.push({ name, task });
     if (!this.#isRunning) this.#run();
   }

@@ -5,17 +5,16 @@ import { HEARTBEAT_INTERVAL } from "../../../../ipc/cluster/heartbeat.ts";
 import type { Ticket } from "../../../../ipc/cluster/messages.ts";
 import { routeKey } from "../../../../ipc/cluster/routes.ts";
 import type { Dispatcher } from "../../../../ipc/messages.ts";
+import type { Settings } from "../../../../settings/model.ts";
 import type { Service } from "../../core/exchange.ts";
 import { findHeader, StandardHeaders } from "../../core/headers.ts";
-import { Site } from "../../routing/site.ts";
-import type { Parts } from "../../server.ts";
-import { evictAfter } from "../../transport/connection/eviction.ts";
-import type { Session } from "../../transport/http2/session.ts";
-import { ErrorCode, type Stream } from "../../transport/http2/stream.ts";
-import { linkSession } from "../link-session.ts";
-import { CLIENT_FIELD, HEAD_FIELD, MAX_SILENCE, type PackedHead, RETIRING } from "../wire.ts";
-import { ForwardedConnection } from "./connection.ts";
-import { ForwardedExchange } from "./exchange.ts";
+import { evictAfter } from "../connection/eviction.ts";
+import type { Session } from "../http2/session.ts";
+import { ErrorCode, type Stream } from "../http2/stream.ts";
+import { ForwardedConnection } from "./forwarded-connection.ts";
+import { ForwardedExchange } from "./forwarded-exchange.ts";
+import { linkSession } from "./link-session.ts";
+import { CLIENT_FIELD, HEAD_FIELD, MAX_SILENCE, type PackedHead, RETIRING } from "./wire.ts";
 
 const failures = new ThrottledLog("links");
 
@@ -31,7 +30,7 @@ class NoStandardHeaders extends StandardHeaders {
 }
 
 /** A minion worker's links to the front's workers, on which its requests arrive. */
-export class Links {
+export class FrontLinks {
   readonly dispatcher: Dispatcher = { serveLink: (ticket, fd) => this.#open(ticket, fd) };
   /** By the name of their server. */
   readonly #services = new Map<string, Service>();
@@ -41,16 +40,18 @@ export class Links {
   #handshakes = 0;
   #drain?: PromiseWithResolvers<void> & { isStopping: boolean };
 
-  constructor({ settings, application, accessLogger }: Parts) {
+  /** `serviceFor` gives what serves the domains of a server, by its name. */
+  constructor(settings: Settings, serviceFor: (server: string) => Service) {
     const { domains, http } = settings;
     const standardHeaders = new NoStandardHeaders(http, false);
     for (const name of new Set(domains.map(({ server }) => server))) {
-      const site = new Site({ name, at: "", tls: false, bindings: [] }, settings, application, accessLogger);
+      const service = serviceFor(name);
       this.#services.set(name, {
+        settings,
         http,
         standardHeaders,
-        serve: site.serve.bind(site),
-        finished: site.finished.bind(site),
+        serve: service.serve.bind(service),
+        finished: service.finished.bind(service),
       });
     }
     this.#routeKeys = new Set(domains.flatMap(({ routes }) => routes.map((route) => routeKey(route, settings))));
@@ -77,7 +78,7 @@ export class Links {
       const socket = await greet(new Socket({ fd }), ticket);
       const session = linkSession(socket, "minion", {
         opened: (stream, fields) => this.#serve(stream, fields),
-        beat: (silence) => silence >= MAX_SILENCE && socket.destroy(),
+        heartbeat: (silence) => silence >= MAX_SILENCE && socket.destroy(),
       });
       this.#sessions.add(session);
       socket.on("close", () => {

@@ -2,8 +2,8 @@
 //
 // The stream has the request's method and body, and the key of its route for a path. The client's own head travels as
 // the value of one field, so that it arrives exactly as it was sent, and nothing in it can pass for the front's word.
-import type { SocketAddress } from "../../../native/index.ts";
-import type { TlsState } from "../transport/connection/connection.ts";
+import type { SocketAddress } from "../../../../native/index.ts";
+import type { TlsState } from "../../core/client-connection.ts";
 
 export const CLIENT_FIELD = "redoubt-client";
 export const HEAD_FIELD = "redoubt-head";
@@ -18,9 +18,9 @@ export interface ClientFacts {
 }
 
 /** An answer, a WebSocket if the application will have one, or only the judgement of the route's guards. */
-export type Wish = "answer" | "upgrade" | "verdict";
+export type ForwardMode = "answer" | "upgrade" | "verdict";
 
-export type PackedHead = [wish: Wish, server: string, target: string, version: string, rawHeaders: string[]];
+export type PackedHead = [mode: ForwardMode, server: string, target: string, version: string, rawHeaders: string[]];
 
 /** Ahead of a response: the upgrade is made, or the guards let the request on. No application can send it. */
 export const GRANTED = 102;

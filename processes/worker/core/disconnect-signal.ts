@@ -1,5 +1,5 @@
 /** A client's going away. It answers as an AbortSignal does, which costs several times a simple request to make. */
-export class Departure {
+export class DisconnectSignal {
   aborted = false;
   #controller?: AbortController;
   readonly #listeners: ((reason: unknown) => void)[] = [];
@@ -15,24 +15,24 @@ export class Departure {
   }
 
   listen(listener: (reason: unknown) => void): Disposable {
-    if (this.aborted) queueMicrotask(() => this.#tell(listener));
+    if (this.aborted) queueMicrotask(() => this.#notify(listener));
     this.#listeners.push(listener);
-    return { [Symbol.dispose]: () => this.#withdraw(listener) };
+    return { [Symbol.dispose]: () => this.#remove(listener) };
   }
 
   abort(): void {
     if (this.aborted) return;
     this.aborted = true;
     this.#controller?.abort();
-    for (const listener of [...this.#listeners]) this.#tell(listener);
+    for (const listener of [...this.#listeners]) this.#notify(listener);
   }
 
-  #tell(listener: (reason: unknown) => void): void {
-    if (this.#withdraw(listener)) listener(this.signal.reason);
+  #notify(listener: (reason: unknown) => void): void {
+    if (this.#remove(listener)) listener(this.signal.reason);
   }
 
   /** Returns false if it had been withdrawn already. */
-  #withdraw(listener: (reason: unknown) => void): boolean {
+  #remove(listener: (reason: unknown) => void): boolean {
     const index = this.#listeners.lastIndexOf(listener);
     if (index >= 0) this.#listeners.splice(index, 1);
     return index >= 0;

@@ -1,9 +1,9 @@
-import { isServedByFront, routeKey } from "../../../../ipc/cluster/routes.ts";
-import type { Route, Settings } from "../../../../settings/model.ts";
-import { guard } from "../../routing/guards/guard.ts";
-import type { Endpoint } from "../../routing/router.ts";
-import type { Application } from "../../runtime/application/application.ts";
-import type { ForwardedExchange } from "./exchange.ts";
+import { isServedByFront, routeKey } from "../../../ipc/cluster/routes.ts";
+import type { Route, Settings } from "../../../settings/model.ts";
+import type { Endpoint } from "../core/exchange.ts";
+import type { Application } from "../runtime/application/application.ts";
+import type { ForwardedExchange } from "../transport/cluster/forwarded-exchange.ts";
+import { guard } from "./guards/guard.ts";
 
 /** A minion routes each request again, and takes it only if it comes to the route that the front did. */
 export function minionEndpoint(

@@ -8,12 +8,19 @@ import { toJson } from "../../../../api/to-json.ts";
 import { WebSocketUpgrade } from "../../../../api/websocket.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import { findHeader, type HeaderList, mergeHeaders, NO_HEADERS } from "../../core/headers.ts";
-import { sendFileBody } from "../../endpoints/files/file-body.ts";
-import { acceptWebSocket } from "../../endpoints/websocket/accept.ts";
-import { sendEvents } from "./events.ts";
-import { declaredLengthOf, type HeaderEntries, headerList } from "./header-list.ts";
-import { drain, isIterable, openSource, PIECE_SIZE, piecesOfBlob, pour } from "./source.ts";
-import { headersOfResponse, isResponse } from "./web-response.ts";
+import { sendEvents } from "../../request/response/events.ts";
+import { declaredLengthOf, type HeaderEntries, headerList } from "../../request/response/header-list.ts";
+import {
+  drain,
+  isIterable,
+  openSource,
+  PIECE_SIZE,
+  piecesOfBlob,
+  writeInPieces,
+} from "../../request/response/source.ts";
+import { headersOfResponse, isResponse } from "../../request/response/web-response.ts";
+import { sendFileBody } from "../files/file-body.ts";
+import { acceptWebSocket } from "../websocket/accept.ts";
 
 const TEXT: HeaderList = ["content-type", "text/plain; charset=utf-8"];
 const HTML: HeaderList = ["content-type", "text/html; charset=utf-8"];
@@ -62,7 +69,7 @@ function sendBody(exchange: Exchange, status: number, own: HeaderEntries, body: 
 function sendWhole(exchange: Exchange, status: number, headers: HeaderList, body: string | Uint8Array): Sending {
   if (body.length <= PIECE_SIZE) return void exchange.respond(status, headers, body);
   if (!exchange.begin(status, headers, Buffer.byteLength(body))) return undefined;
-  return pour(exchange, body).then(() => exchange.end());
+  return writeInPieces(exchange, body).then(() => exchange.end());
 }
 
 /** An answer to HEAD may give the length of the body that GET would have. */

@@ -1,9 +1,10 @@
-import type { Service, UpgradableExchange } from "../../core/exchange.ts";
-import { ConnectionStream } from "../../transport/connection/stream.ts";
-import { Http2Exchange } from "../../transport/http2/exchange.ts";
-import { ErrorCode } from "../../transport/http2/stream.ts";
-import type { PackedHead } from "../wire.ts";
-import type { ForwardedConnection } from "./connection.ts";
+import type { Service } from "../../core/exchange.ts";
+import { ConnectionStream } from "../connection/stream.ts";
+import type { UpgradableExchange } from "../connection/upgrade.ts";
+import { Http2Exchange } from "../http2/exchange.ts";
+import { ErrorCode } from "../http2/stream.ts";
+import type { ForwardedConnection } from "./forwarded-connection.ts";
+import type { PackedHead } from "./wire.ts";
 
 /** A request as the client made it of the front, and its response. */
 export class ForwardedExchange extends Http2Exchange implements UpgradableExchange {
@@ -16,9 +17,9 @@ export class ForwardedExchange extends Http2Exchange implements UpgradableExchan
     connection: ForwardedConnection,
     service: Service,
     { method, routeKey }: { method: string; routeKey: string },
-    [wish, , target, version, rawHeaders]: PackedHead,
+    [mode, , target, version, rawHeaders]: PackedHead,
   ) {
-    const upgrade = wish === "upgrade";
+    const upgrade = mode === "upgrade";
     super({ connection, service }, connection.stream, {
       method,
       target,
@@ -30,7 +31,7 @@ export class ForwardedExchange extends Http2Exchange implements UpgradableExchan
     this.routeKey = routeKey;
     this.wantsUpgrade = upgrade;
     this.#connection = connection;
-    this.#isBodyHeldBack = wish === "verdict";
+    this.#isBodyHeldBack = mode === "verdict";
   }
 
   upgrade(): ConnectionStream {

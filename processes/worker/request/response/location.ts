@@ -1,5 +1,5 @@
 // Fills in the target of a redirect. What a request supplies never leads away from the site that the target names.
-import { encodeByte, encodePath } from "../endpoints/proxy/forwarded-head.ts";
+import { encodeByte, encodePath } from "../../core/target.ts";
 
 const PLACEHOLDER = /\$(?:qs|[1-9])/g;
 /** The scheme and the authority, without the placeholders that follow a complete host and so begin the path. */

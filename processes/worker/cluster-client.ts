@@ -1,25 +1,28 @@
-import { Channel } from "../../../ipc/channel.ts";
-import type { Dispatcher } from "../../../ipc/messages.ts";
-import { rotation } from "../endpoints/minion/rotation.ts";
-import type { Parts } from "../server.ts";
-import { Links } from "./minion/links.ts";
+import { Channel } from "../../ipc/channel.ts";
+import type { Dispatcher } from "../../ipc/messages.ts";
+import { balancer } from "./endpoints/minion/balancer.ts";
+import { Site } from "./routing/site.ts";
+import type { WorkerContext } from "./server.ts";
+import { FrontLinks } from "./transport/cluster/front-links.ts";
 
 const FRAME_LIMIT = 1024 * 1024;
 
 /** A worker's place in a cluster. On a single machine it does nothing. */
-export class Membership {
+export class ClusterClient {
   #dispatcher?: Dispatcher;
   /** Set on a minion. */
-  #links?: Links;
+  #links?: FrontLinks;
   /** To the hub or the uplink. */
   #agent?: Channel;
   #isLeaving = false;
 
   /** Throws if a route names something that the application does not have. */
-  prepare(parts: Parts): void {
-    const role = parts.settings.cluster?.role;
-    if (role === "minion") this.#links = new Links(parts);
-    if (role) this.#dispatcher = (this.#links ?? rotation).dispatcher;
+  prepare({ settings, application, accessLogger }: WorkerContext): void {
+    const role = settings.cluster?.role;
+    const siteFor = (name: string): Site =>
+      new Site({ name, at: "", tls: false, bindings: [] }, settings, application, accessLogger);
+    if (role === "minion") this.#links = new FrontLinks(settings, siteFor);
+    if (role) this.#dispatcher = (this.#links ?? balancer).dispatcher;
   }
 
   async join(parent: Channel): Promise<void> {

@@ -1,5 +1,5 @@
 /** How often a client may do something that costs the server more than it costs the client. */
-export class Allowance {
+export class TokenBucket {
   readonly #burst: number;
   readonly #perSecond: number;
   #left: number;

@@ -1,7 +1,6 @@
 // Reads the host, the path and the query of a request. Every rule sees the one form that comes from here.
 
-export { normalisePath } from "../../../settings/request-path.ts";
-
+const PLAIN_PATH = /^[\w./~-]*$/;
 const MAX_HOST = 253;
 const AUTHORITY = /^(?:([\w.~-]+)|\[([\da-f:.]+)\])(?::\d*)?$/i;
 const ABSOLUTE_FORM = /^https?:\/\/([^/?]*)(.*)$/i;
@@ -24,4 +23,13 @@ export function hostOf(authority: string): string | undefined {
 export function splitAbsoluteForm(target: string): { authority: string; rest: string } | undefined {
   const [, authority, rest = ""] = ABSOLUTE_FORM.exec(target) ?? [];
   return authority === undefined ? undefined : { authority, rest: rest.startsWith("/") ? rest : `/${rest}` };
+}
+
+/** Spells a decoded path so that no parser finds a separator in it that the rules did not see. */
+export function encodePath(path: string): string {
+  return PLAIN_PATH.test(path) ? path : encodeURI(path).replace(/[?#;]/g, encodeURIComponent);
+}
+
+export function encodeByte(byte: string): string {
+  return `%${Buffer.from(byte, "latin1").toString("hex").toUpperCase()}`;
 }

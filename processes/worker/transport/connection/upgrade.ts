@@ -1,6 +1,15 @@
 // The request for a WebSocket, whether a handler, a mount, an upstream or a minion comes to answer it.
-import type { Exchange, UpgradableExchange } from "../../core/exchange.ts";
+import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
+import type { ConnectionStream } from "./stream.ts";
+
+/** An exchange whose connection another protocol can take over. */
+export interface UpgradableExchange extends Exchange {
+  /** Whether the client asked to switch protocols. */
+  readonly wantsUpgrade: boolean;
+  /** The caller writes the response, and then calls `upgraded`. */
+  upgrade(): ConnectionStream;
+}
 
 export const UPGRADE_HEADERS: HeaderList = ["connection", "upgrade", "upgrade", "websocket"];
 

@@ -13,7 +13,7 @@ export function checkTopic(topic: string): void {
 }
 
 /** A worker's sockets, and the topics that they follow. */
-export class Audience {
+export class SocketRegistry {
   readonly #topicsOf = new Map<Recipient, Set<string>>();
   readonly #subscribers = new Map<string, Set<Recipient>>();
   #emptied?: PromiseWithResolvers<void>;
@@ -56,4 +56,4 @@ export class Audience {
   }
 }
 
-export const audience: Audience = new Audience();
+export const socketRegistry: SocketRegistry = new SocketRegistry();
