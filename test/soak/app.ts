@@ -1,10 +1,7 @@
-import { setFlagsFromString } from "node:v8";
-import { runInNewContext } from "node:vm";
 import { db, on, websocket } from "redoubt";
+import { liveBytes } from "./live-bytes.ts";
 
 const main = db("main");
-setFlagsFromString("--expose-gc");
-const collect = runInNewContext("gc");
 
 export const echo = (req) => req.query;
 export const socket = () => websocket({ message: (client, message) => void client.send(message) });
@@ -15,7 +12,5 @@ on("signal", async (signal) => {
   if (signal !== "SIGUSR2") return;
   // So that the pool holds its one connection whenever descriptors are counted.
   await main.query("select 1");
-  collect({ type: "major", execution: "sync", flavor: "last-resort" });
-  const { heapUsed, external } = process.memoryUsage();
-  console.log(`live bytes: ${heapUsed + external}`);
+  console.log(`live bytes: ${liveBytes()}`);
 });

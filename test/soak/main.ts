@@ -8,10 +8,12 @@ import { parseArgs } from "node:util";
 import { faults } from "./faults.ts";
 import { Site } from "./site.ts";
 import { Traffic } from "./traffic.ts";
-import { descriptorCounts, expectDescriptors, expectFlat, measureMemory } from "./usage.ts";
+import { descriptorCounts, expectDescriptors, expectFlat, expectNoSteadyGrowth, measureMemory } from "./usage.ts";
 
 const SHARES = { warmUp: 0.2, steady: 0.3, faults: 0.5 };
 const LEAST_SLICES = 4;
+/** Of each client in a slice, so that a slow or busy machine too does enough work for a leak to show. */
+const LEAST_STEPS = 150;
 /** The log disk is emptied between slices. */
 const LONGEST_SLICE = 30_000;
 /** Lines that say that something has died or thrown. */
@@ -40,15 +42,16 @@ test(`a soak of ${values.duration} s`, async (t) => {
   let descriptors;
   let rounds = 0;
 
-  /** Resolves with the memory after each slice. */
+  /** Resolves with the memory, and the number of responses so far, after each slice. */
   async function runUndisturbed(time, leastSlices) {
     const slices = Math.max(leastSlices, Math.ceil(time / LONGEST_SLICE));
-    const samples = [];
+    const [samples, responses] = [[], []];
     while (samples.length < slices) {
-      await traffic.during(() => sleep(time / slices));
+      await traffic.during(() => Promise.all([sleep(time / slices), traffic.flows(LEAST_STEPS)]));
       samples.push(await measureMemory(server));
+      responses.push(traffic.responses);
     }
-    return samples;
+    return { samples, responses };
   }
 
   await phase(t, "warm-up", async () => {
@@ -56,28 +59,40 @@ test(`a soak of ${values.duration} s`, async (t) => {
     descriptors = descriptorCounts(server);
   });
 
-  await phase(t, "memory and descriptors are flat while no process is replaced", async (steady) => {
-    expectFlat(steady, await runUndisturbed(duration * SHARES.steady, LEAST_SLICES));
+  let steady;
+  await phase(t, "descriptors are flat while no process is replaced", async () => {
+    steady = await runUndisturbed(duration * SHARES.steady, LEAST_SLICES);
     await expectDescriptors(server, descriptors);
+  });
+  await t.test("memory is flat while no process is replaced", (flat) => {
+    expectFlat(flat, steady.samples);
+    for (const role of ["worker", "parent"])
+      expectNoSteadyGrowth(flat, role, steady.samples, steady.responses, "response");
   });
 
   const afterRounds = [];
-  for (const end = Date.now() + duration * SHARES.faults; Date.now() < end; ) {
-    rounds++;
-    for (const [name, fault] of Object.entries(faults)) {
-      await phase(t, `round ${rounds}: ${name}`, async () => {
-        await traffic.during(() => fault(site, traffic));
+  async function runRound(names) {
+    const number = afterRounds.length + 1;
+    for (const name of names) {
+      await phase(t, `round ${number}: ${name}`, async () => {
+        await traffic.during(() => faults[name](site, traffic));
         await expectDescriptors(server, descriptors);
       });
     }
     afterRounds.push(await measureMemory(server));
   }
 
+  for (const end = Date.now() + duration * SHARES.faults; Date.now() < end; rounds++) {
+    await runRound(Object.keys(faults));
+  }
+  // A short run makes up the samples that it lacks with the fault that gives the parent the most to do.
+  while (afterRounds.length < LEAST_SLICES) await runRound(["reloads and certificate swaps"]);
+
   // The parent alone lives through the faults, and their code is new to it in the first rounds.
-  const skip = rounds < LEAST_SLICES && `needs ${LEAST_SLICES} rounds`;
-  await t.test("the parent's memory is flat through the faults", { skip }, (flat) =>
-    expectFlat(flat, afterRounds, ["parent"]),
-  );
+  await t.test("the parent's memory is flat through the faults", (flat) => {
+    expectFlat(flat, afterRounds, ["parent"]);
+    expectNoSteadyGrowth(flat, "parent", afterRounds, [...afterRounds.keys()], "round");
+  });
 
   await t.test("nothing died but what was killed, and the server stops cleanly", async () => {
     const mishaps = server.logs.map(({ msg }) => msg).filter((msg) => MISHAP.test(msg));

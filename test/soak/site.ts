@@ -30,7 +30,12 @@ export class Site {
     site.server = await startServer(t, {
       config: site.#configuration(),
       app: readFileSync(join(import.meta.dirname, "app.ts")),
-      files: { "ca.pem": site.ca.ca, "public/file.bin": FILE },
+      files: {
+        "ca.pem": site.ca.ca,
+        "public/file.bin": FILE,
+        "live-bytes.ts": readFileSync(join(import.meta.dirname, "live-bytes.ts")),
+      },
+      env: { NODE_OPTIONS: `--import ${import.meta.resolve("./parent-preload.ts")}` },
       wrapper: site.disk.wrapper,
     });
     site.disk.attach(site.server);

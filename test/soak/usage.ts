@@ -8,6 +8,8 @@ import { WORKERS } from "./site.ts";
 const MIB = 1024 * 1024;
 /** How far each may grow after warm-up, however long the run. */
 const ALLOWED_GROWTH = { live: 1.5 * MIB, resident: 24 * MIB };
+/** A short run has no time to leak that much, so live memory has a bound on its steady growth too, in bytes. */
+const ALLOWED_RATE = { response: 64, round: 64 * 1024 };
 
 const nameOf = (pid) => titleOf(pid).replace("redoubt: ", "");
 const processesOf = (server) => [server.pid, ...server.children()];
@@ -18,12 +20,12 @@ export function descriptorCounts(server) {
   return Object.fromEntries(pids.map((pid) => [nameOf(pid), descriptorsOf(pid).length]));
 }
 
-/** By process: `resident` bytes, and for a worker the `live` bytes of its heap and buffers, after a full collection. */
+/** By process: `resident` bytes, and for the parent and the workers `live` bytes. */
 export async function measureMemory(server) {
   const since = server.logs.length;
   const reports = () => server.logs.slice(since).filter(({ msg }) => msg.startsWith("live bytes: "));
   server.process.kill("SIGUSR2");
-  await until(() => reports().length === WORKERS, "the workers to measure themselves");
+  await until(() => reports().length === WORKERS + 1, "the parent and the workers to measure themselves");
   const usage = Object.fromEntries(processesOf(server).map((pid) => [nameOf(pid), { resident: memoryOf(pid) }]));
   for (const { process, msg } of reports()) usage[process].live = Number(msg.split(": ")[1]);
   return usage;
@@ -52,4 +54,18 @@ export function expectFlat(t, samples, names = Object.keys(samples[0])) {
     changes.filter(({ isFlat }) => !isFlat),
     [],
   );
+}
+
+/**
+ * A leak adds live memory between every two samples, whereas a library that loads late adds it once, so the least rate
+ * counts. `work` has the number of `unit`s done by each sample. The workers are summed, as they share work unevenly.
+ */
+export function expectNoSteadyGrowth(t, role, samples, work, unit) {
+  const totals = samples.map((sample) =>
+    Object.entries(sample).reduce((sum, [name, { live }]) => sum + (name.startsWith(role) ? live : 0), 0),
+  );
+  const rates = totals.slice(1).map((total, index) => (total - totals[index]) / (work[index + 1] - work[index]));
+  const text = `${role}, live bytes gained per ${unit}: ${rates.map(Math.round).join(", ")}`;
+  t.diagnostic(text);
+  assert.ok(Math.min(...rates) <= ALLOWED_RATE[unit], `${text}; each is over ${ALLOWED_RATE[unit]}`);
 }
