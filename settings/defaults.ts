@@ -54,7 +54,7 @@ export function defaultSettings(directory: string): Settings {
     },
     files: { index: "index.html", mediaTypes: [], assets: "assets" },
     websocket: { maxFrame: 16_384, timeout: 120 * SECOND },
-    proxy: { connectTimeout: 5 * SECOND, timeout: 60 * SECOND },
+    proxy: { connectTimeout: 5 * SECOND, timeout: 60 * SECOND, path: "sent" },
     pgsql: { databases: [], connMax: 2, queueLimit: 1000 },
     tasks: { threads: 2 },
     outbound: { timeout: 60 * SECOND, receiveMax: 2 * 1024 * 1024, destinations: [] },

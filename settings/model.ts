@@ -165,6 +165,8 @@ export interface WebSocketSettings {
 export interface ProxySettings {
   connectTimeout: number;
   timeout: number;
+  /** Which form of a request's path upstreams and mounted applications get. */
+  path: "sent" | "normalised";
   ca?: LocatedPath;
   /** The certificates in `ca`. The parent reads them, because workers may be unable to. */
   trusted?: string[];

@@ -9,9 +9,10 @@ export interface Regex {
 }
 
 /** Throws an error that says what is wrong with the pattern. */
-export function compileRegex(pattern: string): Regex {
+export function compileRegex(pattern: string, ignoresCase: boolean = false): Regex {
   const { source, groups } = translatePosix(pattern);
-  const compiled = RE2JS.compile(source, RE2JS.LONGEST_MATCH | RE2JS.DOTALL | RE2JS.LOOKBEHINDS);
+  const flags = RE2JS.LONGEST_MATCH | RE2JS.DOTALL | RE2JS.LOOKBEHINDS | (ignoresCase ? RE2JS.CASE_INSENSITIVE : 0);
+  const compiled = RE2JS.compile(source, flags);
   return {
     test: (text) => compiled.test(text),
     captures(text: string): (string | undefined)[] | undefined {

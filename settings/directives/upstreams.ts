@@ -26,6 +26,12 @@ export const upstreamDirectives: Directive[] = [
       (args) => args.duration(),
       "How long an upstream may keep a request waiting without taking or sending anything.",
     ),
+    proxy_path: setting(
+      ["proxy", "path"],
+      "sent|normalised",
+      (args) => args.choice(["sent", "normalised"]),
+      "Whether upstreams and mounts get a path as the client sent it, where that is safe, or always as rules see it.",
+    ),
     proxy_ca: setting(
       ["proxy", "ca"],
       "FILE",
