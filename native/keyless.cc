@@ -159,15 +159,15 @@ OSSL_LIB_CTX* library() {
 
 }  // namespace
 
-EVP_PKEY* standInFor(EVP_PKEY* publicKey) {
+EVP_PKEY* remoteKeyFor(EVP_PKEY* publicKey) {
   OSSL_PARAM parameters[] = {OSSL_PARAM_octet_string(kPublicKeyParameter, publicKey, 0), OSSL_PARAM_END};
   EVP_PKEY_CTX* importer = EVP_PKEY_CTX_new_from_name(library(), EVP_PKEY_get0_type_name(publicKey), nullptr);
-  EVP_PKEY* standIn = nullptr;
+  EVP_PKEY* remoteKey = nullptr;
   if (importer && EVP_PKEY_fromdata_init(importer) > 0) {
-    EVP_PKEY_fromdata(importer, &standIn, EVP_PKEY_KEYPAIR, parameters);
+    EVP_PKEY_fromdata(importer, &remoteKey, EVP_PKEY_KEYPAIR, parameters);
   }
   EVP_PKEY_CTX_free(importer);
-  return standIn;
+  return remoteKey;
 }
 
 }  // namespace redoubt::keyless

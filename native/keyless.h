@@ -20,6 +20,6 @@ struct Signing {
 extern Signing* current;
 
 // Returns null for a key that is neither RSA nor EC.
-EVP_PKEY* standInFor(EVP_PKEY* publicKey);
+EVP_PKEY* remoteKeyFor(EVP_PKEY* publicKey);
 
 }  // namespace redoubt::keyless

@@ -98,9 +98,9 @@ void prepareContext(Arguments args) {
 
   const X509* certificate = SSL_CTX_get0_certificate(context);
   if (!certificate) return;
-  EVP_PKEY* standIn = keyless::standInFor(X509_get0_pubkey(certificate));
-  const bool installed = standIn && SSL_CTX_use_PrivateKey(context, standIn) == 1;
-  EVP_PKEY_free(standIn);
+  EVP_PKEY* remoteKey = keyless::remoteKeyFor(X509_get0_pubkey(certificate));
+  const bool installed = remoteKey && SSL_CTX_use_PrivateKey(context, remoteKey) == 1;
+  EVP_PKEY_free(remoteKey);
   ERR_clear_error();
   if (!installed) throw Napi::Error::New(args.Env(), "the certificate's key is neither RSA nor EC");
 }

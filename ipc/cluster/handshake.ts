@@ -26,7 +26,7 @@ export interface SharedKey {
 
 export async function dial(host: string, port: number): Promise<Socket> {
   const socket = connect({ host, port, noDelay: true });
-  await arrival(socket, "connect");
+  await waitFor(socket, "connect");
   return socket;
 }
 
@@ -40,7 +40,7 @@ export async function greet(socket: Socket, { name, key }: SharedKey): Promise<T
     rejectUnauthorized: true,
     checkServerIdentity: () => new Error("it showed a certificate"),
   });
-  await arrival(secured, "secureConnect");
+  await waitFor(secured, "secureConnect");
   return secured;
 }
 
@@ -76,7 +76,7 @@ export function descriptorFrom(socket: Socket): number {
   return fd;
 }
 
-async function arrival(socket: Socket, event: string): Promise<void> {
+async function waitFor(socket: Socket, event: string): Promise<void> {
   const giveUp = (): unknown => socket.destroy(new Error(`no answer within ${HANDSHAKE_TIMEOUT / 1000} s`));
   const timer = setTimeout(giveUp, HANDSHAKE_TIMEOUT);
   try {

@@ -2,11 +2,11 @@ import type { Http2Session } from "node:http2";
 import type { Socket } from "node:net";
 
 export const HEARTBEAT_INTERVAL = 500;
-/** A peer that has been silent for this long gets no more work. It is noticed up to a beat later. */
+/** A peer that has been silent for this long gets no more work. It is noticed up to one interval later. */
 export const SUSPECT_AFTER = 2000;
 
 /**
- * Calls `onBeat` with how long the peer has been silent. Silence is counted in beats, so that a stall of this process
+ * Calls `onBeat` with how long the peer has been silent. Silence is counted in intervals, so that a stall of this process
  * is not held against the peer.
  */
 export function countSilence(socket: Socket, onBeat: (silence: number) => void): NodeJS.Timeout {

@@ -9,7 +9,7 @@ export const MAX_ENTRIES = 100_000;
 export const MAX_BYTES: number = 1024 ** 3;
 export const MAX_MANIFEST: number = 48 * 1024 ** 2;
 
-/** As on the front. Being normal, it cannot climb out of a directory that it is joined to. */
+/** A file's path on the front. It is normalised, so it cannot lead out of a directory that it is joined to. */
 export const frontPath = v.pipe(
   v.string(),
   v.check((path) => path.startsWith("/") && resolve(path) === path && !path.includes("\0"), "it is not a plain path"),
@@ -23,7 +23,7 @@ const file = v.object({ path: frontPath, hash: digest, size: count, isExecutable
 export type BundledFile = v.InferOutput<typeof file>;
 
 export const manifestSchema = v.object({
-  /** For the minion's parent to judge. */
+  /** For the minion's parent to validate. */
   settings: v.unknown(),
   directories: listOf(frontPath),
   files: v.pipe(

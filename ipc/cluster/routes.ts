@@ -14,8 +14,8 @@ export function hasHooks({ authenticate, onHeaders, onFree }: Route): boolean {
 }
 
 /**
- * Stands for a route and what guards it. A minion may run another version than its front, and takes a request only if
- * both come to the same key, so that a new guard is never passed by.
+ * Identifies a route and its guards. A minion may run another version than its front, and takes a request only if
+ * both come to the same key, so that a new guard is never bypassed.
  */
 export function routeKey(route: Route, { authentications, validators }: Settings): string {
   const authentication = authentications.find(({ name }) => name === route.authenticate);

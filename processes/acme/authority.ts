@@ -6,7 +6,7 @@ import { log } from "../../base/log.ts";
 import type { Channel } from "../../ipc/channel.ts";
 import type { AcmeConfig } from "../../ipc/messages.ts";
 import type { AcmeSettings } from "../../settings/model.ts";
-import { isPassing, isProblem, isRefusal, retryAfterIn } from "./failures.ts";
+import { isProblem, isRefusal, isTransient, retryAfterIn } from "./failures.ts";
 import * as resources from "./resources.ts";
 import { retryAfterOf, Transport } from "./transport.ts";
 
@@ -29,7 +29,7 @@ export class Authority {
   /** `replaces` identifies the certificate that is being renewed. */
   async createOrder(name: string, replaces: string | undefined): Promise<{ url: string; order: resources.Order }> {
     const { profile } = this.#settings;
-    const { meta, renewalInfo } = await patiently(() => this.#transport.getDirectory());
+    const { meta, renewalInfo } = await withRetries(() => this.#transport.getDirectory());
     const profiles = Object.keys(meta?.profiles ?? {});
     if (profile && !profiles.includes(profile)) {
       throw new Error(
@@ -46,7 +46,7 @@ export class Authority {
     return { url: headers.location, order: resources.parse(resources.order, data, "order") };
   }
 
-  /** Without a payload, it fetches. */
+  /** Without a payload, this is a POST-as-GET. */
   post(url: string, payload?: object): Promise<Response> {
     return this.#asAccount((api) => api.apiRequest(url, payload));
   }
@@ -60,7 +60,7 @@ export class Authority {
     return { window: suggestedWindow, retryAfter: retryAfterOf(response) };
   }
 
-  /** Only the CA's word that the account is gone makes it register again, and only once for a request. */
+  /** Registers again only if the CA answers accountDoesNotExist, and only once for a request. */
   async #asAccount(request: (api: AcmeApi) => Promise<Response>, mayRegister: boolean = true): Promise<Response> {
     this.#account ??= this.#openAccount().catch((error) => {
       this.#account = undefined;
@@ -69,7 +69,7 @@ export class Authority {
     const account = this.#account;
     const api = await account;
     try {
-      return await patiently(() => request(api));
+      return await withRetries(() => request(api));
     } catch (error) {
       if (!mayRegister || !isProblem(error, "accountDoesNotExist")) throw error;
       if (this.#account === account) this.#account = undefined;
@@ -77,22 +77,22 @@ export class Authority {
     }
   }
 
-  /** It looks before it registers, because an external account's secret may be good for one use. */
+  /** Looks the account up before registering, because an external account's secret may be valid only once. */
   async #openAccount(): Promise<AcmeApi> {
     const api = new AcmeApi(this.#transport);
     const contact = this.#settings.email ? [`mailto:${this.#settings.email}`] : undefined;
     let found: Response;
     try {
-      found = await patiently(() => api.createAccount({ onlyReturnExisting: true }));
+      found = await withRetries(() => api.createAccount({ onlyReturnExisting: true }));
     } catch (error) {
       if (!isProblem(error, "accountDoesNotExist")) throw error;
-      const { headers } = await patiently(() => api.createAccount({ termsOfServiceAgreed: true, contact }));
+      const { headers } = await withRetries(() => api.createAccount({ termsOfServiceAgreed: true, contact }));
       log.info(`registered the account ${headers.location}`);
       return api;
     }
     log.info(`using the account ${found.headers.location}`);
     if (contact && String(resources.parse(resources.account, found.data, "account").contact) !== String(contact)) {
-      await patiently(() => api.updateAccount({ contact })).catch((error) =>
+      await withRetries(() => api.updateAccount({ contact })).catch((error) =>
         log.warn(`the account keeps its old contact address: ${messageOf(error)}`),
       );
     }
@@ -100,8 +100,8 @@ export class Authority {
   }
 }
 
-/** Rides out a short fault. Each try is signed anew, with a fresh nonce. */
-async function patiently<T>(request: () => Promise<T>): Promise<T> {
+/** Retries after a transient error. Each try is signed anew, with a fresh nonce. */
+async function withRetries<T>(request: () => Promise<T>): Promise<T> {
   const delays = RETRY_DELAYS.values();
   for (let badNonces = 0; ; ) {
     try {
@@ -109,7 +109,7 @@ async function patiently<T>(request: () => Promise<T>): Promise<T> {
     } catch (error) {
       if (isProblem(error, "badNonce") && badNonces++ < BAD_NONCE_RETRIES) continue;
       const delay = Math.max(delays.next().value ?? Infinity, retryAfterIn(error) ?? 0);
-      if (!isPassing(error) || delay > LONGEST_RETRY_AFTER) throw error;
+      if (!isTransient(error) || delay > LONGEST_RETRY_AFTER) throw error;
       await sleep(delay);
     }
   }

@@ -6,7 +6,7 @@ import type { ProblemDocument } from "./resources.ts";
 const MAX_REASON = 2000;
 
 /** The CA is taking longer than one attempt waits. */
-export class Unfinished extends Error {
+export class OrderTimeout extends Error {
   readonly retryAfter: number;
 
   constructor(message: string, retryAfter: number) {
@@ -19,9 +19,9 @@ export class Unfinished extends Error {
 export class Unreachable extends Error {}
 
 /** The order can lead to no certificate, so the next attempt must make another. */
-export class OrderSpent extends Error {}
+export class OrderFailed extends Error {}
 
-/** The CA's own account of a failure: its answer to a request, or the error in an order or a challenge. */
+/** A problem document from the CA: its answer to a request, or the error in an order or a challenge. */
 export class Problem extends Error {
   /** Without the prefix that ACME's types share. */
   readonly type?: string;
@@ -40,14 +40,14 @@ export class Problem extends Error {
 }
 
 /** Whether the same request may succeed later. */
-export function isPassing(error: unknown): boolean {
+export function isTransient(error: unknown): boolean {
   if (!(error instanceof Problem)) return error instanceof Unreachable;
   return error.status === 429 || (error.status ?? 0) >= 500 || error.type === "badNonce";
 }
 
-/** How long the CA has asked to be left alone, in milliseconds. */
+/** The CA's Retry-After, in milliseconds. */
 export function retryAfterIn(error: unknown): number | undefined {
-  return error instanceof Problem || error instanceof Unfinished ? error.retryAfter : undefined;
+  return error instanceof Problem || error instanceof OrderTimeout ? error.retryAfter : undefined;
 }
 
 export function isProblem(error: unknown, type: string): boolean {
@@ -56,7 +56,7 @@ export function isProblem(error: unknown, type: string): boolean {
 
 /** Whether the CA has refused for good, and not just for now. */
 export function isRefusal(error: unknown): boolean {
-  return error instanceof Problem && !isPassing(error);
+  return error instanceof Problem && !isTransient(error);
 }
 
 /** The reason, and what to do about it if the reason does not say. */
@@ -92,7 +92,7 @@ function adviceOn(error: unknown, name: string, { challenge }: AcmeSettings): st
     case "userActionRequired":
       return "do what the CA asks";
   }
-  if (isPassing(error)) return "the fault is the CA's, so waiting should do";
+  if (isTransient(error)) return "the fault is the CA's, so waiting should do";
   if (error.status !== undefined) {
     return error.type === "unauthorized"
       ? "check acme_external_account; if the account was deactivated, remove account-key.pem and restart"

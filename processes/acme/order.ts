@@ -3,7 +3,7 @@ import type * as v from "valibot";
 import type { Channel } from "../../ipc/channel.ts";
 import type { AcmeConfig } from "../../ipc/messages.ts";
 import type { Authority } from "./authority.ts";
-import { isProblem, isRefusal, OrderSpent, Problem, Unfinished } from "./failures.ts";
+import { isProblem, isRefusal, OrderFailed, OrderTimeout, Problem } from "./failures.ts";
 import * as resources from "./resources.ts";
 import { retryAfterOf } from "./transport.ts";
 
@@ -29,7 +29,7 @@ export interface OrderOptions {
   signal: AbortSignal;
 }
 
-/** One attempt to get a certificate into keymgr's store. It can take up an order at any stage. */
+/** One attempt to get a certificate into keymgr's store. It can resume an order at any stage. */
 export class OrderAttempt {
   readonly #setup: OrderSetup;
   readonly #options: OrderOptions;
@@ -42,7 +42,7 @@ export class OrderAttempt {
 
   async run(): Promise<void> {
     const { name, keymgr, authority } = this.#setup;
-    let { url, order } = (await this.#takeUp()) ?? (await this.#create());
+    let { url, order } = (await this.#resume()) ?? (await this.#create());
 
     if (order.status === "pending" || order.status === "invalid") {
       // An invalid order's reason is in its authorization.
@@ -59,15 +59,15 @@ export class OrderAttempt {
     if (order.status !== "valid" || !order.certificate) {
       throw order.error
         ? new Problem(order.error)
-        : new OrderSpent(`the order is ${order.status}, with no certificate`);
+        : new OrderFailed(`the order is ${order.status}, with no certificate`);
     }
 
     const { data } = await authority.post(order.certificate);
     const { refusal } = await keymgr.ask("storeChain", { name, chain: typeof data === "string" ? data : "" });
-    if (refusal) throw new OrderSpent(`keymgr refused what the CA issued: ${refusal}`);
+    if (refusal) throw new OrderFailed(`keymgr refused what the CA issued: ${refusal}`);
   }
 
-  async #takeUp(): Promise<{ url: string; order: resources.Order } | undefined> {
+  async #resume(): Promise<{ url: string; order: resources.Order } | undefined> {
     const url = this.#options.unfinished;
     try {
       return url === undefined ? undefined : { url, order: await this.#poll(url, resources.order, "order", []) };
@@ -94,7 +94,7 @@ export class OrderAttempt {
         const challenge = challenges.find((offered) => offered.type === type);
         if (!challenge?.token) {
           const offered = challenges.map((each) => each.type).join(", ");
-          throw new OrderSpent(`the CA offers no ${type} challenge, only ${offered}; change acme_challenge`);
+          throw new OrderFailed(`the CA offers no ${type} challenge, only ${offered}; change acme_challenge`);
         }
         await keymgr.ask("proveControl", { name, token: challenge.token });
         if (challenge.status !== "processing") await authority.post(challenge.url, {});
@@ -105,7 +105,7 @@ export class OrderAttempt {
     }
     if (status === "valid") return;
     const error = challenges.find((challenge) => challenge.error)?.error;
-    throw error ? new Problem(error) : new OrderSpent(`the authorization is ${status}`);
+    throw error ? new Problem(error) : new OrderFailed(`the authorization is ${status}`);
   }
 
   /** Fetches a resource until its status is none of `waiting`. */
@@ -121,7 +121,7 @@ export class OrderAttempt {
       if (!waiting.includes(resource.status)) return resource;
       const delay = retryAfterOf(response) ?? interval;
       if (performance.now() + delay > this.#deadline) {
-        throw new Unfinished(`the CA's ${what} is still ${resource.status}; it will be taken up again`, delay);
+        throw new OrderTimeout(`the CA's ${what} is still ${resource.status}; it will be taken up again`, delay);
       }
       await sleep(delay, undefined, { signal: this.#options.signal });
     }

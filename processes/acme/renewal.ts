@@ -4,43 +4,43 @@ import { messageOf } from "../../base/errors.ts";
 import type { LogLevel } from "../../base/log.ts";
 import { log } from "../../base/log.ts";
 import type { RenewalState } from "../../ipc/messages.ts";
-import { explain, isRefusal, OrderSpent, retryAfterIn } from "./failures.ts";
+import { explain, isRefusal, OrderFailed, retryAfterIn } from "./failures.ts";
 import { OrderAttempt, type OrderSetup } from "./order.ts";
+import { RenewalInfo } from "./renewal-info.ts";
 import { backOff, certificateId, HOUR, MINUTE, pauseAfterIssuance, renewalTime } from "./schedule.ts";
-import { Suggestions } from "./suggestions.ts";
 
 /** Timers stand still while a machine is suspended, and the clock may be set. */
 const LONGEST_SLEEP = HOUR;
 
-interface Standing {
+interface Stored {
   leaf?: X509Certificate;
   state: RenewalState;
 }
 
 const timestamp = (time: number): string => new Date(time).toISOString();
 
-/** Keeps one name supplied with a certificate, whatever happens to the others. */
+/** Orders and renews one name's certificate, independently of the other names. */
 export class Renewal {
   readonly #setup: OrderSetup;
   readonly #report: (state: string) => void;
-  readonly #suggestions: Suggestions;
+  readonly #renewalInfo: RenewalInfo;
   readonly #stopped = new AbortController();
-  #alarm = new AbortController();
-  /** A state that the store would not take. It holds while this process lives. */
+  #wakeUp = new AbortController();
+  /** A state that could not be written to the store. It is used until this process ends. */
   #unsaved?: RenewalState;
   #lastNotice?: string;
 
-  /** `report` hears, in a few words, how things stand. */
+  /** `report` is called with a short status, for `redoubt status`. */
   constructor(setup: OrderSetup, report: (state: string) => void) {
     this.#report = report;
     this.#setup = setup;
-    this.#suggestions = new Suggestions(setup.name, setup.authority);
+    this.#renewalInfo = new RenewalInfo(setup.name, setup.authority);
     this.#run();
   }
 
-  /** Makes it look at the store again. */
+  /** Ends the current sleep, so that the store is read again. */
   wake(): void {
-    this.#alarm.abort();
+    this.#wakeUp.abort();
   }
 
   stop(): void {
@@ -50,26 +50,26 @@ export class Renewal {
 
   async #run(): Promise<void> {
     while (!this.#stopped.signal.aborted) {
-      this.#alarm = new AbortController();
+      this.#wakeUp = new AbortController();
       const next = await this.#step().catch((error) => {
         this.#log("error", `cannot order a certificate for ${this.#setup.name}: ${messageOf(error)}`);
         this.#report(`failing: ${messageOf(error)}`);
         return Date.now() + MINUTE;
       });
       const delay = Math.max(0, Math.min(next - Date.now(), LONGEST_SLEEP));
-      await sleep(delay, undefined, { signal: this.#alarm.signal }).catch(() => {});
+      await sleep(delay, undefined, { signal: this.#wakeUp.signal }).catch(() => {});
     }
   }
 
   /** Orders if that is due and allowed. Resolves with the time of the next step. */
   async #step(): Promise<number> {
     const { name, acmeConfig } = this.#setup;
-    const standing = await this.#read();
-    const { leaf, state } = standing;
+    const current = await this.#read();
+    const { leaf, state } = current;
     const isForeign = state.issuer !== undefined && state.issuer !== acmeConfig.settings.provider;
 
     if (leaf && !isForeign && !state.order && Date.now() < leaf.validToDate.getTime()) {
-      const { window, validUntil } = await this.#suggestions.about(leaf);
+      const { window, validUntil } = await this.#renewalInfo.windowFor(leaf);
       const due = renewalTime(leaf, window);
       if (Date.now() < due) {
         const expiry = leaf.validToDate.toISOString();
@@ -80,18 +80,17 @@ export class Renewal {
     }
     const allowed = Date.parse(state.notBefore ?? "");
     if (Date.now() < allowed) {
-      if (state.failures > 0) this.#reportFailure(standing);
+      if (state.failures > 0) this.#reportFailure(current);
       return allowed;
     }
-    if (!this.#stopped.signal.aborted)
-      await this.#order(standing, leaf && !isForeign ? certificateId(leaf) : undefined);
+    if (!this.#stopped.signal.aborted) await this.#order(current, leaf && !isForeign ? certificateId(leaf) : undefined);
     return Date.now();
   }
 
-  async #order({ leaf, state }: Standing, replaces: string | undefined): Promise<void> {
+  async #order({ leaf, state }: Stored, replaces: string | undefined): Promise<void> {
     const { name, acmeConfig, keymgr } = this.#setup;
     const { settings } = acmeConfig;
-    // A failure here costs the CA nothing, so it earns no back-off.
+    // A failure here costs the CA nothing, so it needs no back-off.
     const csr = await keymgr.ask("prepareOrder", { name });
     let order = state.order;
     this.#report("ordering");
@@ -112,7 +111,7 @@ export class Renewal {
       const failures = state.failures + 1;
       const failed = {
         ...state,
-        order: error instanceof OrderSpent || isRefusal(error) ? undefined : order,
+        order: error instanceof OrderFailed || isRefusal(error) ? undefined : order,
         failures,
         lastFailure: explain(error, name, settings),
         notBefore: timestamp(Date.now() + backOff(failures, retryAfterIn(error))),
@@ -130,8 +129,8 @@ export class Renewal {
     this.#log("info", `got a certificate for ${name}`);
   }
 
-  /** Other settings or another certificate make a fresh start: a corrected mistake need not sit out its back-off. */
-  async #read(): Promise<Standing> {
+  /** The state is reset when the settings or the certificate change, so that correcting a mistake ends the back-off. */
+  async #read(): Promise<Stored> {
     const { name, keymgr, acmeConfig } = this.#setup;
     const { chain, state: stored } = await keymgr.ask("readRenewal", { name });
     const { provider, email, profile, challenge, keyType, externalAccount } = acmeConfig.settings;
@@ -155,7 +154,7 @@ export class Renewal {
     );
   }
 
-  #reportFailure({ leaf, state }: Standing): void {
+  #reportFailure({ leaf, state }: Stored): void {
     this.#report(`failing, next attempt at ${state.notBefore}: ${state.lastFailure}`);
     const expiry = leaf?.validToDate;
     const meanwhile = expiry
@@ -167,7 +166,7 @@ export class Renewal {
     );
   }
 
-  /** For how things stand, which is said once. */
+  /** Logs a message unless it repeats the last one. */
   #notify(level: LogLevel, message: string): void {
     if (message !== this.#lastNotice) this.#log(level, message);
     this.#lastNotice = message;

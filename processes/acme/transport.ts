@@ -6,14 +6,14 @@ import * as v from "valibot";
 import { codeOf, messageOf } from "../../base/errors.ts";
 import type { Channel } from "../../ipc/channel.ts";
 import type { AcmeConfig, Body } from "../../ipc/messages.ts";
-import { isPassing, Problem, Unreachable } from "./failures.ts";
+import { isTransient, Problem, Unreachable } from "./failures.ts";
 import * as resources from "./resources.ts";
 
 const REQUEST_TIMEOUT = 30_000;
 const MAX_RESPONSE = 100 * 1024;
 const MAX_CONNECTIONS = 16;
 
-// These are its retries, which would send a spent nonce again.
+// acme-client's interceptors retry requests, which would send a used nonce again.
 axios.interceptors.request.clear();
 axios.interceptors.response.clear();
 
@@ -40,7 +40,7 @@ export class Transport extends HttpClient {
       return resources.parse(resources.directory, await super.getDirectory(), "directory");
     } catch (error) {
       this.directoryCache = undefined;
-      if (isPassing(error)) throw error;
+      if (isTransient(error)) throw error;
       throw new Error(`${messageOf(error)}; check that acme_provider is the URL of an ACME directory`);
     }
   }
@@ -61,7 +61,7 @@ export class Transport extends HttpClient {
   override async request(url: string, method: string, options: { data?: unknown } = {}): Promise<Response> {
     const data = options.data && (await this.#keymgr.ask("signRequest", options.data as Body<"signRequest">));
     const response = await this.#send(url, method, data);
-    // The base class uses the one that it asked for at once.
+    // The base class uses the nonce of a HEAD request at once, so that one is not kept.
     const nonce = method === "head" ? undefined : response.headers["replay-nonce"];
     if (nonce && this.#nonces.push(nonce) > MAX_CONNECTIONS) this.#nonces.shift();
     if (response.status < 300) return response;

@@ -7,7 +7,7 @@ import { native } from "../../native/index.ts";
 /** The current bundle. Each file is served at its hash, and so is the manifest. */
 export class BundleServer {
   version?: string;
-  readonly #places = new Map<string, { start: number; end: number }>();
+  readonly #ranges = new Map<string, { start: number; end: number }>();
   #manifest = Buffer.alloc(0);
   #contents?: number;
 
@@ -16,10 +16,10 @@ export class BundleServer {
     this.#contents = contents;
     this.#manifest = Buffer.from(manifest);
     this.version = versionOf(this.#manifest);
-    this.#places.clear();
+    this.#ranges.clear();
     let start = 0;
     for (const { hash, size } of (JSON.parse(manifest) as Manifest).files) {
-      this.#places.set(hash, { start, end: start + size - 1 });
+      this.#ranges.set(hash, { start, end: start + size - 1 });
       start += size;
     }
   }
@@ -27,17 +27,17 @@ export class BundleServer {
   serve(stream: ServerHttp2Stream, hash: string): void {
     const source = this.#open(hash);
     stream.respond({ ":status": source ? 200 : 404 }, { endStream: !source });
-    // A minion that gets less than all of it finds that the hash is wrong.
+    // Errors need no handling: a minion detects a truncated file by its hash.
     if (source) pipeline(source, stream, () => {});
   }
 
   #open(hash: string): Readable | undefined {
     if (hash === this.version) return Readable.from(this.#manifest);
-    const place = this.#places.get(hash);
-    if (!place || this.#contents === undefined) return undefined;
+    const range = this.#ranges.get(hash);
+    if (!range || this.#contents === undefined) return undefined;
     // Through a descriptor of its own, because the bundle may be replaced meanwhile.
-    return place.end < place.start
+    return range.end < range.start
       ? Readable.from([])
-      : createReadStream("", { fd: native.duplicate(this.#contents), ...place });
+      : createReadStream("", { fd: native.duplicate(this.#contents), ...range });
   }
 }

@@ -19,16 +19,16 @@ export interface PendingLink {
 
 const refusals = new ThrottledLog("refused minions");
 
-/** The cluster's port. A connection is a link that somebody waits for, or else it must prove the token. */
+/** The cluster's port. A connection either names the ticket of an expected link, or must prove that it has the token. */
 export class ClusterListener {
-  /** Those that have proved nothing yet, oldest first, with their deadlines. */
+  /** Oldest first, with their deadlines. */
   readonly #unauthenticated = new Map<Socket, NodeJS.Timeout>();
-  readonly #expected = new Map<string, (arrival: PendingLink) => void>();
+  readonly #expected = new Map<string, (link: PendingLink) => void>();
 
   open(listener: number, key: string, admit: (socket: TLSSocket) => void): void {
     const server = createServer({ noDelay: true }, (socket) => {
-      this.#hold(socket);
-      readHello(socket, (hello) => this.#handOver(socket, hello) || this.#challenge(socket, hello, key, admit));
+      this.#track(socket);
+      readHello(socket, (hello) => this.#handOver(socket, hello) || this.#authenticate(socket, hello, key, admit));
     });
     server.on("error", (error) => log.error(`cannot accept minions: ${error.message}`));
     server.listen({ fd: listener, backlog: BACKLOG });
@@ -39,24 +39,24 @@ export class ClusterListener {
     const { promise, resolve } = Promise.withResolvers<PendingLink | undefined>();
     const timer = setTimeout(resolve, HANDSHAKE_TIMEOUT, undefined);
     this.#expected.set(name, resolve);
-    const arrival = await promise;
+    const link = await promise;
     clearTimeout(timer);
     this.#expected.delete(name);
-    return arrival;
+    return link;
   }
 
-  #hold(socket: Socket): void {
-    // The oldest makes room, so that idle connections cannot keep minions out.
+  #track(socket: Socket): void {
+    // The oldest is closed to make room, so that idle connections cannot keep minions out.
     const [oldest] = this.#unauthenticated.keys();
-    if (oldest && this.#unauthenticated.size >= MAX_UNAUTHENTICATED) this.#release(oldest).destroy();
+    if (oldest && this.#unauthenticated.size >= MAX_UNAUTHENTICATED) this.#untrack(oldest).destroy();
     this.#unauthenticated.set(
       socket,
       setTimeout(() => socket.destroy(), HANDSHAKE_TIMEOUT),
     );
-    socket.on("error", () => {}).on("close", () => this.#release(socket));
+    socket.on("error", () => {}).on("close", () => this.#untrack(socket));
   }
 
-  #release(socket: Socket): Socket {
+  #untrack(socket: Socket): Socket {
     clearTimeout(this.#unauthenticated.get(socket));
     this.#unauthenticated.delete(socket);
     return socket;
@@ -71,7 +71,7 @@ export class ClusterListener {
     return true;
   }
 
-  async #challenge(socket: Socket, hello: Buffer, key: string, admit: (socket: TLSSocket) => void): Promise<void> {
+  async #authenticate(socket: Socket, hello: Buffer, key: string, admit: (socket: TLSSocket) => void): Promise<void> {
     const { remoteAddress } = socket;
     let secured: TLSSocket;
     try {
@@ -79,7 +79,7 @@ export class ClusterListener {
     } catch (error) {
       return refusals.write(`refused ${remoteAddress}, which did not prove the token: ${reasonOf(error)}`);
     }
-    this.#release(socket);
+    this.#untrack(socket);
     admit(secured);
   }
 }

@@ -1,7 +1,7 @@
 // The hub accepts the connections of a front's minions, and so parses what the network sends.
 //
 // It holds the key that comes from the token, and the bundle. It has no private key and no file, and runs no
-// application code. It believes nothing from a connection before that has proved the key. Workers get from it only
+// application code. It trusts no connection until that has proved the key. Workers get from it only
 // keys that open one link once. The parent takes from it log lines and the list of minions.
 import { Channel } from "../../ipc/channel.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";

@@ -20,17 +20,17 @@ export function hasWorker({ firstId, count }: Member, id: number): boolean {
   return id >= firstId && id < firstId + count;
 }
 
-/** The start of a free run of ids: `wish` if it is one, and otherwise the lowest. */
-export function allotIds(members: readonly Member[], count: number, wish: number | undefined): number {
+/** The start of a free run of ids: `preferred` if it is one, and otherwise the lowest. */
+export function allotIds(members: readonly Member[], count: number, preferred: number | undefined): number {
   const isFree = (first: number): boolean =>
     members.every((other) => first + count <= other.firstId || first >= other.firstId + other.count);
-  if (wish !== undefined && isFree(wish)) return wish;
+  if (preferred !== undefined && isFree(preferred)) return preferred;
   return Math.min(...[1, ...members.map((other) => other.firstId + other.count)].filter(isFree));
 }
 
 /** Minions on one host have the same name, so later ones are numbered. */
-export function allotName(members: readonly Member[], wish: string): string {
-  let name = wish;
-  for (let ordinal = 2; members.some((other) => other.name === name); ordinal++) name = `${wish}-${ordinal}`;
+export function allotName(members: readonly Member[], preferred: string): string {
+  let name = preferred;
+  for (let ordinal = 2; members.some((other) => other.name === name); ordinal++) name = `${preferred}-${ordinal}`;
   return name;
 }

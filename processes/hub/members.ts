@@ -18,7 +18,7 @@ const MAX_STREAMS = 64;
 const drops = new ThrottledLog("dropped messages");
 const refusals = new ThrottledLog("refused minions");
 
-/** The minions that have joined, and what passes between them. */
+/** The minions that have joined. Relays their logs, broadcasts and mail. */
 export class Members {
   readonly #members = new Set<Member>();
   readonly #parent: Channel;
@@ -49,7 +49,7 @@ export class Members {
       return member;
     };
 
-    const converse = (stream: ServerHttp2Stream): void => {
+    const serveControl = (stream: ServerHttp2Stream): void => {
       stream.respond({ ":status": 200 });
       const channel: Channel = controlChannel(
         stream,
@@ -74,7 +74,7 @@ export class Members {
     session.on("stream", (stream, { ":path": path = "" }) => {
       stream.on("error", () => {});
       if (stream.closed) return;
-      if (path === CONTROL_PATH) converse(stream);
+      if (path === CONTROL_PATH) serveControl(stream);
       else this.#bundles.serve(stream, path.slice(1));
     });
     session.on("error", (error) => dismiss(error.message));
@@ -90,15 +90,15 @@ export class Members {
     for (const { channel } of this.#members) channel.tell("relaySignal", signal);
   }
 
-  #add(introduction: Introduction, line: Pick<Member, "channel" | "address" | "dismiss">): Member {
+  #add(introduction: Introduction, connection: Pick<Member, "channel" | "address" | "dismiss">): Member {
     const { instance, count } = introduction;
     for (const earlier of this.#members) if (earlier.instance === instance) earlier.dismiss("it has dialled again");
     const others = [...this.#members];
     const name = allotName(others, introduction.name);
     const firstId = allotIds(others, count, introduction.firstId);
-    const member: Member = { ...line, name, instance, firstId, count, workers: [] };
+    const member: Member = { ...connection, name, instance, firstId, count, workers: [] };
     this.#members.add(member);
-    log.info(`minion ${name} joined from ${line.address}`, { node: name });
+    log.info(`minion ${name} joined from ${connection.address}`, { node: name });
     this.#announce();
     this.offer(false, [member]);
     return member;
@@ -166,7 +166,7 @@ export class Members {
   }
 }
 
-/** Settings mean the same only to the same code. */
+/** Another version of Redoubt could read the front's settings differently. */
 function checkSoftware({ name, software }: Introduction, own: string): void {
   if (software === own) return;
   const mismatch = `the minion runs Redoubt ${software.slice(0, 40)} and the front ${own}`;

@@ -11,10 +11,10 @@ const PAUSE_BETWEEN_LINKS = 250;
 
 const failures = new ThrottledLog("links");
 
-/** Keeps a link between every front worker and every minion worker. Requests then pass the hub by. */
+/** Keeps a link between every front worker and every minion worker. Requests use the links, and not the hub. */
 export class Pairings {
   readonly #listener: ClusterListener;
-  /** For each front worker, the serials of each member that are being seen to. */
+  /** For each front worker, the serials of each member's workers for which `#keepLinked` runs. */
   readonly #frontWorkers = new Map<Channel, WeakMap<Member, Set<number>>>();
   #members: readonly Member[] = [];
 
@@ -69,9 +69,9 @@ export class Pairings {
   async #link(worker: Channel, { channel, name: node, instance }: Member, serial: number): Promise<void> {
     const ticket = { name: randomBytes(32).toString("hex"), key: randomBytes(32).toString("hex") };
     channel.tell("dial", { serial, ticket });
-    const arrival = await this.#listener.expect(ticket.name);
-    if (!arrival) throw new Error("its worker did not dial");
-    const hello = arrival.hello.toString("base64");
-    await worker.ask("useLink", { ticket, hello, node, instance, serial }, arrival.fd);
+    const link = await this.#listener.expect(ticket.name);
+    if (!link) throw new Error("its worker did not dial");
+    const hello = link.hello.toString("base64");
+    await worker.ask("useLink", { ticket, hello, node, instance, serial }, link.fd);
   }
 }

@@ -35,7 +35,7 @@ function payloadsFor(
   };
 }
 
-/** Throws with what is wrong, unless the request is one that the acmeConfig needs. */
+/** Throws with what is wrong, unless the request is one that ordering the configured names needs. */
 export function approveRequest(
   { url, nonce, account, payload }: Body<"signRequest">,
   acmeConfig: AcmeConfig,
@@ -54,7 +54,7 @@ export function approveRequest(
   return { kind, payload: v.parse(payloads[kind], payload) };
 }
 
-/** By the text, because parsers disagree about where an odd URL leads. */
+/** Compares the text, because parsers disagree about where an odd URL leads. */
 function isOnServerOf(provider: string, url: string): boolean {
   const { origin, port, protocol } = new URL(provider);
   return url.startsWith(`${origin}/`) || (!port && protocol === "https:" && url.startsWith(`${origin}:443/`));

@@ -13,9 +13,9 @@ import { certificateRequest, challengeCertificate } from "./x509.ts";
 
 const TOKEN = /^[\w-]{1,512}$/;
 
-/** Answers the acme process, which may ask only what the parent's acmeConfig needs. */
+/** Answers the acme process, which may ask only for what ordering the configured names needs. */
 export class AcmeService {
-  /** The parent sends one before it links an acme process. */
+  /** The parent sends it before it links an acme process. */
   acmeConfig!: AcmeConfig;
   /** By key id. */
   readonly externalSecrets = new Map<string, Buffer>();
@@ -52,7 +52,7 @@ export class AcmeService {
     return this.#loadedAccount;
   }
 
-  /** Names become paths, so none gets further unless the settings have it. */
+  /** Names are used in paths, so any that is not configured is refused. */
   #forOwnNames<B extends { name: string }, R>(handler: (body: B) => R): (body: B) => R {
     return (body) => (this.acmeConfig.names.includes(body.name) ? handler(body) : refuse("a name that has no acme"));
   }
@@ -115,7 +115,7 @@ export class AcmeService {
     try {
       await inStore(() => replacePair(name, pair));
     } finally {
-      // Even a write that failed may have got past the point at which the new pair opens.
+      // Even a write that failed may have got far enough for the new pair to be the stored one.
       if (this.#certificates.storedChain(name) === pair.chain) this.#parent.tell("issued", { name });
     }
     return {};

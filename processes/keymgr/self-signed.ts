@@ -11,7 +11,7 @@ const DAY = 86_400_000;
 const LIFETIME = 824 * DAY;
 const RENEWAL_MARGIN = 30 * DAY;
 
-/** So that a reload changes nothing even where the store cannot be written. */
+/** Kept in memory, so that a reload keeps the pair even if the store cannot be written. */
 const made = new Map<string, Pair>();
 
 /** The pair for these names that was made before, or else a new one. */
@@ -35,7 +35,7 @@ export function selfSignedPair(names: string[], keep: boolean): Pair {
   return { chain, key };
 }
 
-/** Nothing vouches for a self-signed pair, so one that cannot be used is simply made again. */
+/** No CA has signed a self-signed pair, so one that cannot be used is simply made again. */
 function storedPair(directory: string): Pair | undefined {
   try {
     return parsePair(readStored(`${directory}/fullchain.pem`), readStored(`${directory}/key.pem`));

@@ -3,7 +3,7 @@ import { randomBytes } from "node:crypto";
 /** A name, a cipher key and a MAC key. */
 const KEY_BYTES = 16 + 32 + 32;
 
-/** The keys that seal session tickets in every worker. They are never stored. */
+/** The keys that encrypt session tickets in every worker. They are never stored. */
 export class TicketKeys {
   readonly #onChange: (keys: string) => void;
   #keys = [randomBytes(KEY_BYTES)];

@@ -19,7 +19,7 @@ export interface AcmeSetup {
  * it is simply replaced when anything but the names changes, and when keymgr is.
  */
 export class Acme {
-  /** What the process last said of each name. */
+  /** The status that the process last reported for each name. */
   readonly renewals = new Map<string, string>();
   readonly #keymgr: Keymgr;
   readonly #backOff = new BackOff();
@@ -87,11 +87,11 @@ export class Acme {
     return child;
   }
 
-  /** Without a complaint, the process ended because its keymgr had. */
-  #restartLater(complaint: string | undefined): void {
+  /** Without a failure, the process ended because its keymgr had. */
+  #restartLater(failure: string | undefined): void {
     if (!this.#wanted) return;
     const delay = this.#backOff.next();
-    if (complaint) log.error(`${complaint}; restarting it in ${delay} ms`);
+    if (failure) log.error(`${failure}; restarting it in ${delay} ms`);
     this.#restart = setTimeout(() => this.#reconcile(), delay).unref();
   }
 }

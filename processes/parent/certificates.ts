@@ -20,7 +20,7 @@ export class Certificates {
   readonly #keymgr: Keymgr;
   readonly #acme: Acme;
   readonly #acmeSetups = new WeakMap<Settings, AcmeSetup>();
-  /** As last read. A certificate that is issued later goes live with it. */
+  /** Each domain's client CAs and CRLs as last read, to install with a certificate that is issued later. */
   readonly #trust = new WeakMap<Domain, Partial<Credentials>>();
   readonly #issued = new Set<string>();
   #serving?: Generation;
@@ -43,20 +43,22 @@ export class Certificates {
     return credentials;
   }
 
-  /** Reads every domain's files again. One that fails keeps what it has. Resolves with the complaints. */
+  /** Reads every domain's files again. One that fails keeps what it has. Resolves with the errors. */
   async refresh(generation: Generation): Promise<string[]> {
     const { settings } = generation;
     const fresh = new Map<string, Credentials>();
     const failures: string[] = [];
-    const complain = (consequence: string) => (error: unknown) => {
-      const complaint = `${consequence}: ${messageOf(error)}`;
-      failures.push(complaint);
-      log.error(complaint);
+    const logFailure = (consequence: string) => (error: unknown) => {
+      const message = `${consequence}: ${messageOf(error)}`;
+      failures.push(message);
+      log.error(message);
     };
     const acmePlan = this.#acmeSetups.get(settings)?.plan;
-    if (acmePlan) await this.#loadAcme(settings, acmePlan).catch(complain("acme keeps what it had"));
+    if (acmePlan) await this.#loadAcme(settings, acmePlan).catch(logFailure("acme keeps what it had"));
     for (const domain of tlsDomains(settings)) {
-      await this.#loadInto(fresh, domain).catch(complain(`domain ${quoted(domain.pattern)} keeps its old certificate`));
+      await this.#loadInto(fresh, domain).catch(
+        logFailure(`domain ${quoted(domain.pattern)} keeps its old certificate`),
+      );
     }
     await generation.install(fresh);
     this.commit(generation);
@@ -112,7 +114,7 @@ export class Certificates {
     if (externalAccount) {
       const { keyId, secretFile } = externalAccount;
       const loading = this.#keymgr.ask("loadExternalAccount", { keyId, file: secretFile.path }, openToRead(secretFile));
-      await blaming(secretFile, loading);
+      await withLocation(secretFile, loading);
     }
     this.#acmeSetups.set(settings, { plan, config: { names: acmeNames(settings), settings: settings.acme, trusted } });
   }
@@ -146,12 +148,12 @@ export class Certificates {
       throw error;
     }
     const names = { certFile: certFile.path, keyFile: keyFile.path };
-    return blaming(certFile, this.#keymgr.ask("loadPair", names, certFd, keyFd));
+    return withLocation(certFile, this.#keymgr.ask("loadPair", names, certFd, keyFd));
   }
 }
 
-/** Puts the line that names the file in front of keymgr's complaint about it. */
-function blaming<T>({ at }: LocatedPath, answer: Promise<T>): Promise<T> {
+/** Puts the line that names the file in front of keymgr's error about it. */
+function withLocation<T>({ at }: LocatedPath, answer: Promise<T>): Promise<T> {
   return answer.catch((error) => Promise.reject(new SettingsError(at, messageOf(error))));
 }
 

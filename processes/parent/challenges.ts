@@ -2,7 +2,7 @@ import { within } from "../../base/timing.ts";
 import type { Proof } from "../../ipc/messages.ts";
 import type { Child } from "./child.ts";
 
-/** A worker that is too busy to confirm is not accepting either, and has the proof before it does. */
+/** A worker that is too busy to confirm is not accepting either, and will read the proof before it accepts again. */
 const CONFIRMATION_TIMEOUT = 2000;
 /** Longer than an order may take. It ends a challenge whose order was abandoned. */
 const LIFETIME = 10 * 60_000;

@@ -13,7 +13,7 @@ const ANSWER_TIMEOUT = 30_000;
 
 /** Keeps a keymgr running, and connects other children to it. */
 export class Keymgr {
-  /** Hears of each name for which keymgr has stored a new certificate. */
+  /** Called with each name for which keymgr has stored a new certificate. */
   onIssued?: (name: string) => void;
   readonly #challenges = new Challenges();
   readonly #onRestartDue: () => void;
@@ -90,11 +90,11 @@ export class Keymgr {
     await this.#child?.dismiss();
   }
 
-  #connect(peer: Child, introduction: "workerLink" | "acmeLink"): void {
+  #connect(peer: Child, linkMessage: "workerLink" | "acmeLink"): void {
     if (!this.#child || this.#linked.get(peer) === this.#child) return;
     const link = ++this.#lastLink;
     const [keymgrEnd, peerEnd] = native.socketPair();
-    this.#child.channel.tell(introduction, { link }, keymgrEnd);
+    this.#child.channel.tell(linkMessage, { link }, keymgrEnd);
     peer.channel.tell("keymgrLink", undefined, peerEnd);
     this.#linked.set(peer, this.#child);
     this.#links.set(link, peer);

@@ -1,7 +1,7 @@
-// The uplink is a minion's line to its front, and so parses what the network sends.
+// The uplink is a minion's connection to its front, and so parses what the network sends.
 //
 // It holds the key that comes from the token, writes only in the store of bundles, and runs no application code. It
-// believes nothing from a server before that has proved the key. Workers get from it connections that are already
+// trusts no server until that has proved the key. Workers get from it connections that are already
 // made, each with a key that opens only that one. The parent checks the settings that it passes on.
 import type { Channel } from "../../ipc/channel.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";

@@ -21,13 +21,13 @@ const WORKER_FRAME_LIMIT = 0;
 
 const problems = new ThrottledLog("the front");
 
-/** Stays joined to the front, and carries all that passes between it and this minion but requests. */
+/** Stays joined to the front, and carries all traffic between it and this minion except requests. */
 export class Uplink {
   readonly #parent: Channel;
   readonly #setup: Body<"openUplink">;
   readonly #installer: Installer;
   readonly #workers = new Map<number, Channel>();
-  readonly #lines = new LogQueue();
+  readonly #logQueue = new LogQueue();
   /** Set while joined. */
   #front?: { channel: Channel; address: string; ended: Promise<unknown> };
   #version?: string;
@@ -45,7 +45,7 @@ export class Uplink {
     for (let delay = FIRST_DELAY; !this.#isLeaving; delay = Math.min(2 * delay, LONGEST_DELAY)) {
       const began = performance.now();
       try {
-        const reason = await this.#converse();
+        const reason = await this.#runSession();
         if (!this.#isLeaving) log.warn(`lost ${front}: ${reason}`);
         if (performance.now() - began > HEALTHY_TIME) delay = FIRST_DELAY;
       } catch (error) {
@@ -71,20 +71,20 @@ export class Uplink {
   }
 
   log(line: Body<"relayLog">): void {
-    this.#lines.add(line);
-    if (this.#front) this.#lines.flush(this.#front.channel);
+    this.#logQueue.add(line);
+    if (this.#front) this.#logQueue.flush(this.#front.channel);
   }
 
   broadcast(message: Body<"broadcast">): void {
     try {
-      this.#line().tell("broadcast", message);
+      this.#frontChannel().tell("broadcast", message);
     } catch (error) {
       problems.write(`a broadcast did not reach the other minions: ${messageOf(error)}`);
     }
   }
 
   post(mail: Body<"relayMail">): Promise<void> {
-    return this.#line().ask("relayMail", mail);
+    return this.#frontChannel().ask("relayMail", mail);
   }
 
   async leave(): Promise<void> {
@@ -93,14 +93,14 @@ export class Uplink {
     await this.#front?.ended;
   }
 
-  #line(): Channel {
+  #frontChannel(): Channel {
     if (!this.#front) throw new Error("the front cannot be reached");
     if (this.#front.channel.isBehind) throw new Error("the front is too far behind");
     return this.#front.channel;
   }
 
   /** Rejects if it cannot join. Otherwise it resolves, once the connection is over, with why. */
-  async #converse(): Promise<string> {
+  async #runSession(): Promise<string> {
     const { host, port, key, introduction } = this.#setup;
     const socket = await greet(await dial(host, port), { name: TOKEN_NAME, key }).catch(explainRefusal);
     const address = socket.remoteAddress ?? host;
@@ -117,7 +117,7 @@ export class Uplink {
       this.#front = { channel, address, ended };
       this.#reportWorkers();
       if (this.#version) this.noteVersion(this.#version);
-      this.#lines.flush(channel);
+      this.#logQueue.flush(channel);
       log.info(`joined the front as ${name}`);
       return await ended;
     } finally {
@@ -162,8 +162,8 @@ export class Uplink {
   }
 }
 
-/** An error of the network's has a system call, and one of the handshake's has only a code. */
+/** A network error names a system call. A handshake error has only a code, and means that the tokens differ. */
 function explainRefusal(error: NodeJS.ErrnoException): never {
-  const isNetworks = error.syscall !== undefined || codeOf(error) === undefined || codeOf(error) === "ECONNRESET";
-  throw isNetworks ? error : new Error(`it does not have this token (${reasonOf(error)})`);
+  const isNetworkError = error.syscall !== undefined || codeOf(error) === undefined || codeOf(error) === "ECONNRESET";
+  throw isNetworkError ? error : new Error(`it does not have this token (${reasonOf(error)})`);
 }

@@ -9,7 +9,7 @@ import { certificateId, DAY, HOUR } from "./schedule.ts";
 const USUAL_INTERVAL = 6 * HOUR;
 
 /** When the CA would like one name's certificate renewed (ARI). It is asked no more often than it allows. */
-export class Suggestions {
+export class RenewalInfo {
   readonly #name: string;
   readonly #authority: Authority;
   #last?: { fingerprint: string; window?: RenewalWindow; validUntil: number };
@@ -20,7 +20,7 @@ export class Suggestions {
   }
 
   /** Without a good answer, the window is the last one that the CA gave, if any. */
-  async about(leaf: X509Certificate): Promise<{ window?: RenewalWindow; validUntil: number }> {
+  async windowFor(leaf: X509Certificate): Promise<{ window?: RenewalWindow; validUntil: number }> {
     const fingerprint = leaf.fingerprint256;
     const known = this.#last?.fingerprint === fingerprint ? this.#last : undefined;
     if (known && Date.now() < known.validUntil) return known;
