@@ -3,7 +3,6 @@
 import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { connect as connectTls, createServer, type TLSSocket } from "node:tls";
-import { native } from "../../native/index.ts";
 
 /** The name of the key that comes from the token. */
 export const TOKEN_NAME = "redoubt-minion";
@@ -66,14 +65,6 @@ export function answer(socket: Socket, hello: Buffer, { name, key }: SharedKey):
 export function reasonOf(error: unknown): string {
   const { reason, code, message } = error as NodeJS.ErrnoException & { reason?: string };
   return reason ?? (message || String(code));
-}
-
-/** Gives up a connection, for another process to take over. */
-export function descriptorFrom(socket: Socket): number {
-  // Node has no public way to a socket's descriptor.
-  const fd = native.duplicate((socket as Socket & { _handle: { fd: number } })._handle.fd);
-  socket.destroy();
-  return fd;
 }
 
 async function waitFor(socket: Socket, event: string): Promise<void> {

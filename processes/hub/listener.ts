@@ -1,7 +1,8 @@
 import { createServer, type Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
 import { log, ThrottledLog } from "../../base/log.ts";
-import { answer, descriptorFrom, HANDSHAKE_TIMEOUT, reasonOf, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
+import { descriptorFrom } from "../../ipc/cluster/descriptor.compat.ts";
+import { answer, HANDSHAKE_TIMEOUT, reasonOf, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
 
 const MAX_UNAUTHENTICATED = 512;
 const BACKLOG = 1024;

@@ -6,7 +6,7 @@ import { handshakeDigest, isCertificateVerify, isServerKeyExchange } from "./han
 import type { Keyring } from "./keyring.ts";
 import { refuse } from "./refusals.ts";
 
-/** Per worker, so that one of them cannot bury the others' handshakes under its own. */
+/** Per worker, so that one of them cannot starve the others' handshakes. */
 const MAX_WAITING = 1024;
 /** Signing in line for longer than this in one turn of the loop means that requests are queueing. */
 const INLINE_BUDGET = 0.5;
@@ -14,21 +14,23 @@ const INLINE_BUDGET = 0.5;
 const signOnThread = promisify(sign);
 const hasSpareCpus = availableParallelism() > 1;
 
-let spentThisTurn = 0;
+/** Signs in line while that is quick, which is the cheapest way, and on the thread pool when requests queue. */
+export class SigningScheduler {
+  #spentThisTurn = 0;
 
-/** In line while that is quick, which is the cheapest way; on the thread pool when there is a queue. */
-function signUnderLoad(digest: string, message: Buffer, key: SignKeyObjectInput): Buffer | Promise<Buffer> {
-  if (!hasSpareCpus) return sign(digest, message, key);
-  if (spentThisTurn > INLINE_BUDGET) return signOnThread(digest, message, key);
-  if (spentThisTurn === 0) {
-    setImmediate(() => {
-      spentThisTurn = 0;
-    });
+  sign(digest: string, message: Buffer, key: SignKeyObjectInput): Buffer | Promise<Buffer> {
+    if (!hasSpareCpus) return sign(digest, message, key);
+    if (this.#spentThisTurn > INLINE_BUDGET) return signOnThread(digest, message, key);
+    if (this.#spentThisTurn === 0) {
+      setImmediate(() => {
+        this.#spentThisTurn = 0;
+      });
+    }
+    const start = performance.now();
+    const signature = sign(digest, message, key);
+    this.#spentThisTurn += performance.now() - start;
+    return signature;
   }
-  const start = performance.now();
-  const signature = sign(digest, message, key);
-  spentThisTurn += performance.now() - start;
-  return signature;
 }
 
 function withPadding(key: KeyObject, pss: boolean): SignKeyObjectInput {
@@ -40,9 +42,11 @@ function withPadding(key: KeyObject, pss: boolean): SignKeyObjectInput {
 /** Answers one worker's requests. */
 export class HandshakeSigner {
   readonly #keyring: Keyring;
+  readonly #scheduler: SigningScheduler;
   #waiting = 0;
 
-  constructor(keyring: Keyring) {
+  constructor(keyring: Keyring, scheduler: SigningScheduler) {
+    this.#scheduler = scheduler;
     this.#keyring = keyring;
   }
 
@@ -55,7 +59,7 @@ export class HandshakeSigner {
     if (this.#waiting >= MAX_WAITING) refuse(`to sign more than ${MAX_WAITING} handshakes at once for one worker`);
     this.#waiting++;
     try {
-      return (await signUnderLoad(digest, message, withPadding(key, request.pss))).toString("base64");
+      return (await this.#scheduler.sign(digest, message, withPadding(key, request.pss))).toString("base64");
     } finally {
       this.#waiting--;
     }

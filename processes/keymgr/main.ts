@@ -10,7 +10,7 @@ import { connectToParent } from "../../ipc/parent-link.ts";
 import { closeAll } from "../../ipc/socket.ts";
 import { parseExternalSecret } from "./acme-account.ts";
 import { AcmeService } from "./acme-service.ts";
-import { HandshakeSigner } from "./handshake-signer.ts";
+import { HandshakeSigner, SigningScheduler } from "./handshake-signer.ts";
 import { Keyring } from "./keyring.ts";
 import { ManagedCertificates } from "./managed-certificates.ts";
 import { parsePair } from "./pairs.ts";
@@ -21,6 +21,7 @@ const WORKER_FRAME_LIMIT = 1024;
 const ACME_FRAME_LIMIT = 1024 * 1024;
 
 const keyring = new Keyring();
+const scheduler = new SigningScheduler();
 const managed = new ManagedCertificates();
 const workers = new Set<Channel>();
 const tickets = new TicketKeys((keys) => {
@@ -41,7 +42,7 @@ function serve(link: number, fd: number, frameLimit: number, dispatcher: Dispatc
 }
 
 function serveWorker(link: number, fd: number): void {
-  const signer = new HandshakeSigner(keyring);
+  const signer = new HandshakeSigner(keyring, scheduler);
   const worker = serve(link, fd, WORKER_FRAME_LIMIT, { signHandshake: (request) => signer.sign(request) });
   workers.add(worker);
   worker.tell("ticketKeys", tickets.current);

@@ -7,13 +7,8 @@ import type { Channel } from "../../ipc/channel.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
 import { Uplink } from "./uplink.ts";
 
-let uplink: Uplink;
-
 const parent: Channel = connectToParent({
-  openUplink(setup) {
-    uplink = new Uplink(parent, setup);
-    uplink.stayJoined();
-  },
+  openUplink: (setup) => void uplink.stayJoined(setup),
   clusterWorker: ({ serial }, fd) => uplink.addWorker(serial, fd),
   serving: ({ version }) => uplink.noteVersion(version),
   relayLog: (line) => uplink.log(line),
@@ -21,6 +16,7 @@ const parent: Channel = connectToParent({
   relayMail: (mail) => uplink.post(mail),
   leave: () => uplink.leave(),
 });
+const uplink: Uplink = new Uplink(parent);
 
 // Modes are given in full where files are made.
 process.umask(0);

@@ -4,7 +4,8 @@ import { codeOf, messageOf } from "../../base/errors.ts";
 import { log, ThrottledLog } from "../../base/log.ts";
 import { Channel } from "../../ipc/channel.ts";
 import { CONTROL_PATH, controlChannel, SESSION_MEMORY } from "../../ipc/cluster/control.ts";
-import { descriptorFrom, dial, greet, reasonOf, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
+import { descriptorFrom } from "../../ipc/cluster/descriptor.compat.ts";
+import { dial, greet, reasonOf, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
 import { watchHeartbeat } from "../../ipc/cluster/heartbeat.ts";
 import { LogQueue } from "../../ipc/cluster/log-queue.ts";
 import type { Body } from "../../ipc/messages.ts";
@@ -24,28 +25,26 @@ const problems = new ThrottledLog("the front");
 /** Stays joined to the front, and carries all traffic between it and this minion except requests. */
 export class Uplink {
   readonly #parent: Channel;
-  readonly #setup: Body<"openUplink">;
   readonly #installer: Installer;
   readonly #workers = new Map<number, Channel>();
   readonly #logQueue = new LogQueue();
   /** Set while joined. */
-  #front?: { channel: Channel; address: string; ended: Promise<unknown> };
+  #front?: { channel: Channel; address: string; port: number; ended: Promise<unknown> };
   #version?: string;
   #isLeaving = false;
 
-  constructor(parent: Channel, setup: Body<"openUplink">) {
+  constructor(parent: Channel) {
     this.#parent = parent;
-    this.#setup = setup;
     this.#installer = new Installer(parent);
   }
 
-  async stayJoined(): Promise<void> {
-    const { host, port } = this.#setup;
+  async stayJoined(setup: Body<"openUplink">): Promise<void> {
+    const { host, port } = setup;
     const front = `the front at ${host} port ${port}`;
     for (let delay = FIRST_DELAY; !this.#isLeaving; delay = Math.min(2 * delay, LONGEST_DELAY)) {
       const began = performance.now();
       try {
-        const reason = await this.#runSession();
+        const reason = await this.#runSession(setup);
         if (!this.#isLeaving) log.warn(`lost ${front}: ${reason}`);
         if (performance.now() - began > HEALTHY_TIME) delay = FIRST_DELAY;
       } catch (error) {
@@ -100,8 +99,7 @@ export class Uplink {
   }
 
   /** Rejects if it cannot join. Otherwise it resolves, once the connection is over, with why. */
-  async #runSession(): Promise<string> {
-    const { host, port, key, introduction } = this.#setup;
+  async #runSession({ host, port, key, introduction }: Body<"openUplink">): Promise<string> {
     const socket = await greet(await dial(host, port), { name: TOKEN_NAME, key }).catch(explainRefusal);
     const address = socket.remoteAddress ?? host;
     const session = connect("https://front", { createConnection: () => socket, maxSessionMemory: SESSION_MEMORY });
@@ -114,7 +112,7 @@ export class Uplink {
     try {
       const { name, firstId } = await channel.ask("join", introduction);
       introduction.firstId = firstId;
-      this.#front = { channel, address, ended };
+      this.#front = { channel, address, port, ended };
       this.#reportWorkers();
       if (this.#version) this.noteVersion(this.#version);
       this.#logQueue.flush(channel);
@@ -153,7 +151,7 @@ export class Uplink {
   async #dial({ serial, ticket }: Body<"dial">): Promise<void> {
     if (!this.#front) return;
     try {
-      const socket = await dial(this.#front.address, this.#setup.port);
+      const socket = await dial(this.#front.address, this.#front.port);
       this.#workers.get(serial)?.tell("serveLink", ticket, descriptorFrom(socket));
       socket.destroy();
     } catch (error) {
