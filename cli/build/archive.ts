@@ -1,4 +1,5 @@
-// The files that an executable carries. bootstrap.ts unpacks them.
+// The files that an executable carries. bootstrap.ts unpacks them. Not tar: a start must compare each file
+// and replace a damaged one by rename, while other servers may be running from the same directory.
 import { createHash } from "node:crypto";
 import { dirname } from "node:path";
 import { zstdCompressSync } from "node:zlib";

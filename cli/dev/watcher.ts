@@ -12,7 +12,8 @@ const QUIET_TIME = 80;
 
 /**
  * Notices saved sources. It watches directories, because editors replace files, and leaves out
- * node_modules, which Node's recursive watch would go through file by file.
+ * node_modules, which Node's recursive watch would go through file by file. It scans synchronously,
+ * so that no save falls between a load and its watch; chokidar misses those during its first scan.
  */
 export class SourceWatcher {
   /** Takes the last path of a burst, from the working directory. */

@@ -1,5 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { hubPolicy } from "../../policies/hub.ts";
+import { policies } from "../../policies/roles.ts";
+import { uplinkPolicy } from "../../policies/uplink.ts";
 import { workerPolicy } from "../../policies/worker.ts";
 import { planSandbox } from "../../sandbox/plan.ts";
 import { load, withServer } from "../support/settings.ts";
@@ -20,4 +23,17 @@ test("an older Landlock is named only where no other layer covers for it", () =>
   assert.deepEqual(missingOn(4, "pledge dns"), []);
   assert.deepEqual(missingOn(5, "pledge proc"), ["Landlock for signals"]);
   assert.deepEqual(missingOn(6, "pledge proc"), []);
+});
+
+test("of all the children, only workers are dumpable", () => {
+  const settings = load(withServer(""));
+  const all = {
+    ...Object.fromEntries(Object.entries(policies).map(([role, policyOf]) => [role, policyOf(settings)])),
+    hub: hubPolicy([]),
+    uplink: uplinkPolicy({ host: "127.0.0.1", port: 1 }, "/store", []),
+  };
+  assert.deepEqual(
+    Object.keys(all).filter((role) => all[role].dumpable),
+    ["worker"],
+  );
 });
