@@ -6,6 +6,7 @@ import { encodeFrame, FrameReader, Violation } from "./frames.ts";
 const MAX_UNCLAIMED_DESCRIPTORS = 32;
 const MAX_UNSENT_BYTES = 128 * 1024 * 1024;
 const WOULD_BLOCK = -constants.errno.EAGAIN;
+const DESCRIPTORS_LOST = -constants.errno.EMFILE;
 
 const scratch = Buffer.allocUnsafeSlow(64 * 1024);
 
@@ -102,7 +103,9 @@ export class FrameSocket {
     if (this.#closed) return false;
     const received = (this.#listener.receive ?? native.receive)(this.#fd, scratch, this.#arrived);
     if (received <= 0) {
-      if (received !== WOULD_BLOCK) this.#end();
+      // Going on would give later messages the wrong descriptors.
+      if (received === DESCRIPTORS_LOST) this.#end("descriptors were lost: too many at once, or too many open files");
+      else if (received !== WOULD_BLOCK) this.#end();
       return false;
     }
     try {

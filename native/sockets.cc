@@ -21,6 +21,7 @@ union Address {
   sockaddr_un local;
 };
 
+// A msghdr with room for descriptors.
 struct Envelope {
   explicit Envelope(Napi::Uint8Array bytes) : data{bytes.Data(), bytes.ByteLength()} {
     header.msg_iov = &data;
@@ -66,15 +67,18 @@ Napi::Value receiveBytes(Arguments args) {
   auto descriptors = args[2].As<Napi::Array>();
   const long received = TEMP_FAILURE_RETRY(recvmsg(intAt(args, 0), &envelope.header, MSG_CMSG_CLOEXEC));
   if (received < 0) return resultOrErrno(args, received);
+  // The kernel has dropped descriptors: the process is at its limit, or the peer sent more than kMaxDescriptors.
+  const bool isTruncated = envelope.header.msg_flags & MSG_CTRUNC;
   const cmsghdr* rights = CMSG_FIRSTHDR(&envelope.header);
   if (rights && rights->cmsg_type == SCM_RIGHTS) {
     for (size_t offset = 0; CMSG_LEN(offset) < rights->cmsg_len; offset += sizeof(int)) {
       int fd;
       std::memcpy(&fd, CMSG_DATA(rights) + offset, sizeof fd);
-      descriptors[descriptors.Length()] = fd;
+      if (isTruncated) close(fd);
+      else descriptors[descriptors.Length()] = fd;
     }
   }
-  return number(args, received);
+  return number(args, isTruncated ? -EMFILE : received);
 }
 
 int bindSocket(Arguments args, const Address& address, socklen_t length, bool shared) {

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
 import { closeSync, ftruncateSync } from "node:fs";
 import { test } from "node:test";
 import fc from "fast-check";
@@ -68,4 +69,28 @@ test("a ring's memory is shared and cannot be resized", () => {
   assert.equal(new RingReader(native.mapSharedMemory(fd)).handler, 7);
   for (const size of [0, 1e6]) assert.throws(() => ftruncateSync(fd, size), { code: "EPERM" });
   closeSync(fd);
+});
+
+test("a socket whose descriptors find no room ends and says so, and keeps none of them", () => {
+  const script = `
+    import { closeSync } from "node:fs";
+    import { encodeFrame } from "${import.meta.resolve("../../ipc/frames.ts")}";
+    import { FrameSocket } from "${import.meta.resolve("../../ipc/socket.ts")}";
+    import { native } from "${import.meta.resolve("../../native/index.ts")}";
+    function fill() {
+      const taken = [];
+      try { for (;;) taken.push(native.duplicate(0)); } catch { return taken; }
+    }
+    const [near, far] = native.socketPair();
+    const report = (outcome) => process.stdout.write(JSON.stringify({ outcome, room: fill().length }), () => process.exit());
+    process.stdout.write("");
+    const socket = new FrameSocket(near, 100, { onFrame: report, onEnd: report });
+    native.send(far, encodeFrame("delivered"), [0, 0]);
+    closeSync(fill()[0]);
+    socket.readRemaining();`;
+  const node = [process.execPath, "--input-type=module", "--eval", script];
+  const { outcome, room } = JSON.parse(execFileSync("prlimit", ["--nofile=64", ...node], { timeout: 60_000 }));
+  assert.match(outcome, /^descriptors were lost: .* too many open files/);
+  // The place that was free, and the socket's own.
+  assert.equal(room, 2);
 });
