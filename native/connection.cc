@@ -1,5 +1,7 @@
 #include "connection.h"
 
+#include <linux/tcp.h>
+#include <netinet/in.h>
 #include <openssl/err.h>
 #include <sys/epoll.h>
 #include <sys/sendfile.h>
@@ -13,7 +15,7 @@ namespace redoubt {
 namespace {
 
 constexpr size_t kRecord = 16 * 1024;
-// One connection's share of a turn.
+// How much one connection may read and write in a turn, so that it cannot starve the others.
 constexpr size_t kReadBudget = 4 * kRecord;
 constexpr size_t kWriteBudget = 64 * kRecord;
 // Small writes are joined up to this size.
@@ -27,7 +29,19 @@ long socketOutcome(long result) {
   return errno == EAGAIN || errno == EINTR ? kWouldBlock : kBroken;
 }
 
-// OpenSSL keeps both ephemeral keys for as long as the connection lasts: 7 KiB with ML-KEM. A new type empties one.
+// TCP_CLOSE, which only a header that conflicts with <linux/tcp.h> defines.
+constexpr uint8_t kTcpClosed = 7;
+
+// All zeros for a Unix socket, which puts what is written straight into its peer's queue.
+tcp_info tcpInfo(int fd) {
+  tcp_info info{};
+  socklen_t length = sizeof info;
+  getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &length);
+  return info;
+}
+
+// OpenSSL keeps both ephemeral keys for as long as the connection lasts: 7 KiB with ML-KEM. Setting a key's type
+// frees its contents.
 void forgetKeyExchange(SSL* ssl) {
   EVP_PKEY* keys[2] = {};
   SSL_get_tmp_key(ssl, &keys[0]);
@@ -76,7 +90,9 @@ void Connection::noteReadiness(uint32_t events) {
     reading_ = readable_ = true;
     return;
   }
-  // These two are reported whatever the interest, so they must end the connection or be read to their end.
+  // Both sides have shut down, but the kernel may still be sending. linger() decides when to close.
+  if (!(events & EPOLLERR) && phase_ == Phase::Lingering && peerEnded_) return;
+  // epoll reports these two even if they were not asked for, so ignoring them would spin the loop.
   if (events & (EPOLLERR | EPOLLHUP) && !(events & EPOLLIN)) destroy();
 }
 
@@ -105,7 +121,7 @@ void Connection::handshake(Batch& batch) {
   const bool unanswered = choice == Choice::Pending || signing.state == keyless::Signing::State::Asked;
   if (awaitingJavaScript_ && unanswered) return;
   awaitingJavaScript_ = readable_ = false;
-  // Only the flight that answers the hello is signed; the other steps need no job.
+  // Only the reply to the ClientHello needs a signature, so only that step runs as an OpenSSL async job.
   if (choice == Choice::Made && signing.state == keyless::Signing::State::Idle) SSL_set_mode(ssl_, SSL_MODE_ASYNC);
   const int result = stepHandshake();
   const int outcome = SSL_get_error(ssl_, result);
@@ -194,6 +210,7 @@ void Connection::flush(Batch& batch) {
     if (sent <= 0) return destroy();  // Also a file that shrank: its promised length cannot be kept.
     spent += sent;
     backlog_ -= sent;
+    written_ += sent;
     piece.position += sent;
     if (piece.position < piece.end) continue;
     if (piece.file >= 0) close(piece.file);
@@ -205,12 +222,16 @@ void Connection::flush(Batch& batch) {
   }
 }
 
-// Closing with input unread would reset the connection, and the client could lose the reply.
+// Half-closes once the output is flushed, and discards input until the client closes too. Closing with input unread
+// would reset the connection, and the client could lose the reply.
 void Connection::linger() {
-  if (phase_ == Phase::Ending && output_.empty()) {
-    if (ssl_ && SSL_shutdown(ssl_) < 0) ERR_clear_error();
-    shutdown(fd_, SHUT_WR);
-    phase_ = Phase::Lingering;
+  if (phase_ == Phase::Ending && output_.empty() && writable_) {
+    // If the socket is too full for close_notify, this clears writable_, and is tried again when there is room.
+    if (const int result = ssl_ ? SSL_shutdown(ssl_) : 0; result < 0) tlsOutcome(result);
+    if (writable_) {
+      shutdown(fd_, SHUT_WR);
+      phase_ = Phase::Lingering;
+    }
   }
   if (readable_ && !peerEnded_) {
     char discarded[kReadBudget];
@@ -219,13 +240,27 @@ void Connection::linger() {
     peerEnded_ = received == 0;
     if (received == kBroken) destroy();
   }
-  if (phase_ == Phase::Lingering && peerEnded_) destroy();
+  if (phase_ == Phase::Lingering && peerEnded_ && !isKernelSending()) destroy();
+}
+
+// After a close nobody would see whether the rest arrives, and a container that exits would take it along.
+bool Connection::isKernelSending() const {
+  if (written_ <= kPieceSize) return false;  // Spares short connections the system call.
+  const tcp_info info = tcpInfo(fd_);
+  return info.tcpi_notsent_bytes > 0 && info.tcpi_state != kTcpClosed;
+}
+
+size_t Connection::unsent() const {
+  const bool owesCloseNotify = phase_ == Phase::Ending && output_.empty() && !writable_;
+  return backlog_ + owesCloseNotify + tcpInfo(fd_).tcpi_notsent_bytes;
 }
 
 void Connection::updateInterest() {
   const bool wantsInput = phase_ == Phase::Handshaking ? !(awaitingJavaScript_ && readable_) && writable_
                                                        : !peerEnded_ && (reading_ || phase_ != Phase::Open);
-  const uint32_t interest = (wantsInput ? EPOLLIN : 0u) | (writable_ ? 0u : EPOLLOUT);
+  uint32_t interest = (wantsInput ? EPOLLIN : 0u) | (writable_ ? 0u : EPOLLOUT);
+  // Such a socket reports EPOLLHUP all the time. Edge-triggered, it does so only when its state changes.
+  if (phase_ == Phase::Lingering && peerEnded_) interest = EPOLLET;
   if (interest == interest_) return;
   epoll_event event{interest_ = interest, {.fd = fd_}};
   epoll_ctl(epoll_, EPOLL_CTL_MOD, fd_, &event);
@@ -247,7 +282,7 @@ void Connection::sendFile(int file, off_t offset, size_t length) {
 void Connection::useContext(SSL_CTX* context) {
   choice = context && SSL_set_SSL_CTX(ssl_, context) ? Choice::Made : Choice::Refused;
   if (choice == Choice::Refused) return;
-  // Switching contexts brings the certificate and the trust store along, but not these.
+  // SSL_set_SSL_CTX switches the certificate and the trust store, but not the verification mode and depth.
   SSL_set_verify(ssl_, SSL_CTX_get_verify_mode(context), nullptr);
   SSL_set_verify_depth(ssl_, SSL_CTX_get_verify_depth(context));
 }

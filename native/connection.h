@@ -21,7 +21,7 @@ struct Event {
   int32_t connection, offset, length;
 };
 
-// What one turn of the pump has gathered for JavaScript.
+// The events and input bytes that one turn of the pump passes to JavaScript.
 struct Batch {
   std::vector<Event> events;
   std::span<uint8_t> input;
@@ -39,7 +39,7 @@ class Connection {
   Connection& operator=(const Connection&) = delete;
 
   void noteReadiness(uint32_t events);
-  // Does all that can be done without waiting. Returns true if it must be called again unprompted.
+  // Does all the I/O that does not block. Returns true if input is left that epoll will not report.
   bool advance(Batch& batch);
 
   // Appends `length` bytes for the caller to fill in, with room for a terminator behind them.
@@ -53,7 +53,10 @@ class Connection {
 
   bool isWritable() const { return phase_ == Phase::Open; }
   SSL* ssl() const { return ssl_; }
+  // Bytes that have been queued and not yet given to the kernel.
   size_t backlog() const { return backlog_; }
+  // The backlog plus what the kernel has yet to transmit, which can be megabytes. Costs a system call.
+  size_t unsent() const;
 
   bool scheduled = false;
   Choice choice = Choice::Pending;
@@ -64,7 +67,7 @@ class Connection {
  private:
   enum class Phase { Handshaking, Open, Ending, Lingering, Failed, Closed };
 
-  // Bytes, or a range of a file.
+  // One item of queued output: bytes, or a range of a file.
   struct Piece {
     std::string bytes;
     int file = -1;
@@ -77,6 +80,7 @@ class Connection {
   void flush(Batch& batch);
   long transmit(Piece& piece, size_t limit);
   void linger();
+  bool isKernelSending() const;
   long tlsOutcome(int result);
   void updateInterest();
   void emit(Batch& batch, EventType type, size_t offset = 0, size_t length = 0) const;
@@ -85,7 +89,7 @@ class Connection {
   SSL* ssl_ = nullptr;
   Phase phase_ = Phase::Open;
   std::vector<Piece> output_;  // A deque would cost an idle connection 600 bytes.
-  size_t backlog_ = 0;
+  size_t backlog_ = 0, written_ = 0;
   uint32_t interest_ = 0;
   bool readable_ = false, writable_ = true, reading_ = true;
   bool peerEnded_ = false, drainWanted_ = false, awaitingJavaScript_ = false;

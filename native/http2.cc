@@ -36,7 +36,7 @@ void appendText(std::string& to, Napi::Value text, size_t utf8Size = 0) {
   copy(text.Env(), text, to.data() + start, size + 1, nullptr);
 }
 
-// Takes lines as HTTP/1 writes them. The fields last until the next call.
+// Parses header lines in HTTP/1's format. The result is valid until the next call.
 const std::vector<Field>& fieldsOf(Napi::Value lines) {
   static thread_local std::string text;
   static thread_local std::vector<Field> fields;
@@ -61,7 +61,7 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
     require(nghttp2_option_new(&options));
     const std::unique_ptr<Options, void (*)(Options*)> owner(options, nghttp2_option_del);
     nghttp2_option_set_no_auto_window_update(options, true);
-    // Such a request gets a 400 instead of a reset.
+    // Lets a value with leading or trailing white space through, so that its request gets a 400 instead of a reset.
     nghttp2_option_set_no_rfc9113_leading_and_trailing_ws_validation(options, true);
     nghttp2_option_set_max_send_header_block_length(options, integer(given.Get("maxSentHead")));
     nghttp2_option_set_max_outbound_queue_size(options, integer(given.Get("maxQueuedFrames")));
@@ -167,14 +167,15 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
   }
 
  private:
-  // What a stream has been given to send.
+  // A stream's body bytes that nghttp2 has yet to put into frames.
   struct Outbox {
     std::string bytes;
     size_t position = 0;
     bool isLast = false;
   };
 
-  // A listener may submit frames, but nghttp2 cannot be run again or freed from under its own callbacks.
+  // Sets the listener for one call, and refuses re-entry: from its own callbacks, nghttp2 may be given frames, but must
+  // not be run again or freed.
   struct Listening {
     Listening(Http2Session& of, napi_value listener) : owner(of) {
       if (owner.listener_) throw Napi::Error::New(owner.Env(), "the HTTP/2 session is busy");
@@ -214,7 +215,7 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
     return 0;
   }
 
-  // nghttp2 has checked both, so neither holds the line feed that parts them.
+  // Joins names and values with line feeds. nghttp2 has checked that they contain none.
   int onField(const Frame* frame, const char* name, size_t nameLength, const char* value, size_t valueLength, uint8_t) {
     headSize_ += nameLength + valueLength + kFieldOverhead;
     if (headSize_ > maxHeadSize_) {
@@ -317,7 +318,7 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
   std::unordered_map<int32_t, Outbox> outboxes_;
   napi_value listener_ = nullptr;
   const uint8_t* input_ = nullptr;
-  // The head that is arriving.
+  // The header block that is being received.
   std::string head_;
   int32_t headStream_ = 0;
   size_t headSize_ = 0, maxHeadSize_ = 0;

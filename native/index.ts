@@ -24,7 +24,10 @@ interface Sockets {
   socketPair(): [number, number];
   /** Bytes sent, or minus errno. The descriptors travel with the first byte. */
   send(fd: number, bytes: Uint8Array, descriptors: readonly number[]): number;
-  /** Bytes received, or minus errno. Descriptors that arrive are appended to the array. */
+  /**
+   * Bytes received, or minus errno. Descriptors that arrive are appended to the array. EMFILE means that there was no
+   * room for all of them: none is kept, and the bytes that came with them are lost.
+   */
   receive(fd: number, into: Uint8Array, descriptors: number[]): number;
   bindTcp(address: string, port: number, sharePort: boolean): number;
   /** A path that starts with a NUL is abstract. */
@@ -99,7 +102,10 @@ interface Pump {
   write(id: number, head: string, body: string | Uint8Array, length: number): number;
   /** Queues a range of a file, through a duplicate of the descriptor. */
   sendFile(id: number, file: number, offset: number, length: number): void;
+  /** Bytes that have been queued and not yet given to the kernel. */
   backlog(id: number): number;
+  /** The backlog plus what the kernel has yet to transmit. Costs a system call. */
+  unsent(id: number): number;
   notifyWhenDrained(id: number): void;
   setReading(id: number, reading: boolean): void;
   /** Flushes, half-closes, and discards input until the peer closes too. */

@@ -47,7 +47,7 @@ class Pump {
     return *connections_[id];
   }
 
-  // For a call that leaves work for the next turn.
+  // Finds the connection, and schedules it so that the next turn acts on the caller's change.
   Connection& change(Arguments args) {
     Connection& connection = find(args);
     if (!connection.scheduled) schedule(intAt(args, 0));
@@ -89,7 +89,7 @@ class Pump {
   }
 
   void advanceScheduled() {
-    // The queue is shared with node:crypto, and SSL_get_error trusts it.
+    // node:crypto shares OpenSSL's error queue, and an error left there would mislead SSL_get_error.
     if (ERR_peek_error()) ERR_clear_error();
     advancing_.swap(scheduled_);
     for (const int id : advancing_) {
@@ -107,7 +107,7 @@ class Pump {
       std::copy_n(batch_.events.data() + done, count, mailbox_.data());
       callFromLoop(deliver_, static_cast<double>(count));
     }
-    // An id is free for reuse only once JavaScript has heard of its end.
+    // The descriptor is the id, so it is closed only after JavaScript has handled the Close event.
     for (const Event& event : batch_.events) {
       if (event.type == EventType::Close) connections_[event.connection].reset();
     }
@@ -177,6 +177,7 @@ void sendFile(Arguments args) {
 }
 
 Napi::Value backlog(Arguments args) { return number(args, pump(args).find(args).backlog()); }
+Napi::Value unsent(Arguments args) { return number(args, pump(args).find(args).unsent()); }
 void notifyWhenDrained(Arguments args) { pump(args).change(args).notifyWhenDrained(); }
 void setReading(Arguments args) { pump(args).change(args).setReading(boolAt(args, 1)); }
 void end(Arguments args) { pump(args).change(args).end(); }
@@ -246,6 +247,7 @@ void exportPump(Napi::Object exports) {
   define<writeTo>(functions, "write");
   define<sendFile>(functions, "sendFile");
   define<backlog>(functions, "backlog");
+  define<unsent>(functions, "unsent");
   define<notifyWhenDrained>(functions, "notifyWhenDrained");
   define<setReading>(functions, "setReading");
   define<end>(functions, "end");
