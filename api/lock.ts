@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
+import { enterContext } from "./async-context.compat.ts";
 import { WaitQueue } from "./wait-queue.ts";
 
 /** A lock that is held. Disposing of it releases the lock. */
@@ -53,7 +54,7 @@ export class Lock {
       // `using` reads this just after the holder's await. Only then can the holder be marked without its caller,
       // and so its siblings in a Promise.all, being marked too.
       get [Symbol.dispose](): () => void {
-        enclosing.enterWith([...(enclosing.getStore() ?? []).filter((other) => other()), () => held]);
+        enterContext(enclosing, [...(enclosing.getStore() ?? []).filter((other) => other()), () => held]);
         return release;
       },
     };

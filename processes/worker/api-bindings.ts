@@ -1,4 +1,6 @@
 // Readies everything that an application's first line may use.
+
+import { type Scheduler, scheduler } from "../../api/background.ts";
 import { lifeCycle as lifeCycleBinding } from "../../api/life-cycle.ts";
 import { logger } from "../../api/log.ts";
 import { mailboxes } from "../../api/mailbox.ts";
@@ -6,11 +8,10 @@ import { worker } from "../../api/worker.ts";
 import type { Channel } from "../../ipc/channel.ts";
 import type { Assignment } from "../../ipc/messages.ts";
 import { useMediaTypes } from "./endpoints/files/media-types.ts";
-import { monitorThrough } from "./endpoints/monitor/pages.ts";
-import { stubListen } from "./endpoints/mount/listening.ts";
+import { stubListen } from "./endpoints/mount/listen-stub.compat.ts";
 import { setUpWebSockets } from "./endpoints/websocket/setup.ts";
-import { reportDeniedFiles } from "./runtime/application/denied-files.ts";
-import { useLibrariesIn } from "./runtime/application/libraries.ts";
+import { reportDeniedFiles } from "./runtime/application/denied-files.compat.ts";
+import { libraries } from "./runtime/application/libraries.ts";
 import type { WorkerLifeCycle } from "./runtime/life-cycle/life-cycle.ts";
 import { lazyLogger } from "./runtime/life-cycle/logger.ts";
 import type { Mailboxes } from "./runtime/life-cycle/mailboxes.ts";
@@ -22,19 +23,21 @@ export interface ApiDependencies {
   parent: Channel;
   lifeCycle: WorkerLifeCycle;
   mail: Mailboxes;
+  coroutines: Scheduler;
 }
 
-export function provideApi(assignment: Assignment, { parent, lifeCycle, mail }: ApiDependencies): void {
+export function provideApi(assignment: Assignment, { parent, lifeCycle, mail, coroutines }: ApiDependencies): void {
   const { id, count, args, state, settings, codeDirectories } = assignment;
   Object.freeze(Object.assign(worker, { id, count, args: Object.freeze(args) }));
-  useLibrariesIn(codeDirectories.libraries);
+  libraries.directories = codeDirectories.libraries;
   useMediaTypes(settings.files);
   reportDeniedFiles();
   stubListen(settings);
   setUpWebSockets(parent);
   setUpDatabases(settings);
-  monitorThrough(parent);
+
   setUpTasks(assignment);
+  scheduler.provide(coroutines);
   setUpOutbound(settings);
   lifeCycle.inherit(state);
   lifeCycleBinding.provide(lifeCycle);

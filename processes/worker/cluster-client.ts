@@ -1,8 +1,8 @@
 import { Channel } from "../../ipc/channel.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { balancer } from "./endpoints/minion/balancer.ts";
+import type { SiteContext } from "./routing/site.ts";
 import { Site } from "./routing/site.ts";
-import type { WorkerContext } from "./server.ts";
 import { FrontLinks } from "./transport/cluster/front-links.ts";
 
 const FRAME_LIMIT = 1024 * 1024;
@@ -17,10 +17,10 @@ export class ClusterClient {
   #isLeaving = false;
 
   /** Throws if a route names something that the application does not have. */
-  prepare({ settings, application, accessLogger }: WorkerContext): void {
+  prepare(context: SiteContext): void {
+    const { settings } = context;
     const role = settings.cluster?.role;
-    const siteFor = (name: string): Site =>
-      new Site({ name, at: "", tls: false, bindings: [] }, settings, application, accessLogger);
+    const siteFor = (name: string): Site => new Site({ name, at: "", tls: false, bindings: [] }, context);
     if (role === "minion") this.#links = new FrontLinks(settings, siteFor);
     if (role) this.#dispatcher = (this.#links ?? balancer).dispatcher;
   }

@@ -14,16 +14,19 @@ import type { Declaration } from "../../settings/grammar.ts";
 import { provideApi } from "./api-bindings.ts";
 import { ClusterClient } from "./cluster-client.ts";
 import { AccessLogger } from "./core/access-logger.ts";
-import { countIn, reportLevel } from "./core/counters.ts";
+import { counters } from "./core/counters.ts";
 import { logError } from "./core/log-error.ts";
+import { Assets } from "./endpoints/files/assets.ts";
+import { createMonitorPages } from "./endpoints/monitor/pages.ts";
 import { receiveBroadcast, webSocketsFinished } from "./endpoints/websocket/setup.ts";
 import { Application } from "./runtime/application/application.ts";
-import { borrowFilesThrough } from "./runtime/application/borrowed-files.ts";
+import { borrowedFiles } from "./runtime/application/borrowed-files.ts";
 import { keepDirectory } from "./runtime/application/directories.ts";
 import { notify } from "./runtime/life-cycle/hooks.ts";
 import { WorkerLifeCycle } from "./runtime/life-cycle/life-cycle.ts";
 import { Mailboxes } from "./runtime/life-cycle/mailboxes.ts";
-import { endCoroutines } from "./runtime/tasks/coroutines.ts";
+import { CoroutineScheduler } from "./runtime/tasks/coroutines.ts";
+import type { WorkerContext } from "./server.ts";
 import { createProtocolFactories } from "./server.ts";
 import { Acceptor, type ListeningSocket } from "./transport/accept/acceptor.ts";
 import { Pump } from "./transport/connection/pump.ts";
@@ -36,7 +39,7 @@ const parent: Channel = connectToParent({
   configure,
   listener: (listener, fd) => listeners.push({ ...listener, fd }),
   directory: ({ path }, fd) => keepDirectory(path, fd),
-  counters: (_nothing, fd) => countIn(map(fd)),
+  counters: (_nothing, fd) => counters.attach(map(fd)),
   start,
   clusterLink: (_nothing, fd) => cluster.attach(fd),
   keymgrLink: (_nothing, fd) => keymgr.attach(fd),
@@ -56,7 +59,7 @@ const parent: Channel = connectToParent({
     acceptor.close();
     const drained = Promise.all([pump.drain(timeout, isStopping), cluster.drain(timeout, isStopping)])
       .then(webSocketsFinished)
-      .then(endCoroutines);
+      .then(() => coroutines.endAll());
     lifeCycle.endAfter(drained, isStopping ? "stop" : "reload").then(() => process.exit(0));
   },
 });
@@ -67,6 +70,7 @@ const keymgr = new KeymgrLink();
 const contexts = new DomainContexts();
 const lifeCycle = new WorkerLifeCycle(parent, acceptor);
 const mail = new Mailboxes();
+const coroutines = new CoroutineScheduler();
 const cluster = new ClusterClient();
 const listeners: { server: string; binding: number; fd: number }[] = [];
 
@@ -80,14 +84,23 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   const { id, count, settings } = assignment;
   const ring = new RingWriter(map(ringFd));
   const board = new LoadBoard(map(boardFd), ((id - 1) % count) + 1);
-  borrowFilesThrough(lender);
+  borrowedFiles.attach(lender);
   pump.start(settings.http.sendTimeout);
-  reportLevel(Slot.connections, () => pump.size);
-  provideApi(assignment, { parent, lifeCycle, mail });
+  counters.addGauge(Slot.connections, () => pump.size);
+  provideApi(assignment, { parent, lifeCycle, mail, coroutines });
 
   const application = await Application.load(assignment, ring);
   const accessLogger = new AccessLogger(settings, ring);
-  const context = { settings, application, accessLogger, contexts, keymgr };
+  const context: WorkerContext = {
+    settings,
+    application,
+    accessLogger,
+    contexts,
+    keymgr,
+    assets: new Assets(settings.files.assets),
+    monitorPages: createMonitorPages(parent),
+    requests: { active: 0 },
+  };
   const factories = createProtocolFactories(context);
   cluster.prepare(context);
   await application.prepared();
@@ -111,8 +124,8 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
 
 /** The whole life of the child that only asks an application for its configuration. */
 async function configure(assignment: Assignment, lender: number): Promise<Declaration[]> {
-  borrowFilesThrough(lender, assignment.codeDirectories.application);
-  provideApi(assignment, { parent, lifeCycle, mail });
+  borrowedFiles.attach(lender, assignment.codeDirectories.application);
+  provideApi(assignment, { parent, lifeCycle, mail, coroutines });
   return (await Application.load(assignment, { handler: 0 })).declarations;
 }
 

@@ -1,9 +1,8 @@
 // Assembles the path of a request for each `server` block: TLS, then HTTP and routing, or a raw protocol.
-import type { Server, Settings } from "../../settings/model.ts";
-import type { AccessLogger } from "./core/access-logger.ts";
+import type { Server } from "../../settings/model.ts";
 import { rawProtocol } from "./endpoints/raw/protocol.ts";
+import type { SiteContext } from "./routing/site.ts";
 import { Site } from "./routing/site.ts";
-import type { Application } from "./runtime/application/application.ts";
 import type { Connection, ProtocolFactory } from "./transport/connection/connection.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
 import { Http2Connection } from "./transport/http2/connection.ts";
@@ -11,10 +10,7 @@ import type { DomainContexts } from "./transport/tls/contexts.ts";
 import { TlsProtocolFactory } from "./transport/tls/handshake.ts";
 import type { KeymgrLink } from "./transport/tls/keymgr-link.ts";
 
-export interface WorkerContext {
-  settings: Settings;
-  application: Application;
-  accessLogger: AccessLogger;
+export interface WorkerContext extends SiteContext {
   contexts: DomainContexts;
   keymgr: KeymgrLink;
 }
@@ -26,11 +22,9 @@ export function createProtocolFactories(context: WorkerContext): (server: string
 }
 
 /** One for each binding. */
-function factoriesOf(
-  server: Server,
-  { settings, application, accessLogger, contexts, keymgr }: WorkerContext,
-): ProtocolFactory[] {
-  const site = new Site(server, settings, application, accessLogger);
+function factoriesOf(server: Server, context: WorkerContext): ProtocolFactory[] {
+  const { settings, application, contexts, keymgr } = context;
+  const site = new Site(server, context);
   const http1 = (connection: Connection): void => new Http1Connection(connection, site).start();
   const http2 = (connection: Connection): void => new Http2Connection(connection, site).start();
   const factory = (byDefault: ProtocolFactory["start"], protocols = {}): ProtocolFactory =>

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { RequestParser } from "../../processes/worker/transport/http1/parser.ts";
+import { RequestParser } from "../../processes/worker/transport/http1/parser.compat.ts";
 import { SimpleHead } from "../../processes/worker/transport/http1/simple-head.ts";
 
 const fieldsOf = ({ method, target, version, rawHeaders, keepAlive, upgrade }) => ({

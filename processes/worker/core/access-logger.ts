@@ -11,7 +11,7 @@ function hexOf(byte: string): string {
   return `\\x${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`;
 }
 
-/** Takes text with one byte to a character. Quotes, backslashes and all but printable ASCII become \xHH. */
+/** Takes Latin-1 text. Quotes, backslashes and all but printable ASCII become \xHH. */
 function escaped(text: string | undefined): string {
   if (!text) return "-";
   return UNSAFE.test(text) ? text.replace(EVERY_UNSAFE, hexOf) : text;

@@ -1,9 +1,9 @@
-// What a routed request says of its client, the same for handlers, mounts and upstreams.
+// The client's authority, scheme and certificate, worked out alike for handlers, mounts and upstreams.
 import type { X509Certificate } from "node:crypto";
 import type { Exchange } from "./exchange.ts";
 import { hostOf } from "./target.ts";
 
-/** The host that routing went by, with the client's port. An absolute target overrules the header. */
+/** The host that was routed on, with the port that the client sent. An absolute target overrules the header. */
 export function authorityOf(exchange: Exchange): string {
   const { host } = exchange;
   const header = exchange.header("host");
@@ -19,7 +19,9 @@ export function schemeOf(exchange: Exchange): "http" | "https" {
   return tls ? "https" : "http";
 }
 
-/** Only in a domain with `client_verify`. In any other, it would be one that another domain's CA vouched for. */
+/**
+ * Undefined unless the domain has `client_verify`: a certificate could only have been verified by another domain's CA.
+ */
 export function clientCertificateOf({ domain, connection }: Exchange): X509Certificate | undefined {
   return domain?.clientVerify && connection.clientCertificate;
 }

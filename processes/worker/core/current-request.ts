@@ -2,29 +2,38 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import type { DisconnectSignal } from "./disconnect-signal.ts";
 import type { Exchange } from "./exchange.ts";
 
-const followed = new AsyncLocalStorage<Exchange | undefined>();
-let held: Exchange | undefined;
+/** Tracks which request the running code works for. */
+class CurrentRequest {
+  readonly #followed = new AsyncLocalStorage<Exchange | undefined>();
+  #held: Exchange | undefined;
 
-function holding<T>(exchange: Exchange | undefined, work: () => T): T {
-  const outer = held;
-  held = exchange;
-  try {
-    return work();
-  } finally {
-    held = outer;
+  get(): Exchange | undefined {
+    return this.#held ?? this.#followed.getStore();
+  }
+
+  /** Makes `exchange` current for `work`, and for its awaits and callbacks. */
+  follow<T>(exchange: Exchange | undefined, work: () => T): T {
+    return this.hold(undefined, () => this.#followed.run(exchange, work));
+  }
+
+  /** Makes `exchange` current only until `work` returns. Cheaper: `follow` costs a twentieth of a simple request. */
+  hold<T>(exchange: Exchange | undefined, work: () => T): T {
+    const outer = this.#held;
+    this.#held = exchange;
+    try {
+      return work();
+    } finally {
+      this.#held = outer;
+    }
+  }
+
+  /** Runs `work` outside any request, so that what it leaves behind does not keep one alive. */
+  exit<T>(work: () => T): T {
+    return this.follow(undefined, work);
   }
 }
 
-/** The request that the running code works for. */
-export const currentRequest = {
-  get: (): Exchange | undefined => held ?? followed.getStore(),
-  /** Follows the request through the awaits and callbacks of `work`. */
-  follow: <T>(exchange: Exchange, work: () => T): T => holding(undefined, () => followed.run(exchange, work)),
-  /** Holds only until `work` returns. Following costs a twentieth of a simple request. */
-  hold: holding,
-  /** For work that outlives the request. */
-  exit: <T>(work: () => T): T => holding(undefined, () => followed.exit(work)),
-};
+export const currentRequest: CurrentRequest = new CurrentRequest();
 
 /**
  * Aborted if the client of the current request goes away. Undefined outside a request and once it is over,

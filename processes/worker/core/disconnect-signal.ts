@@ -1,4 +1,7 @@
-/** A client's going away. It answers as an AbortSignal does, which costs several times a simple request to make. */
+/**
+ * Tells a request that its client has disconnected. Cheaper than an AbortSignal, which costs several simple requests to
+ * make and so is made only on demand.
+ */
 export class DisconnectSignal {
   aborted = false;
   #controller?: AbortController;
@@ -31,7 +34,7 @@ export class DisconnectSignal {
     if (this.#remove(listener)) listener(this.signal.reason);
   }
 
-  /** Returns false if it had been withdrawn already. */
+  /** Returns false if it had been removed already. */
   #remove(listener: (reason: unknown) => void): boolean {
     const index = this.#listeners.lastIndexOf(listener);
     if (index >= 0) this.#listeners.splice(index, 1);

@@ -1,4 +1,4 @@
-// The global is a getter.
+// Imported because the global is a getter, which is slower.
 import { Buffer } from "node:buffer";
 import type { Request } from "../../../api/request.ts";
 import type { Domain, HttpSettings, Settings } from "../../../settings/model.ts";
@@ -10,7 +10,7 @@ import { logError } from "./log-error.ts";
 
 const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
-/** What both versions of HTTP hand their requests to. */
+/** Serves the requests of one server, from either version of HTTP. */
 export interface Service {
   readonly settings: Settings;
   /** The same as `settings.http`. */
@@ -60,9 +60,9 @@ export abstract class Exchange {
   query = "";
   domain?: Domain;
   captures: readonly (string | undefined)[] = NO_CAPTURES;
-  /** The application's view, once any of its code has been called. */
+  /** The object that the application sees. Made when its code is first called. */
   request?: Request;
-  /** What the application has set for the response, whoever comes to send it. */
+  /** Headers that the application has set. They go on whichever response is sent. */
   addedHeaders: HeaderList = NO_HEADERS;
 
   /** Set only while latency is measured. */
@@ -142,7 +142,7 @@ export abstract class Exchange {
       this.#sendWhole(status, headers, length, "");
       return false;
     }
-    // A streaming answer may go on to read the body, and the invitation cannot follow the response.
+    // A streaming response may still read the body, and 100 Continue cannot be sent after its head.
     this.#sendContinue();
     this.status = status;
     this.#declaredLength = length;
@@ -176,7 +176,7 @@ export abstract class Exchange {
     this.#finish();
   }
 
-  /** Answers with an error if there is still time, and otherwise breaks the response off visibly. */
+  /** Answers with an error, or aborts the response if it has already begun. */
   fail(status: number, headers?: HeaderList): void {
     if (this.status === 0) this.respond(status, headers);
     else this.abort();
@@ -195,7 +195,7 @@ export abstract class Exchange {
     this.#finish();
   }
 
-  // What follows is for the two versions of HTTP.
+  // The methods below are called by the HTTP/1 and HTTP/2 transports.
 
   start(): void {
     this.isStarted = true;
@@ -266,7 +266,7 @@ export abstract class Exchange {
   protected abstract writeContinue(): void;
   protected abstract cutOff(): void;
   protected abstract setBodyFlowing(flowing: boolean): void;
-  /** The exchange has finished. */
+  /** Called last, once the exchange has finished. */
   protected abstract release(): void;
 
   #sendWhole(status: number, headers: HeaderList, length: number | undefined, body: string | Uint8Array): void {

@@ -1,6 +1,9 @@
 const EMPTY: Buffer = Buffer.alloc(0);
 
-/** Gathers chunks in one buffer. A list of them would cost hundreds of bytes for each byte that a client drips. */
+/**
+ * Gathers chunks in one buffer. A list would cost hundreds of bytes per chunk, and a client can send one byte at a
+ * time.
+ */
 export class GrowingBuffer {
   #buffer = EMPTY;
   #size = 0;

@@ -3,14 +3,17 @@ import type { HttpSettings } from "../../../settings/model.ts";
 // An import of node:http would read its lazy WebSocket export, and so load all of undici.
 const http: typeof import("node:http") = process.getBuiltinModule("node:http");
 
-/** Lower-case names and their values, in turn. Every one has been checked, so none can split a header. A list is not changed once it has been sent. */
+/**
+ * Lower-case names and their values, alternating. All have been validated, so none can split a header. A list is not
+ * changed once it has been sent.
+ */
 export type HeaderList = readonly string[];
 
 export const NO_HEADERS: HeaderList = [];
-/** The one header about framing that a list may hold: a wish for HTTP/1 to close after the response. */
+/** Asks HTTP/1 to close after the response. It is the only framing header that a list may hold. */
 export const CLOSE: HeaderList = ["connection", "close"];
 
-/** How a message is framed is the server's business. */
+/** Only the server may set these. */
 const FRAMING = new Set([
   "connection",
   "keep-alive",
@@ -20,7 +23,7 @@ const FRAMING = new Set([
   "upgrade",
 ]);
 
-/** The way into a HeaderList for anything that an application or a client had a hand in. Throws on a bad one. */
+/** Validates a header from an application or a client, and adds it unless it is about framing. Throws on a bad one. */
 export function appendHeader(headers: string[], name: string, value: string): void {
   http.validateHeaderName(name);
   http.validateHeaderValue(name, value);

@@ -30,11 +30,11 @@ export class IncomingBody extends Readable {
     this.#source = source;
     this.declaredLength = declaredLength;
     this.#limit = limit;
-    // The exchange answers for a failure, so it is no crash if nobody is reading.
+    // The exchange reports a failure to the client, so an error must not crash the worker when nobody is reading.
     this.on("error", () => {});
   }
 
-  /** The time runs from when the request's turn comes. */
+  /** Called when the request starts being served, so that time in a pipeline's queue does not count. */
   startClock(timeout: number): void {
     if (!this.isComplete && !this.destroyed) this.#timer = setTimeout(() => this.fail(408), timeout);
   }
@@ -60,7 +60,7 @@ export class IncomingBody extends Readable {
     this.#source.failed(status);
   }
 
-  /** Ends the reading of a body that will never be whole. */
+  /** Fails the readers of a body that will never be complete. */
   abandon(status: number = 400): void {
     if (this.isComplete) return;
     clearTimeout(this.#timer);

@@ -1,11 +1,11 @@
 import type { Exchange } from "./exchange.ts";
 
 /**
- * A request is over when its exchange has finished and the application has stopped working on it, so that a
- * client that leaves cannot have anything freed under a handler.
+ * Runs clean-ups once the exchange has finished and the application's work on it has too, so that a disconnect frees
+ * nothing that a handler still uses.
  */
 export class RequestLifetime {
-  /** The exchange holds it too. */
+  /** A reference count. The first reference is the exchange's. */
   #holds = 1;
   readonly #cleanUps: (() => void)[] = [];
 

@@ -1,10 +1,11 @@
-// Reads the host, the path and the query of a request. Every rule sees the one form that comes from here.
+// Parses and encodes the host and the target of a request.
 
 const PLAIN_PATH = /^[\w./~-]*$/;
 const MAX_HOST = 253;
 const AUTHORITY = /^(?:([\w.~-]+)|\[([\da-f:.]+)\])(?::\d*)?$/i;
 const ABSOLUTE_FORM = /^https?:\/\/([^/?]*)(.*)$/i;
 
+// A cache on the hot path: consecutive requests usually name the same host.
 let lastAuthority = "";
 let lastHost: string | undefined;
 
@@ -19,13 +20,13 @@ export function hostOf(authority: string): string | undefined {
   return lastHost;
 }
 
-/** Splits the form of target that proxies are sent, which RFC 9112 has servers accept too. */
+/** Splits an absolute-form target (http://host/path), which RFC 9112 requires servers to accept. */
 export function splitAbsoluteForm(target: string): { authority: string; rest: string } | undefined {
   const [, authority, rest = ""] = ABSOLUTE_FORM.exec(target) ?? [];
   return authority === undefined ? undefined : { authority, rest: rest.startsWith("/") ? rest : `/${rest}` };
 }
 
-/** Spells a decoded path so that no parser finds a separator in it that the rules did not see. */
+/** Percent-encodes a decoded path, so that no later parser finds a separator in it that routing did not see. */
 export function encodePath(path: string): string {
   return PLAIN_PATH.test(path) ? path : encodeURI(path).replace(/[?#;]/g, encodeURIComponent);
 }

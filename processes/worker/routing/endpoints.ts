@@ -1,10 +1,10 @@
 import type { Route, Settings } from "../../../settings/model.ts";
 import { isAssetHandler } from "../../../settings/queries.ts";
 import type { Endpoint } from "../core/exchange.ts";
-import { createAssetEndpoint } from "../endpoints/files/assets.ts";
+import type { Assets } from "../endpoints/files/assets.ts";
 import { createFilemap } from "../endpoints/files/filemap.ts";
 import { createHandlerEndpoint } from "../endpoints/handler/endpoint.ts";
-import { monitorPage } from "../endpoints/monitor/pages.ts";
+import type { MonitorPages } from "../endpoints/monitor/pages.ts";
 import { createMount } from "../endpoints/mount/mount.ts";
 import { createProxy } from "../endpoints/proxy/proxy.ts";
 import type { Application } from "../runtime/application/application.ts";
@@ -12,25 +12,33 @@ import { frontEndpoint } from "./front-endpoint.ts";
 import { followed, guard } from "./guards/guard.ts";
 import { minionEndpoint } from "./minion-endpoint.ts";
 
+export interface EndpointContext {
+  settings: Settings;
+  application: Application;
+  assets: Assets;
+  monitorPages: MonitorPages;
+}
+
 /** Throws if the route names something that the application does not have. */
-export function createEndpoint(route: Route, settings: Settings, application: Application): Endpoint {
-  const target = (): Endpoint => createTarget(route, settings, application);
+export function createEndpoint(route: Route, context: EndpointContext): Endpoint {
+  const { settings, application } = context;
+  const target = (): Endpoint => createTarget(route, context);
   if (!settings.cluster) return guard(target(), route, settings, application);
   return (settings.cluster.role === "front" ? frontEndpoint : minionEndpoint)(route, settings, application, target);
 }
 
-function createTarget(route: Route, settings: Settings, application: Application): Endpoint {
+function createTarget(route: Route, { settings, application, assets, monitorPages }: EndpointContext): Endpoint {
   const { target } = route;
   switch (target.kind) {
     case "handler":
-      if (isAssetHandler(target.handler)) return createAssetEndpoint(target.handler, settings.files);
+      if (isAssetHandler(target.handler)) return assets.createEndpoint(target.handler);
       return createHandlerEndpoint(application.callable(target.handler), route, settings, application);
     case "filemap":
       return createFilemap(route.path, target.directory, settings.files);
     case "mount":
       return followed(createMount(route.path, target.application, application));
     case "monitor":
-      return monitorPage(target.page);
+      return monitorPages[target.page];
     case "proxy":
       return createProxy(route.path, target.upstreams, settings);
   }

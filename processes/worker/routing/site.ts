@@ -2,15 +2,15 @@ import type { Domain, HttpSettings, Server, Settings } from "../../../settings/m
 import { domainId, targetsOf } from "../../../settings/queries.ts";
 import { normalisePath } from "../../../settings/request-path.ts";
 import type { AccessLogger } from "../core/access-logger.ts";
-import { countLatency, countResponse } from "../core/counters.ts";
+import { counters } from "../core/counters.ts";
 import type { Exchange, Service } from "../core/exchange.ts";
 import { StandardHeaders } from "../core/headers.ts";
 import { hostOf, splitAbsoluteForm } from "../core/target.ts";
 import { checkOffloading } from "../request/body/unnamed-file.ts";
 import { failWith } from "../request/response/failure.ts";
-import type { Application } from "../runtime/application/application.ts";
 import { answerChallenge } from "../transport/tls/challenges.ts";
 import { DomainTable } from "./domain-table.ts";
+import type { EndpointContext } from "./endpoints.ts";
 import { createEndpoint } from "./endpoints.ts";
 import { RateLimiter } from "./guards/rate-limit.ts";
 import { Router } from "./router.ts";
@@ -18,8 +18,12 @@ import { TrustedProxies } from "./trusted-proxies.ts";
 
 const MAX_TARGET = 8192;
 
-/** Over all of the worker's servers. */
-let liveRequests = 0;
+/** What all of a worker's sites share. */
+export interface SiteContext extends EndpointContext {
+  accessLogger: AccessLogger;
+  /** Counted over all sites, for http_request_limit. */
+  requests: { active: number };
+}
 
 /** One server's requests, from either version of HTTP: finds their domain, and passes them to its router. */
 export class Site implements Service {
@@ -29,6 +33,7 @@ export class Site implements Service {
   readonly domains: DomainTable;
   readonly #routers = new Map<Domain, Router>();
   readonly #accessLogger: AccessLogger;
+  readonly #requests: SiteContext["requests"];
   /** Reading the clock twice a request is worth it only if somebody looks. */
   readonly #measuresLatency: boolean;
   readonly #proxies?: TrustedProxies;
@@ -36,25 +41,27 @@ export class Site implements Service {
   /** Where requests that reach no domain are logged. */
   readonly #loggingDomain: Domain | undefined;
 
-  constructor(server: Server, settings: Settings, application: Application, accessLogger: AccessLogger) {
+  constructor(server: Server, context: SiteContext) {
+    const { settings, application, accessLogger } = context;
     const domains = settings.domains.filter((domain) => domain.server === server.name);
     this.settings = settings;
     this.http = settings.http;
     this.standardHeaders = new StandardHeaders(settings.http, server.tls);
     this.domains = new DomainTable(domains);
     this.#accessLogger = accessLogger;
+    this.#requests = context.requests;
     this.#measuresLatency = targetsOf(settings, "monitor").some(({ page }) => page === "metrics");
     application.startAfter(checkOffloading(this.http));
     if (this.http.trustedProxies.length > 0) this.#proxies = new TrustedProxies(this.http.trustedProxies);
     this.#limiter = this.http.rateLimit && RateLimiter.of(this.http.rateLimit);
     this.#loggingDomain = domains.find((domain) => domain.accessLog);
     for (const domain of domains) {
-      this.#routers.set(domain, new Router(domain, this.http, (route) => createEndpoint(route, settings, application)));
+      this.#routers.set(domain, new Router(domain, this.http, (route) => createEndpoint(route, context)));
     }
   }
 
   serve(exchange: Exchange): void {
-    liveRequests++;
+    this.#requests.active++;
     if (this.#measuresLatency) exchange.startedAt = performance.now();
     try {
       if (this.#proxies) exchange.address = this.#proxies.clientOf(exchange);
@@ -70,10 +77,10 @@ export class Site implements Service {
   }
 
   finished(exchange: Exchange): void {
-    liveRequests--;
+    this.#requests.active--;
     if (exchange.status === 0) return;
-    countResponse(exchange.status);
-    if (this.#measuresLatency) countLatency((performance.now() - exchange.startedAt) / 1000);
+    counters.addResponse(exchange.status);
+    if (this.#measuresLatency) counters.addLatency((performance.now() - exchange.startedAt) / 1000);
     const domain = exchange.domain ?? this.#loggingDomain;
     if (domain?.accessLog) this.#accessLogger.write(domain.accessLog.path, exchange);
   }
@@ -110,6 +117,6 @@ export class Site implements Service {
     if (!domain) return 404;
     // Without SNI, the handshake was another domain's, and so was any CA that vouched for the client.
     if (domain.clientVerify && (tls?.domainId !== domainId(domain) || !connection.clientCertificate)) return 403;
-    return liveRequests > this.http.requestLimit ? 503 : undefined;
+    return this.#requests.active > this.http.requestLimit ? 503 : undefined;
   }
 }

@@ -15,11 +15,7 @@ const MAX_QUEUED_BYTES = 32 * 1024 * 1024;
 const BROTLI_QUALITY = 5;
 const PREFERENCE = ["br", "gzip", "identity"];
 
-const jobs = new Map<string, Promise<HeldContent | undefined>>();
-let queuedBytes = 0;
-/** One job runs at a time, which leaves the rest of the pool to the application. */
-let lastJob: Promise<unknown> = Promise.resolve();
-
+// A cache on the hot path: most clients send the same header, and negotiating it is slow.
 let lastHeader = "";
 let lastCodings: readonly Coding[] = [];
 
@@ -34,28 +30,34 @@ export function acceptedCodings(header: string): readonly Coding[] {
   return lastCodings;
 }
 
-/** There is a promise only while the work is being done. The content's descriptor must stay open until it settles. */
-export function compressed(
-  content: Content,
-  coding: Coding,
-): HeldContent | Promise<HeldContent | undefined> | undefined {
-  if (content.size < MIN_SIZE || content.size > MAX_SIZE) return undefined;
-  const key = `${content.tag} ${coding}`;
-  const known = cache.get(key) ?? jobs.get(key);
-  if (known || queuedBytes + content.size > MAX_QUEUED_BYTES) return known;
+/** Runs one job at a time, which leaves the rest of the thread pool to the application. */
+class Compressor {
+  readonly #jobs = new Map<string, Promise<HeldContent | undefined>>();
+  #queuedBytes = 0;
+  #lastJob: Promise<unknown> = Promise.resolve();
 
-  queuedBytes += content.size;
-  const job = lastJob
-    .then(() => compressInto(key, content, coding))
-    .finally(() => {
-      queuedBytes -= content.size;
-      jobs.delete(key);
-    });
-  jobs.set(key, job);
-  // Those who wait for the job hear of its failure.
-  lastJob = Promise.allSettled([job]).then(() => {});
-  return job;
+  /** There is a promise only while the work is being done. The content's descriptor must stay open until it settles. */
+  compress(content: Content, coding: Coding): HeldContent | Promise<HeldContent | undefined> | undefined {
+    if (content.size < MIN_SIZE || content.size > MAX_SIZE) return undefined;
+    const key = `${content.tag} ${coding}`;
+    const known = cache.get(key) ?? this.#jobs.get(key);
+    if (known || this.#queuedBytes + content.size > MAX_QUEUED_BYTES) return known;
+
+    this.#queuedBytes += content.size;
+    const job = this.#lastJob
+      .then(() => compressInto(key, content, coding))
+      .finally(() => {
+        this.#queuedBytes -= content.size;
+        this.#jobs.delete(key);
+      });
+    this.#jobs.set(key, job);
+    // Those who wait for the job hear of its failure.
+    this.#lastJob = Promise.allSettled([job]).then(() => {});
+    return job;
+  }
 }
+
+export const compressor: Compressor = new Compressor();
 
 async function compressInto(key: string, content: Content, coding: Coding): Promise<HeldContent | undefined> {
   const { size, tag, lastModified, stats } = content;

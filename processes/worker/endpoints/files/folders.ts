@@ -5,7 +5,7 @@ import { relative } from "node:path";
 import { codeOf } from "../../../../base/errors.ts";
 import { isWithin } from "../../../../base/paths.ts";
 import { native } from "../../../../native/index.ts";
-import { isBorrowed, openBorrowed } from "../../runtime/application/borrowed-files.ts";
+import { borrowedFiles } from "../../runtime/application/borrowed-files.ts";
 import type { Directory } from "../../runtime/application/directories.ts";
 
 const { EAGAIN, EISDIR, ENOENT, EXDEV } = system.errno;
@@ -27,7 +27,9 @@ export const anywhere: Folder = {
   isPublic: false,
   open(path): number {
     if (path.includes("\0")) return -ENOENT;
-    return orErrno(() => (isBorrowed(path) ? (openBorrowed(path).fd ?? -EISDIR) : openSync(path, WITHOUT_WAITING)));
+    return orErrno(() =>
+      borrowedFiles.has(path) ? (borrowedFiles.open(path).fd ?? -EISDIR) : openSync(path, WITHOUT_WAITING),
+    );
   },
 };
 
@@ -36,7 +38,7 @@ export function mappedFolder(directory: Directory): Folder {
 }
 
 export function folderAt(path: string): Folder {
-  const open = isBorrowed(path) ? openInsideBorrowed : openInsidePath;
+  const open = borrowedFiles.has(path) ? openInsideBorrowed : openInsidePath;
   return { prefix: `${path}/`, isPublic: true, open: (name) => orErrno(() => open(path, name)) };
 }
 
@@ -72,12 +74,12 @@ function openInsidePath(path: string, name: string): number {
 }
 
 function openInsideBorrowed(path: string, name: string): number {
-  const root = openBorrowed(path);
+  const root = borrowedFiles.open(path);
   if (root.fd !== undefined) {
     closeSync(root.fd);
     return -ENOENT;
   }
-  const { fd, realPath } = openBorrowed(`${path}/${name}`);
+  const { fd, realPath } = borrowedFiles.open(`${path}/${name}`);
   if (isWithin(realPath, root.realPath)) return fd ?? -EISDIR;
   if (fd !== undefined) closeSync(fd);
   return -EXDEV;

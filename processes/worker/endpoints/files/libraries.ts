@@ -1,5 +1,6 @@
 import type { LRUCache } from "lru-cache";
-import { library } from "../../runtime/application/libraries.ts";
+import { lazy } from "../../../../base/lazy.ts";
+import { libraries } from "../../runtime/application/libraries.ts";
 
 interface Negotiator {
   encodings(available: string[], options: { preferred: string[] }): string[];
@@ -12,15 +13,10 @@ interface Libraries {
   ranges: typeof import("range-parser");
 }
 
-let loaded: Libraries | undefined;
-
 /** Loaded together, because by the time that one is first needed there may be no descriptor to read it with. */
-export function fileLibraries(): Libraries {
-  loaded ??= {
-    LRUCache: library<typeof import("lru-cache")>("lru-cache").LRUCache,
-    Negotiator: library("negotiator"),
-    mime: library("mime-types"),
-    ranges: library("range-parser"),
-  };
-  return loaded;
-}
+export const fileLibraries: () => Libraries = lazy(() => ({
+  LRUCache: libraries.load<typeof import("lru-cache")>("lru-cache").LRUCache,
+  Negotiator: libraries.load("negotiator"),
+  mime: libraries.load("mime-types"),
+  ranges: libraries.load("range-parser"),
+}));

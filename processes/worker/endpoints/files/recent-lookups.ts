@@ -1,4 +1,4 @@
-import { applicationCalls } from "../../runtime/application/application.ts";
+import { Application } from "../../runtime/application/application.ts";
 import type { HeldContent } from "./content.ts";
 
 /**
@@ -10,13 +10,13 @@ export class RecentLookups {
   #calls = 0;
 
   get(key: string): HeldContent | undefined {
-    if (this.#calls !== applicationCalls) this.#contents.clear();
+    if (this.#calls !== Application.calls) this.#contents.clear();
     return this.#contents.get(key);
   }
 
   keep(key: string, content: HeldContent): HeldContent {
     if (this.#contents.size === 0) queueMicrotask(() => this.#contents.clear());
-    this.#calls = applicationCalls;
+    this.#calls = Application.calls;
     this.#contents.set(key, content);
     return content;
   }

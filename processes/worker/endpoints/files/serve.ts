@@ -2,7 +2,7 @@
 import type { Stats } from "node:fs";
 import type { Exchange } from "../../core/exchange.ts";
 import { findHeader, type HeaderList, NO_HEADERS } from "../../core/headers.ts";
-import { acceptedCodings, type Coding, compressed } from "./compression.ts";
+import { acceptedCodings, type Coding, compressor } from "./compression.ts";
 import { checkPreconditions, mayResume } from "./conditions.ts";
 import { type Content, close, closeAfter } from "./content.ts";
 import type { Folder } from "./folders.ts";
@@ -49,7 +49,7 @@ function sendBestEncoding(exchange: Exchange, response: FileResponse): Promise<v
   const [coding] = codings;
   const sendSmaller = (copy: Content | undefined): Promise<void> | undefined =>
     copy && copy.size < content.size ? send(exchange, response, copy, coding) : send(exchange, response, content);
-  const copy = coding && isCompressible(type) ? compressed(content, coding) : undefined;
+  const copy = coding && isCompressible(type) ? compressor.compress(content, coding) : undefined;
   return copy instanceof Promise ? copy.then(sendSmaller) : sendSmaller(copy);
 }
 

@@ -8,12 +8,6 @@ import { failWith } from "../../request/response/failure.ts";
 const TEXT = ["content-type", "text/plain; charset=utf-8", "cache-control", "no-store"];
 const PROMETHEUS = ["content-type", "text/plain; version=0.0.4; charset=utf-8", "cache-control", "no-store"];
 
-let parent: Channel;
-
-export function monitorThrough(channel: Channel): void {
-  parent = channel;
-}
-
 /** Requests that overlap share one question, so that clients cannot flood the parent. */
 function fromParent<T>(ask: () => Promise<T>, answer: (exchange: Exchange, value: T) => void): Endpoint {
   let pending: Promise<T> | undefined;
@@ -25,19 +19,19 @@ function fromParent<T>(ask: () => Promise<T>, answer: (exchange: Exchange, value
   };
 }
 
-const pages: Record<MonitorPage, Endpoint> = {
-  health: (exchange) => exchange.respond(200, TEXT, "ok\n"),
-  metrics: fromParent(
-    () => parent.ask("metrics", undefined),
-    (exchange, text) => exchange.respond(200, PROMETHEUS, text),
-  ),
-  readiness: fromParent(
-    () => parent.ask("readiness", undefined),
-    (exchange, obstacles) =>
-      exchange.respond(obstacles.length > 0 ? 503 : 200, TEXT, `${obstacles.join("\n") || "ready"}\n`),
-  ),
-};
+export type MonitorPages = Record<MonitorPage, Endpoint>;
 
-export function monitorPage(page: MonitorPage): Endpoint {
-  return pages[page];
+export function createMonitorPages(parent: Channel): MonitorPages {
+  return {
+    health: (exchange) => exchange.respond(200, TEXT, "ok\n"),
+    metrics: fromParent(
+      () => parent.ask("metrics", undefined),
+      (exchange, text) => exchange.respond(200, PROMETHEUS, text),
+    ),
+    readiness: fromParent(
+      () => parent.ask("readiness", undefined),
+      (exchange, obstacles) =>
+        exchange.respond(obstacles.length > 0 ? 503 : 200, TEXT, `${obstacles.join("\n") || "ready"}\n`),
+    ),
+  };
 }

@@ -1,11 +1,11 @@
-// A request as it is passed on, to an upstream or to a mounted application.
+// Builds the target and the headers of a request for an upstream or a mounted application.
 
 import { authorityOf, schemeOf } from "../../core/client.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import { forEachEndToEnd } from "../../core/hop-by-hop.ts";
 import { encodeByte, encodePath } from "../../core/target.ts";
 
-/** What only this server may say. CGI and its heirs read "_" as "-", and "proxy" as their HTTP_PROXY. */
+/** Headers that only this server may set. CGI and its like read "_" as "-", and "proxy" as HTTP_PROXY. */
 const OURS = /^(?:host|content[-_]length|expect|proxy|forwarded|x[-_]forwarded[-_].*|x[-_]real[-_]ip)$/;
 
 /** The normalised path with `base` in place of `prefix`, and the query. */
@@ -14,7 +14,7 @@ export function forwardedTarget({ path, query }: Exchange, prefix: string = "/",
   return query === "" ? target : `${target}?${query.replace(/[#\x80-\xff]/g, encodeByte)}`;
 }
 
-/** Names and values in turn, as HTTP/1.1 has them. `removedPrefix` is what the receiver's path lacks. */
+/** Alternating names and values, for HTTP/1.1. `removedPrefix` is what was cut from the start of the path. */
 export function forwardedHeaders(exchange: Exchange, removedPrefix: string, host?: string): string[] {
   const { address, body } = exchange;
   const authority = authorityOf(exchange);

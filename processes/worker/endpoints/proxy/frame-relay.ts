@@ -3,7 +3,7 @@ import { Transform, type TransformCallback } from "node:stream";
 const CLOSE_OPCODE = 8;
 const MASKED = 0x80;
 
-/** Passes one direction of a WebSocket on unchanged, and knows where a close frame can be put in. */
+/** Relays one direction of a WebSocket unchanged, and tracks frame boundaries so that it can insert a close frame. */
 export class FrameRelay extends Transform {
   readonly #closeFrame: Buffer;
   readonly #holdLimit: number;
@@ -18,14 +18,14 @@ export class FrameRelay extends Transform {
   #hasSeenClose = false;
   #state: "open" | "leaving" | "left" = "open";
 
-  /** Up to `holdLimit` bytes of a frame wait for the rest, so that a sender that stalls cannot delay the farewell. */
+  /** Holds back up to `holdLimit` bytes of a partial frame, so that a stalled sender cannot delay the close frame. */
   constructor(closeFrame: Buffer, holdLimit: number) {
     super();
     this.#closeFrame = closeFrame;
     this.#holdLimit = holdLimit;
   }
 
-  /** Ends with the farewell, as soon as that splits no frame. */
+  /** Sends the close frame and ends, at the next frame boundary. */
   leave(): void {
     if (this.#state !== "open") return;
     this.#state = "leaving";
@@ -53,7 +53,7 @@ export class FrameRelay extends Transform {
     done();
   }
 
-  /** Returns where the last frame to end in `chunk` does, or when leaving the first; 0 if none does. */
+  /** Returns the end of the last complete frame in `chunk` (of the first, when leaving), or 0 if there is none. */
   #scan(chunk: Buffer): number {
     let whole = 0;
     let offset = 0;

@@ -19,7 +19,7 @@ const failures = new ThrottledLog("upstreams", log.error);
 
 class UpstreamTimeout extends Error {}
 
-/** One request on its way to an upstream, and the answer on its way back. */
+/** Forwards one request to an upstream, and relays the response. */
 export class ProxyRequest {
   readonly #exchange: Exchange;
   readonly #prefix: string;
@@ -42,7 +42,7 @@ export class ProxyRequest {
   start(): void {
     const exchange = this.#exchange;
     addAbortListener(exchange.signal, () => exchange.abort());
-    // An answer without a body finishes the exchange just before its connection is fit for reuse.
+    // Deferred, because a response without a body finishes the exchange just before its connection can be reused.
     exchange.onFinish(() => process.nextTick(() => this.#release()));
     this.#attempt(true);
   }
@@ -77,7 +77,7 @@ export class ProxyRequest {
     const { connectTimeout } = this.#settings;
     const giveUp = (): void => this.#recover(new UpstreamTimeout(`no connection within ${connectTimeout} ms`));
     this.#timer = setTimeout(giveUp, connectTimeout);
-    // The body stays unread until then, and so can still go to another upstream.
+    // The body stays unread until the connection is made, so that it can still go to another upstream.
     request.on("socket", (socket) => socket.once(isSecure ? "secureConnect" : "connect", () => this.#send(request)));
   }
 
@@ -128,7 +128,7 @@ export class ProxyRequest {
     response.on("end", () => this.#guard(() => exchange.end()));
   }
 
-  /** Where the prefix was replaced, a redirect to the upstream's own URL is turned back into ours. */
+  /** Rewrites a Location that names the upstream's own URL to the public one. */
   #headersOf({ rawHeaders }: IncomingMessage): HeaderList {
     const exchange = this.#exchange;
     const { origin, path } = this.#upstream.address;
@@ -157,7 +157,7 @@ export class ProxyRequest {
     });
   }
 
-  /** Tries again only where that cannot make the request take effect twice. */
+  /** Retries only where the request cannot take effect twice. */
   #recover(error: unknown): void {
     const { method, body, isFinished } = this.#exchange;
     if (isFinished) return;

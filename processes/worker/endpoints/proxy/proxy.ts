@@ -3,7 +3,7 @@ import type { Endpoint } from "../../core/exchange.ts";
 import { ProxyRequest } from "./proxy-request.ts";
 import { Upstream } from "./upstream.ts";
 
-/** Gives each request to the next upstream in turn, with the others to fall back on. */
+/** Chooses upstreams round robin, and falls back on the others. Those that are down come last. */
 export function createProxy(prefix: string, urls: readonly string[], settings: Settings): Endpoint {
   const upstreams = urls.map((url) => new Upstream(url, settings.proxy));
   let turn = 0;

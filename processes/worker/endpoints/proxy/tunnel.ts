@@ -9,7 +9,7 @@ import { FrameRelay } from "./frame-relay.ts";
 const SERVER_GOING_AWAY = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
 const CLIENT_GOING_AWAY = Buffer.from([0x88, 0x82, 0, 0, 0, 0, 0x03, 0xe9]);
 const HELD_FOR_CLIENT = 256 * 1024;
-/** How long either end has to take its last bytes. */
+/** How long either end has to read what is left before it is closed. */
 const LINGER = 2000;
 
 export interface Tunnel {
@@ -37,11 +37,11 @@ export function openTunnel(exchange: UpgradableExchange, own: HeaderList, releas
   };
   let retirement: NodeJS.Timeout | undefined;
   client.on("stop", leave).on("evict", leave);
-  // A change of client CA or CRL retires a connection too, and no eviction follows that.
+  // A change of client CA or CRL also retires a connection. No "evict" follows then, so this sets its own limit.
   client.once("retire", () => {
     retirement = setTimeout(leave, drainTimeout);
   });
-  // A WebSocket has no use for half a connection.
+  // A WebSocket cannot be half closed.
   client.on("end", () => client.destroy());
   client.on("error", () => {});
   client.on("close", () => {

@@ -8,11 +8,11 @@ import { parseUpstreamUrl, type UpstreamAddress } from "../../../../settings/ups
 
 const http = process.getBuiltinModule("node:http");
 
-/** Less than the 5 seconds after which Node and Apache close theirs, so that few requests cross with a close. */
+/** Below the 5 seconds after which Node and Apache close idle connections, so that few requests race with a close. */
 const IDLE_TIME = 4000;
 const MAX_IDLE_CONNECTIONS = 256;
 const MAX_HEAD_BYTES = 64 * 1024;
-/** How long one that could not be reached is tried only after all others. */
+/** How long an unreachable upstream is tried only after all others. */
 const DOWN_TIME = 10_000;
 
 /** One server that requests are forwarded to, and its pool of connections. */

@@ -4,7 +4,7 @@ import type { WebSocketUpgrade } from "../../../../api/websocket.ts";
 import type { Settings } from "../../../../settings/model.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
-import { library } from "../../runtime/application/libraries.ts";
+import { libraries } from "../../runtime/application/libraries.ts";
 import { wantsWebSocket } from "../../transport/connection/upgrade.ts";
 import { isFromAllowedOrigin } from "./origin.ts";
 import { Socket } from "./socket.ts";
@@ -14,7 +14,7 @@ const KEY = /^[+/\dA-Za-z]{22}==$/;
 const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 const NO_BYTES = Buffer.alloc(0);
 
-/** What ws is shown in place of a request. */
+/** The stand-in for a request that is passed to ws. */
 interface Handshake extends Pick<IncomingMessage, "method" | "headers"> {
   /** For the 101, beside those that ws writes. */
   responseHeaders: HeaderList;
@@ -80,7 +80,7 @@ function loadWithoutAddons(): typeof Ws {
   const wasSet = "WS_NO_BUFFER_UTIL" in process.env;
   process.env.WS_NO_BUFFER_UTIL ||= "1";
   try {
-    return library<typeof Ws>("ws");
+    return libraries.load<typeof Ws>("ws");
   } finally {
     if (!wasSet) delete process.env.WS_NO_BUFFER_UTIL;
   }

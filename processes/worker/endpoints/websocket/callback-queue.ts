@@ -5,7 +5,7 @@ export interface CallbackQueueListener {
   caughtUp(): void;
 }
 
-/** Runs tasks in order and one at a time. Those that return at once cost no promise. */
+/** Runs a socket's callbacks in order and one at a time. Synchronous ones cost no promise. */
 export class CallbackQueue {
   readonly #listener: CallbackQueueListener;
   readonly #waiting: { name: string; task: () => unknown }[] = [];

@@ -1,6 +1,6 @@
 import type { Exchange } from "../../core/exchange.ts";
 
-/** A browser lets any page open a WebSocket anywhere, with the user's cookies, and only says whose page it is. */
+/** Browsers let any page open a WebSocket to any site with the user's cookies, so the server must check Origin. */
 export function isFromAllowedOrigin(exchange: Exchange, others: readonly string[] = []): boolean {
   const origin = exchange.header("origin");
   if (origin === undefined || others.includes("*") || others.includes(origin)) return true;

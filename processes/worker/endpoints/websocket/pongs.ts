@@ -2,7 +2,7 @@ import type { WebSocket } from "ws";
 
 const MAX_UNSENT_PONGS = 100;
 
-/** Left to ws, pongs for a client that reads nothing would gather without limit. RFC 6455 §5.5.3 lets pings be skipped. */
+/** Answers pings with a bounded queue, which that of ws is not. RFC 6455 §5.5.3 allows answering only the latest. */
 export function answerPings(ws: WebSocket): void {
   let unsent = 0;
   let latest: Buffer | undefined;

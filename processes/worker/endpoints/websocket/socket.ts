@@ -82,11 +82,11 @@ export class Socket implements ServerWebSocket, Recipient {
       callbacks.add("close", () => socketRegistry.leave(this));
     });
 
-    // Messages that cross with this close frame are still delivered.
+    // Messages that the client sent before it saw this close frame are still delivered.
     const goAway = (): void => this.#sendClose(GOING_AWAY, "");
     this.#transport.on("data", () => this.#resetIdleTimer());
     this.#transport.on("expire", () => this.#onSilence());
-    // A change of client CA or CRL retires a connection too, and no eviction follows that.
+    // A change of client CA or CRL also retires a connection. No "evict" follows then, so this sets its own limit.
     this.#transport.on("retire", () => {
       this.#retirement ??= setTimeout(goAway, this.#settings.workers.drainTimeout);
     });
@@ -165,9 +165,9 @@ export class Socket implements ServerWebSocket, Recipient {
     this.#transport.connection.expireIn(this.#settings.websocket.timeout / 2);
   }
 
-  /** Half of the time-out has passed without a byte from the client, or all of its time to close. */
+  /** Called after half of websocket_timeout without input, or when the client has not answered a close frame. */
   #onSilence(): void {
-    // While input is paused, the client's answer cannot be heard.
+    // While input is paused a pong cannot be read, so the client is pinged again instead of timed out.
     if (this.isOpen && (!this.#isPinged || this.#ws.isPaused)) {
       this.#ws.ping();
       this.#resetIdleTimer();

@@ -7,7 +7,7 @@ import { GrowingBuffer } from "../../core/growing-buffer.ts";
 
 const UTF8 = new TextDecoder("utf-8", { fatal: true });
 
-/** Every way to read content, from the one that each kind of it has to supply. */
+/** Implements Content on top of `chunks`, which each subclass supplies. */
 export abstract class ChunkedContent implements Content {
   abstract chunks(): AsyncIterable<Buffer>;
 

@@ -4,7 +4,7 @@ import type { UploadedFile } from "../../../../api/request.ts";
 import { RequestError } from "../../../../api/request-error.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import { GrowingBuffer } from "../../core/growing-buffer.ts";
-import { library } from "../../runtime/application/libraries.ts";
+import { libraries } from "../../runtime/application/libraries.ts";
 import { FormPart, MAX_PARTS, readParts, tooMany } from "./multipart.ts";
 import { decodeBytes, type PartHead, parseMediaType } from "./part-head.ts";
 import type { RequestBody } from "./request-body.ts";
@@ -33,10 +33,14 @@ class StoredFile extends FormPart implements UploadedFile {
 }
 
 export function partsOf(exchange: Exchange, body: RequestBody): AsyncGenerator<FormPart> {
-  return readParts(library<typeof Busboy>("@fastify/busboy").Dicer, exchange.header("content-type"), body.chunks());
+  return readParts(
+    libraries.load<typeof Busboy>("@fastify/busboy").Dicer,
+    exchange.header("content-type"),
+    body.chunks(),
+  );
 }
 
-/** Takes text with one byte to a character. */
+/** Takes Latin-1 text, in which each character stands for a byte. */
 export function* urlEncodedFields(text: string): Generator<Field> {
   const decode = (part: string): Buffer =>
     Buffer.from(decodeBytes(part.replaceAll("+", " "), /%[\da-f]{2}/gi), "latin1");
@@ -49,7 +53,7 @@ export function* urlEncodedFields(text: string): Generator<Field> {
 /** A body of any other type is an empty form. */
 export async function readForm(exchange: Exchange, body: RequestBody): Promise<Form> {
   const { bodyDiskOffload, bodyMax } = exchange.service.http;
-  // Fields are held in memory, so they may take what a body may take there.
+  // Fields are held in memory, so they share the limit on a body that is held there.
   const limit = Math.max(bodyDiskOffload || bodyMax, LEAST_TEXT_LIMIT);
   let total = 0;
   async function readText(chunks: AsyncIterable<Buffer>): Promise<Buffer> {

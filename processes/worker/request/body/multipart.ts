@@ -9,7 +9,7 @@ export const MAX_PARTS = 1000;
 const MAX_PART_HEAD = 16 * 1024;
 const FEED_SIZE = 64 * 1024;
 const BOUNDARY = /^[ -~]{1,200}$/;
-/** The parser would cut headers short at its limits, and wait for readers that are not there. Ours apply instead. */
+/** Turns off the parser's limits, at which it would truncate headers or wait for a reader. This file has its own. */
 const NO_LIMITS = { maxHeaderSize: Infinity, maxHeaderPairs: Infinity, partHwm: Number.MAX_SAFE_INTEGER };
 
 interface OpenPart {

@@ -1,10 +1,10 @@
-// Reads the headers that say what a form is, and what each of its parts is.
+// Parses the content-type of a form and the headers of its parts.
 import { MIMEType } from "node:util";
 import type { Part } from "../../../../api/request.ts";
 import { RequestError } from "../../../../api/request-error.ts";
 
 export type PartHead = Pick<Part, "name" | "filename" | "type">;
-/** By names in lower case, with one byte to a character. */
+/** Keyed by lower-case name. The values are Latin-1. */
 export type PartHeaders = Record<string, string[] | undefined>;
 
 /** Undefined if it is absent or malformed. */
@@ -39,7 +39,7 @@ export function readPartHead(headers: PartHeaders): PartHead {
   };
 }
 
-/** Takes and gives text with one byte to a character. */
+/** Decodes percent escapes. Both the input and the result are Latin-1. */
 export function decodeBytes(text: string, escapes: RegExp): string {
   return text.replace(escapes, (found) => String.fromCharCode(Number.parseInt(found.slice(1), 16)));
 }

@@ -5,7 +5,7 @@ import type { RequestLifetime } from "../../core/request-lifetime.ts";
 import { ChunkedContent } from "./content.ts";
 import { Spool } from "./spool.ts";
 
-/** A request's body as the application reads it. Nothing is asked of the client until then. */
+/** A request's body as the application reads it. Nothing is read from the client until the application asks. */
 export class RequestBody extends ChunkedContent {
   /** Whether it is handed on as it arrives, once, instead of being kept. */
   isStreamed = false;
@@ -21,7 +21,7 @@ export class RequestBody extends ChunkedContent {
     this.#lifetime = lifetime;
   }
 
-  /** Resolves once it is whole. From then on it can be read any number of times. */
+  /** Reads the whole body into a spool. From then on it can be read any number of times. */
   keep(): Promise<Spool> {
     this.#kept ??= this.#collect();
     return this.#kept;
@@ -49,7 +49,7 @@ export class RequestBody extends ChunkedContent {
     return this.#digest;
   }
 
-  /** It lasts until the request is over. */
+  /** The spool is released when the request is over. */
   newSpool(expectedSize?: number): Spool {
     const spool = new Spool(this.#exchange.service.http, expectedSize);
     this.#lifetime.whenOver(() => spool.release());

@@ -10,12 +10,12 @@ import { givenDirectory } from "../../runtime/application/directories.ts";
 const { O_CREAT, O_DIRECTORY, O_EXCL, O_RDWR } = constants;
 const O_TMPFILE = 0o20000000 | O_DIRECTORY;
 
-/** So that a directory which will not do fails the start, and not the first large upload. */
+/** Called at the start, so that an unusable directory fails then, and not at the first large upload. */
 export async function checkOffloading({ bodyDiskOffload, bodyDiskPath }: HttpSettings): Promise<void> {
   if (bodyDiskOffload > 0) await (await openUnnamedFile(bodyDiskPath)).close();
 }
 
-/** Takes http_body_disk_path. */
+/** `directory` is the value of http_body_disk_path. */
 export async function openUnnamedFile(directory: string): Promise<FileHandle> {
   const { path } = givenDirectory(directory);
   try {

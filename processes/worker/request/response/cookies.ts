@@ -1,15 +1,11 @@
 import type * as Cookie from "cookie";
 import type { CookieOptions } from "../../../../api/request.ts";
-import { library } from "../../runtime/application/libraries.ts";
+import { lazy } from "../../../../base/lazy.ts";
+import { libraries } from "../../runtime/application/libraries.ts";
 
 const MAX_SIZE = 4096;
 
-let cookie: typeof Cookie | undefined;
-
-function cookieLibrary(): typeof Cookie {
-  cookie ??= library<typeof Cookie>("cookie");
-  return cookie;
-}
+const cookieLibrary = lazy(() => libraries.load<typeof Cookie>("cookie"));
 
 /** The table has no prototype. Of two cookies with one name, the first counts. */
 export function parseCookies(header: string | undefined): Record<string, string | undefined> {

@@ -9,9 +9,9 @@ import { quoted, SettingsError, suggestion } from "../../../../settings/errors.t
 import type { Declaration } from "../../../../settings/grammar.ts";
 import type { ExportName } from "../../../../settings/model.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
-import { resolveApiName } from "./api-name.ts";
-import { loadablePath } from "./borrowed-files.ts";
+import { borrowedFiles } from "./borrowed-files.ts";
 import { declare } from "./declarations.ts";
+import { resolveApiName } from "./resolve-api.compat.ts";
 
 type Exports = Record<string, unknown>;
 /** Where the running handler is noted. */
@@ -28,11 +28,11 @@ const API = built("api", "index.js");
 // Both loaders get the module into their caches now, while the installation can still be read.
 createRequire(import.meta.url)(API);
 
-/** Grows whenever the server calls into the application. */
-export let applicationCalls = 0;
-
 /** The loaded modules. */
 export class Application {
+  /** Counts the calls into application code, so that a cache can tell whether any has run. */
+  static calls = 0;
+
   /** A handler's number in the log ring is its place here, from 1. */
   readonly handlerNames: string[] = [];
   /** What its `configure` gave. */
@@ -53,7 +53,7 @@ export class Application {
     const application = new Application(ring);
     for (const { path, at, configures } of settings.modules) {
       try {
-        const exports = await import(pathToFileURL(loadablePath(path, codeDirectories.application)).href);
+        const exports = await import(pathToFileURL(borrowedFiles.loadablePath(path, codeDirectories.application)).href);
         application.#modules.push(exports);
         if (configures) await application.#configure(exports, args, settings.directory);
       } catch (error) {
@@ -106,7 +106,7 @@ export class Application {
     const number = this.handlerNames.indexOf(name) + 1 || this.handlerNames.push(name);
     const ring = this.#ring;
     const call = (...args: unknown[]): unknown => {
-      applicationCalls++;
+      Application.calls++;
       ring.handler = number;
       try {
         const result = action(...(args as never[]));

@@ -1,10 +1,10 @@
 // Runs an application's `configure`, and records what it declares as directives for the parent to read.
 import { relative } from "node:path";
 import { fileURLToPath } from "node:url";
-import { getCallSites } from "node:util";
 import type { Configuration, Configure } from "../../../../api/configuration.ts";
 import type { Declaration } from "../../../../settings/grammar.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
+import { callSite } from "./call-site.compat.ts";
 
 const BLOCKS = new Set(["server", "domain", "route", "privsep", "authentication"]);
 
@@ -66,7 +66,7 @@ function flattened({ declaration, inside }: Entry): Declaration[] {
 }
 
 function callerOf(directory: string): string {
-  const { scriptName = "", lineNumber } = getCallSites(3)[2] ?? {};
+  const { scriptName = "", lineNumber } = callSite(2) ?? {};
   const path = withoutMountPoint(scriptName.startsWith("file:") ? fileURLToPath(scriptName) : scriptName);
   return `${relative(directory, path)}:${lineNumber}`;
 }

@@ -1,8 +1,9 @@
 import type { Logger, pino } from "pino";
+import { lazy } from "../../../../base/lazy.ts";
 import type { LogLevel } from "../../../../base/log.ts";
 import { log } from "../../../../base/log.ts";
 import { shortened } from "../../../../ipc/parent-link.ts";
-import { library } from "../application/libraries.ts";
+import { libraries } from "../application/libraries.ts";
 
 const MAX_LINE = 256 * 1024;
 
@@ -15,9 +16,7 @@ export function logLine(line: string): void {
 
 /** Returns a function that makes the application's logger on its first call. */
 export function lazyLogger(level: LogLevel): () => Logger {
-  let logger: Logger | undefined;
-  return () => {
-    logger ??= library<typeof pino>("pino")({ level, base: undefined, timestamp: false }, { write: logLine });
-    return logger;
-  };
+  return lazy(() =>
+    libraries.load<typeof pino>("pino")({ level, base: undefined, timestamp: false }, { write: logLine }),
+  );
 }

@@ -1,4 +1,4 @@
-// Sorts what Node, OpenSSL and three libraries throw into the codes of OutboundError.
+// Maps the errors of Node, OpenSSL, undici, basic-ftp and nodemailer to the codes of OutboundError.
 import { OutboundError, type OutboundErrorCode } from "../../../../api/outbound.ts";
 import { causeOf, codeOf } from "../../../../base/errors.ts";
 
@@ -11,7 +11,7 @@ const KINDS: [RegExp, OutboundErrorCode][] = [
   [/^(ECONN\w+|E(HOST|NET)\w+|EADDRNOTAVAIL|EPIPE|ENOENT|EACCES|EPERM|E[MN]FILE|ESOCKET)$/, "connection"],
   [/^UND_ERR_(SOCKET|RES_CONTENT_LENGTH_MISMATCH)$/, "connection"],
 ];
-/** Undici's words for a request that it will not send. */
+/** Undici's codes for an invalid request. */
 const MISUSE = /^UND_ERR_(INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/;
 
 /** `step` names the transfer. A mistake of the caller's stays a TypeError. */
@@ -30,7 +30,7 @@ export function rejection(step: string, reply: string, replyCode: number): Outbo
   return new OutboundError("rejected", `${step}: the server answered ${JSON.stringify(reply)}`, { replyCode });
 }
 
-/** Beneath "fetch failed", and beneath the list of a host's addresses that were each tried. */
+/** Unwraps "fetch failed", and the AggregateError of a host with several addresses. */
 function originOf(error: unknown): unknown {
   if (error instanceof AggregateError) return originOf(error.errors[0]);
   const isWrapper = error instanceof Error && !(error instanceof OutboundError) && error.cause instanceof Error;

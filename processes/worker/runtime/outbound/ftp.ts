@@ -4,7 +4,7 @@ import type { ReadableStream } from "node:stream/web";
 import type { AccessOptions, Client } from "basic-ftp";
 import { type FetchOptions, OutboundError } from "../../../../api/outbound.ts";
 import { codeOf, messageOf } from "../../../../base/errors.ts";
-import { library } from "../application/libraries.ts";
+import { libraries } from "../application/libraries.ts";
 import { rejection } from "./failures.ts";
 import { credentialsOf, decoded, peerOf, tlsOptionsOf } from "./peer.ts";
 import { denial, type Permissions } from "./permissions.ts";
@@ -35,7 +35,7 @@ export function prepareFtp(
   const operation = OPERATIONS[request.method];
   if (!operation) throw new TypeError(`FTP takes GET, PUT and DELETE, not ${request.method}`);
   if (socketPath !== undefined) throw new TypeError("FTP cannot use a Unix socket");
-  // As RFC 1738 has it, the path starts from where the login leads.
+  // As in RFC 1738, the path is relative to the login directory.
   const path = decoded(url.pathname.slice(1), "path");
   const peer = peerOf(url);
   permissions.requirePeer(peer);
@@ -44,7 +44,7 @@ export function prepareFtp(
   const access: AccessOptions = { ...peer, ...credentialsOf(url), secure, secureOptions };
 
   return async (transfer) => {
-    const { Client } = library<typeof import("basic-ftp")>("basic-ftp");
+    const { Client } = libraries.load<typeof import("basic-ftp")>("basic-ftp");
     const client = new Client(0, { maxListingBytes: transfer.maxBytes });
     transfer.onEnd(() => client.close());
     try {
@@ -53,7 +53,7 @@ export function prepareFtp(
     } catch (error) {
       throw explained(error, peer.host, transfer);
     } finally {
-      // A data connection that was being made when the client closed.
+      // Closes a data connection that was still being made when the client closed.
       client.ftp.dataSocket?.destroy();
       transfer.end();
     }
@@ -78,7 +78,7 @@ async function list(client: Client, path: string): Promise<Response> {
   return Response.json((await client.list()).map(({ name, size, isDirectory }) => ({ name, size, isDirectory })));
 }
 
-/** Of most failures, the library keeps only the words. */
+/** basic-ftp gives most failures no code, so they are told apart by their messages. */
 function explained(error: unknown, host: string, transfer: Transfer): unknown {
   const code: unknown = codeOf(error);
   const message = messageOf(error);

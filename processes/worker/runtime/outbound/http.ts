@@ -2,9 +2,10 @@
 import type { Dispatcher } from "undici";
 import type { FetchOptions } from "../../../../api/outbound.ts";
 import { isDecodedByFetch } from "./content-coding.ts";
+import { fetchThrough } from "./dispatcher.compat.ts";
 import { credentialsOf, peerOf } from "./peer.ts";
 import type { Permissions } from "./permissions.ts";
-import { poolFor } from "./pools.ts";
+import type { ConnectionPools } from "./pools.ts";
 import type { Transfer, Work } from "./transfer.ts";
 
 /** A body up to this size frees its connection even if nobody reads it. */
@@ -16,6 +17,7 @@ export function prepareHttp(
   request: Request,
   options: FetchOptions,
   permissions: Permissions,
+  pools: ConnectionPools,
 ): Work<Response> {
   const { headers } = request;
   const credentials = credentialsOf(url);
@@ -32,17 +34,12 @@ export function prepareHttp(
   const poolOf = (target: URL): Dispatcher => {
     if (socketPath === undefined) permissions.requirePeer(peerOf(target));
     // Like the Authorization header, a client certificate does not follow a redirect to another origin.
-    return poolFor(target.origin === url.origin ? tls : { ca: tls?.ca, verify: tls?.verify }, socketPath);
+    return pools.get(target.origin === url.origin ? tls : { ca: tls?.ca, verify: tls?.verify }, socketPath);
   };
   poolOf(url);
-  // Called for the request and for each redirect.
-  const dispatch: Dispatcher["dispatch"] = (hop, handler) => {
-    const filled = Object.entries(hop.headers as Record<string, string>).filter(([, value]) => value !== "");
-    return poolOf(new URL(hop.origin as string)).dispatch({ ...hop, headers: Object.fromEntries(filled) }, handler);
-  };
 
   return async (transfer) => {
-    const response = await fetch(request, { signal: transfer.signal, dispatcher: { dispatch } } as RequestInit);
+    const response = await fetchThrough(poolOf, request, transfer.signal);
     if (response.body) return bounded(response, response.body, transfer);
     transfer.end();
     return response;

@@ -4,12 +4,14 @@ import { prepareFtp } from "./ftp.ts";
 import { prepareHttp } from "./http.ts";
 import { parseUrl } from "./peer.ts";
 import { Permissions } from "./permissions.ts";
+import { ConnectionPools } from "./pools.ts";
 import { prepareSmtp } from "./smtp.ts";
 import { Transfer, type Work } from "./transfer.ts";
 
 /** Called before the application loads. */
 export function setUpOutbound(settings: Settings): void {
   const permissions = new Permissions(settings);
+  const pools = new ConnectionPools();
 
   function perform<T>(verb: string, url: URL, options: FetchOptions, work: Work<T>): Promise<T> {
     const place = options.socketPath ?? `${url.protocol}//${url.host}`;
@@ -24,7 +26,9 @@ export function setUpOutbound(settings: Settings): void {
       // A Request refuses credentials in its URL, and quotes them as it does.
       const anonymous = Object.assign(new URL(url), { username: "", password: "" });
       const request = new Request(given ?? anonymous, { duplex: "half", ...options, signal: null });
-      const work = (url.protocol.startsWith("ftp") ? prepareFtp : prepareHttp)(url, request, options, permissions);
+      const work = url.protocol.startsWith("ftp")
+        ? prepareFtp(url, request, options, permissions)
+        : prepareHttp(url, request, options, permissions, pools);
       return perform(request.method, url, { ...options, signal: options.signal ?? given?.signal }, work);
     },
     async sendEmail(server, email, options = {}) {

@@ -3,7 +3,7 @@ import { connect } from "node:net";
 import { type Email, type EmailReceipt, OutboundError, type OutboundOptions } from "../../../../api/outbound.ts";
 import { codeOf, messageOf } from "../../../../base/errors.ts";
 import { MAX_DURATION } from "../../../../settings/arguments.ts";
-import { library } from "../application/libraries.ts";
+import { libraries } from "../application/libraries.ts";
 import { rejection } from "./failures.ts";
 import { credentialsOf, peerOf, tlsOptionsOf } from "./peer.ts";
 import type { Permissions } from "./permissions.ts";
@@ -36,7 +36,7 @@ export function prepareSmtp(
   };
 
   return async (transfer) => {
-    const { createTransport } = library<typeof import("nodemailer")>("nodemailer");
+    const { createTransport } = libraries.load<typeof import("nodemailer")>("nodemailer");
     // Nodemailer would look the host up in its own way, which a jail does not serve.
     const connection = connect(peer);
     transfer.onEnd(() => connection.destroy());

@@ -4,10 +4,10 @@ import type { OutboundSettings } from "../../../../settings/model.ts";
 import { currentDisconnectSignal, currentRequest } from "../../core/current-request.ts";
 import { asOutboundError } from "./failures.ts";
 
-/** What carries a transfer out, and ends it if it succeeds. */
+/** Performs a transfer, and calls its `end` on success. */
 export type Work<T> = (transfer: Transfer) => Promise<T>;
 
-/** The bounds of one conversation with another server: its time, its size, and whoever may call it off. */
+/** Enforces the time limit, the size limit and the abort signals of one outbound request. */
 export class Transfer {
   /** Names the transfer in errors. It has no path or query, which may hold secrets. */
   readonly step: string;
@@ -41,7 +41,7 @@ export class Transfer {
     return this.#abort.signal;
   }
 
-  /** Settles as `work` does, or as soon as the transfer is called off. A failure ends the transfer. */
+  /** Settles as `work` does, or as soon as the transfer is cancelled. A failure ends the transfer. */
   async run<T>(work: () => Promise<T>): Promise<T> {
     const { signal } = this;
     const { promise, resolve, reject } = Promise.withResolvers<T>();

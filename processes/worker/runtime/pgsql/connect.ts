@@ -1,4 +1,4 @@
-// Reaching a server as libpq would: sslmode, channel binding, and cancel requests.
+// Connects to a server as libpq would, with sslmode, channel binding and cancel requests.
 import type { Socket } from "node:net";
 import { dirname, extname } from "node:path";
 import type { ConnectionOptions } from "node:tls";
@@ -25,7 +25,7 @@ export interface Link {
 }
 
 const CANCEL_TIMEOUT = 5000;
-/** How the sandbox's refusals show: to connect, or to reach a name server. */
+/** The error codes that result when the sandbox denies a connection or a DNS query. */
 const DENIALS = ["EPERM", "EACCES", "EAI_AGAIN", "ENOTFOUND"];
 
 export async function connect(target: Target): Promise<Link> {
@@ -42,7 +42,7 @@ export async function connect(target: Target): Promise<Link> {
   }
 }
 
-/** An SQLSTATE other than pg_hba.conf's refusal, or a peer out of reach, would be the same either way. */
+/** Whether to retry with TLS switched. An unreachable peer, or any SQLSTATE but pg_hba.conf's refusal, would recur. */
 function mayDependOnTls(error: unknown): boolean {
   if (error instanceof DatabaseError || error instanceof driver().DatabaseError) {
     return error.code === SqlState.notAuthorized;
@@ -96,7 +96,7 @@ async function attempt(target: Target, isSecure: boolean): Promise<Link> {
     connection.stream.destroy();
     throw error;
   });
-  // A name may stand for several servers, and only this one knows the statement.
+  // A host name may resolve to several servers, and the cancel request must reach this one.
   const { remoteAddress, remotePort } = connection.stream as Socket;
   return { client, cancel: () => cancel(client, ssl, remotePort ?? path, remoteAddress) };
 }
@@ -129,7 +129,7 @@ function containParserErrors(connection: Connection): void {
     });
 }
 
-/** pg binds the channel where it can, but never insists. These listeners run ahead of its own. */
+/** pg uses channel binding where it can, but cannot require it. These listeners run ahead of its own. */
 function requireChannelBinding(connection: Connection, isSecure: boolean, reject: (error: Error) => void): void {
   let isBound = false;
   const refuse = (): void => {

@@ -41,7 +41,7 @@ export class PooledDatabase implements Database {
       );
     } finally {
       const cleaning = this.#pool.release(session);
-      // Whoever gave up on a statement does not wait for the server to do so.
+      // A caller that has aborted does not wait for the clean-up.
       if (cleaning && session.isUsable && !signal?.aborted) await cleaning;
     }
   }

@@ -1,7 +1,8 @@
 import type * as Pg from "pg";
 import { DatabaseError } from "../../../../api/db.ts";
 import { codeOf, messageOf } from "../../../../base/errors.ts";
-import { library } from "../application/libraries.ts";
+import { lazy } from "../../../../base/lazy.ts";
+import { libraries } from "../application/libraries.ts";
 
 // What pg has, and its typings leave out.
 declare module "pg" {
@@ -35,12 +36,7 @@ export const SqlState = {
   tooManyConnections: "53300",
 };
 
-let loaded: Driver | undefined;
-
-export function driver(): Driver {
-  loaded ??= library<Driver>("pg");
-  return loaded;
-}
+export const driver: () => Driver = lazy(() => libraries.load<Driver>("pg"));
 
 /** Passes on an error that the server sent, and describes any other as a failure of `step`. */
 export function databaseError(error: unknown, code: string, step: string): DatabaseError {

@@ -15,9 +15,6 @@ import { resultOf, type Statement, statementOf } from "./statement.ts";
 
 const DEFAULT_BATCH_SIZE = 500;
 
-/** Makes the names of savepoints and cursors unique. */
-let serial = 0;
-
 /** The use of one session, from when it leaves the pool until it is released or `signal` aborts. */
 export class Lease implements DatabaseConnection {
   readonly #pool: Pool;
@@ -52,7 +49,7 @@ export class Lease implements DatabaseConnection {
     }
     const { text, values } = statementOf(sql, params);
     const signal = cancellationOf(options, this.#signal);
-    const cursor = `redoubt_${++serial}`;
+    const cursor = this.#session.uniqueName();
     await untilAborted(this.#session.finished, signal);
     const declaration = `declare ${cursor} no scroll cursor ${this.#session.isInTransaction ? "" : "with hold"} for ${text}`;
     await this.#run({ text: declaration, values, queryMode: "extended" }, signal);
@@ -70,7 +67,7 @@ export class Lease implements DatabaseConnection {
   async transaction<T>(work: (transaction: Queryable) => T | Promise<T>, options: DatabaseOptions = {}): Promise<T> {
     const signal = cancellationOf(options, this.#signal);
     await untilAborted(this.#session.finished, signal);
-    const savepoint = this.#session.isInTransaction ? `savepoint redoubt_${++serial}` : undefined;
+    const savepoint = this.#session.isInTransaction ? `savepoint ${this.#session.uniqueName()}` : undefined;
     await this.#run({ text: savepoint ?? "begin" }, signal);
     try {
       using _listener = onAbort(signal, () => this.release());
@@ -90,7 +87,7 @@ export class Lease implements DatabaseConnection {
   async release(): Promise<void> {
     this.#listener?.[Symbol.dispose]();
     this.#returned ??= this.#pool.release(this.#session, this.#resets) ?? Promise.resolve();
-    // Whoever gave up on a statement does not wait for the server to do so.
+    // A caller that has aborted does not wait for the clean-up.
     if (this.#session.isUsable && !this.#signal?.aborted) await this.#returned;
   }
 

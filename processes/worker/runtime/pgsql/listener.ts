@@ -20,7 +20,7 @@ const outages = new ThrottledLog("database notifications");
 export class Listener {
   readonly #target: Target;
   readonly #channels = new Map<string, Set<Subscription>>();
-  /** Those that are told, once the session is back, that they may have missed something. */
+  /** Subscriptions that get `missed` once the session has reconnected. */
   readonly #interrupted = new Set<Subscription>();
   #session?: Promise<Session>;
   #retry?: NodeJS.Timeout;
@@ -96,7 +96,7 @@ export class Listener {
     if (this.#channels.size === 0) return;
     outages.write(`no notifications from the database ${quoted(this.#target.name)}: ${messageOf(error)}`);
     clearTimeout(this.#retry);
-    // A failure comes back here.
+    // A failed attempt calls #lose again, which schedules the next.
     const reconnect = (): unknown => this.#channels.size > 0 && this.#connect().catch(() => {});
     this.#retry = currentRequest.exit(() => setTimeout(reconnect, this.#delay));
     this.#delay = Math.min(2 * this.#delay, LONGEST_DELAY);

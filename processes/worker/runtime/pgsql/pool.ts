@@ -4,14 +4,14 @@ import { ThrottledLog } from "../../../../base/log.ts";
 import { Slot } from "../../../../ipc/counters.ts";
 import { quoted } from "../../../../settings/errors.ts";
 import type { PgsqlSettings } from "../../../../settings/model.ts";
-import { reportLevel } from "../../core/counters.ts";
+import { counters } from "../../core/counters.ts";
 import { type Cancellation, onAbort } from "../application/abort.ts";
 import type { Target } from "./connect.ts";
 import { SqlState } from "./driver.ts";
 import { Session } from "./session.ts";
 
 const CLEAN_UP_TIMEOUT = 5000;
-/** DISCARD ALL, but for prepared statements. */
+/** Like DISCARD ALL, but keeps prepared statements. */
 const RESET = `close all; set session authorization default; reset all; unlisten *;
   select pg_advisory_unlock_all(); discard temp; discard sequences`;
 
@@ -31,7 +31,7 @@ export class Pool {
     this.#target = target;
     this.#max = connMax || Number.POSITIVE_INFINITY;
     this.#queueLimit = queueLimit;
-    reportLevel(Slot.waitingQueries, () => this.#waiting.size);
+    counters.addGauge(Slot.waitingQueries, () => this.#waiting.size);
   }
 
   async acquire(signal: Cancellation | undefined): Promise<Session> {
@@ -77,7 +77,7 @@ export class Pool {
     }
   }
 
-  /** One that has failed frees its place when it closes. */
+  /** Gives a session to the first waiter, or makes it idle. A failed one is skipped, and frees its place on closing. */
   #offer(session: Session): void {
     if (!session.isUsable) return;
     const waiter = takeFirst(this.#waiting);
@@ -106,7 +106,7 @@ export class Pool {
     this.#offer(session);
   }
 
-  /** When the server is down, those who wait hear it at once, instead of each finding out in turn. */
+  /** If the server is down, all waiters are rejected at once, instead of each after an attempt of its own. */
   #fail(error: unknown): void {
     this.#opening--;
     const isDown = this.#open === 0 && codeOf(error) !== SqlState.tooManyConnections;

@@ -11,9 +11,9 @@ import type { Statement } from "./statement.ts";
 /** How long a cancelled statement may keep its place in the pool. */
 const CANCEL_GRACE = 500;
 const CANCEL_INTERVAL = 100;
-/** SQL that is made up as it goes must not fill the server's memory. */
+/** Keeps dynamically built SQL from filling the server's memory. */
 const MAX_PREPARED = 500;
-/** Where the server finds, before it runs a prepared statement, that its columns have changed or that it is gone. */
+/** The server's routines that report, before running a prepared statement, that it has changed or is gone. */
 const STALE_STATEMENT = ["RevalidateCachedQuery", "FetchPreparedStatement"];
 
 /** One connection to a server. It runs statements in the order given, and once it has failed it stays failed. */
@@ -27,6 +27,7 @@ export class Session {
   /** The names of prepared statements, by their text. */
   readonly #prepared = new Map<string, string>();
   #preparedCount = 0;
+  #nameCount = 0;
   #unfinished = 0;
   #last: Promise<unknown> = Promise.resolve();
   #settle?: () => void;
@@ -68,6 +69,11 @@ export class Session {
     return this.#last;
   }
 
+  /** For a savepoint or a cursor. */
+  uniqueName(): string {
+    return `redoubt_${++this.#nameCount}`;
+  }
+
   /** An abort rejects at once, and cancels the statement if it has been sent. */
   async run(statement: Statement, signal?: Cancellation): Promise<QueryResult> {
     signal?.throwIfAborted();
@@ -99,7 +105,7 @@ export class Session {
     try {
       return await promise;
     } catch (error) {
-      // Only from here do the awaits lead back to the application's line.
+      // Captured here, the async stack trace includes the application's call.
       if (error instanceof DatabaseError) Error.captureStackTrace(error);
       throw error;
     }
@@ -146,7 +152,7 @@ export class Session {
         error = failure;
         results = answer;
       };
-      // pg makes a slow copy of a whole configuration.
+      // pg copies a configuration object slowly, so plain arguments are used where they suffice.
       if (query.name || query.queryMode) client.query(query, keep);
       else client.query(query.text, query.values ?? [], keep);
     });

@@ -28,7 +28,7 @@ export function setUpDatabases(settings: Settings): void {
     const entry = known.get(name);
     if (entry && (conninfo === undefined || conninfo === entry.conninfo)) return entry.database;
     if (entry) throw new Error(`the database ${quoted(name)} is already declared, with another conninfo`);
-    // What is no name may be a conninfo in the wrong place, so it is not shown.
+    // An invalid name may be a misplaced conninfo with a password, so it is not quoted.
     if (!DATABASE_NAME.test(name)) throw new TypeError("a database's name may hold only letters, digits and . _ -");
     if (conninfo !== undefined) return declare(conninfo, targetFromCode(name, conninfo, settings));
     const hint = suggestion(name, [...known.keys()]) || `; add: pgsql ${name} CONNINFO`;
@@ -36,7 +36,7 @@ export function setUpDatabases(settings: Settings): void {
   });
 }
 
-/** libpq's is the name of the process's user, which a jail has no way to look up. */
+/** libpq defaults to the name of the process's user, which cannot be looked up inside a jail. */
 function defaultUser({ privsep: { worker } }: Settings): string | undefined {
   return (worker.skipRunas ? undefined : worker.runas?.user) ?? process.env.USER;
 }

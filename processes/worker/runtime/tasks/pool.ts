@@ -5,7 +5,7 @@ import { Fifo } from "../../../../api/wait-queue.ts";
 import { failure } from "../../../../base/errors.ts";
 import { ThrottledLog } from "../../../../base/log.ts";
 import { Slot } from "../../../../ipc/counters.ts";
-import { reportLevel } from "../../core/counters.ts";
+import { counters } from "../../core/counters.ts";
 import { logError } from "../../core/log-error.ts";
 import { signalInRequest } from "../application/abort.ts";
 import { logLine } from "../life-cycle/logger.ts";
@@ -30,7 +30,7 @@ export class ThreadPool {
   constructor(size: number, startThread: () => Worker) {
     this.#size = size;
     this.#startThread = startThread;
-    reportLevel(Slot.waitingTasks, () => this.#waiting.size);
+    counters.addGauge(Slot.waitingTasks, () => this.#waiting.size);
   }
 
   start(module: string, name: string, input: unknown, options: TaskOptions = {}): PooledTask {

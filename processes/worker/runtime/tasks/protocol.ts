@@ -2,7 +2,7 @@
 import type { MessagePort } from "node:worker_threads";
 import type { WorkerInfo } from "../../../../api/worker.ts";
 import type { LogLevel } from "../../../../base/log.ts";
-import type { BorrowedFile } from "../application/virtual-files.ts";
+import type { BorrowedFile } from "../application/virtual-files.compat.ts";
 import type { PackedError } from "./errors.ts";
 
 /** A thread's workerData. */
@@ -13,7 +13,7 @@ export interface ThreadSetup {
   runner: { path: string; isBorrowed: boolean };
   /** Unset if the worker borrows no files. */
   borrowing?: {
-    /** virtual-files.js, as a data: URL. */
+    /** virtual-files.compat.js, as a data: URL. */
     fileSystem: string;
     /** Carries a FileRequest one way, and a FileAnswer back. */
     port: MessagePort;

@@ -6,16 +6,16 @@ import { parentPort, workerData } from "node:worker_threads";
 import type { Logger, pino } from "pino";
 import { log, logger } from "../../../../api/log.ts";
 import { worker } from "../../../../api/worker.ts";
+import { lazy } from "../../../../base/lazy.ts";
 import { sendLogTo } from "../../../../base/log.ts";
 import { quoted, suggestion } from "../../../../settings/errors.ts";
-import { resolveApiName } from "../application/api-name.ts";
-import { reportDeniedFiles } from "../application/denied-files.ts";
+import { reportDeniedFiles } from "../application/denied-files.compat.ts";
+import { resolveApiName } from "../application/resolve-api.compat.ts";
 import { ChannelEnd, copyOf } from "./channel.ts";
 import { packError } from "./errors.ts";
 import type { Envelope, Job, Outcome, Report, ThreadSetup } from "./protocol.ts";
 
 const setup: ThreadSetup = workerData;
-let threadLogger: Logger | undefined;
 
 function report(message: Report): void {
   parentPort?.postMessage({ redoubtReport: message } satisfies Envelope);
@@ -62,10 +62,7 @@ async function run(job: Job): Promise<void> {
 }
 
 Object.freeze(Object.assign(worker, setup.worker, { args: Object.freeze(setup.worker.args) }));
-logger.provide(() => {
-  threadLogger ??= createLogger();
-  return threadLogger;
-});
+logger.provide(lazy(createLogger));
 sendLogTo((level, message, fields) => log[level](fields, message));
 reportDeniedFiles();
 resolveApiName(new URL("../../../../api/index.js", import.meta.url));

@@ -1,12 +1,9 @@
-import { scheduler } from "../../../../api/background.ts";
 import { taskStarter } from "../../../../api/task.ts";
 import type { Assignment } from "../../../../ipc/messages.ts";
-import { running, start } from "./coroutines.ts";
 import { ThreadPool } from "./pool.ts";
 import { startThread } from "./thread.ts";
 
 export function setUpTasks(assignment: Assignment): void {
   const pool = new ThreadPool(assignment.settings.tasks.threads, () => startThread(assignment));
   taskStarter.provide((...args) => pool.start(...args));
-  scheduler.provide({ start, running });
 }

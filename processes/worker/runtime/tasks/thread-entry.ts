@@ -7,7 +7,7 @@ import type { FileAnswer, FileRequest, ThreadSetup } from "./protocol.ts";
 
 /** The main thread does the borrowing: a thread that is stopped halfway must not leave an answer on the socket. */
 async function mount({ fileSystem, port, isAnswered }: NonNullable<ThreadSetup["borrowing"]>): Promise<string> {
-  const files: typeof import("../application/virtual-files.ts") = await import(fileSystem);
+  const files: typeof import("../application/virtual-files.compat.ts") = await import(fileSystem);
   const statsPrototype = Object.getPrototypeOf(statSync("/"));
   return files.mountBorrowedFiles((...request: FileRequest) => {
     Atomics.store(isAnswered, 0, 0);

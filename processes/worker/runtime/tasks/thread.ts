@@ -6,25 +6,25 @@ import { codeOf } from "../../../../base/errors.ts";
 import type { Assignment } from "../../../../ipc/messages.ts";
 import { built } from "../../../../native/installation.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
-import { borrowFile, isBorrowed, isBorrowing, loadablePath } from "../application/borrowed-files.ts";
+import { borrowedFiles } from "../application/borrowed-files.ts";
 import type { FileAnswer, FileRequest, ThreadSetup } from "./protocol.ts";
 
 export function startThread({ settings, codeDirectories }: Assignment): Worker {
   const pathOf = (file: string): string =>
-    loadablePath(built("processes/worker/runtime", file), codeDirectories.libraries);
+    borrowedFiles.loadablePath(built("processes/worker/runtime", file), codeDirectories.libraries);
   const textOf = (file: string): string => {
     const source = `${readFileSync(pathOf(file), "utf8")}\n//# sourceURL=${file}`;
     return `data:text/javascript,${encodeURIComponent(source)}`;
   };
   const runner = pathOf("tasks/runner.js");
   const entry = new URL(textOf("tasks/thread-entry.js"));
-  const borrowing = isBorrowing()
-    ? { fileSystem: textOf("application/virtual-files.js"), ...lendToThread() }
+  const borrowing = borrowedFiles.isMounted
+    ? { fileSystem: textOf("application/virtual-files.compat.js"), ...lendToThread() }
     : undefined;
   const workerData: ThreadSetup = {
     worker,
     logLevel: settings.logLevel,
-    runner: { path: withoutMountPoint(runner), isBorrowed: isBorrowed(runner) },
+    runner: { path: withoutMountPoint(runner), isBorrowed: borrowedFiles.has(runner) },
     borrowing,
   };
   return new Worker(entry, { name: "task", workerData, transferList: borrowing ? [borrowing.port] : [] });
@@ -44,7 +44,7 @@ function lendToThread(): { port: MessagePort; isAnswered: Int32Array } {
 
 function answerTo(request: FileRequest): FileAnswer {
   try {
-    return borrowFile(...request);
+    return borrowedFiles.read(...request);
   } catch (error) {
     return { failure: codeOf(error) ?? "EIO" };
   }

@@ -1,10 +1,10 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import { getCallSites } from "node:util";
 import { promiseHooks } from "node:v8";
 import { log } from "../../../../base/log.ts";
 import { built } from "../../../../native/installation.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
 import { onAbort } from "../application/abort.ts";
+import { callSite } from "../application/call-site.compat.ts";
 
 /** The title of the traced coroutine that the running code belongs to. */
 const current = new AsyncLocalStorage<string>();
@@ -16,7 +16,7 @@ export async function traced(title: string, signal: AbortSignal, work: () => unk
     // An await makes a promise that has a parent, and that runs when the await is over.
     init(promise: Promise<unknown>, parent: Promise<unknown> | undefined): void {
       if (!parent || current.getStore() !== title) return;
-      const site = getCallSites(2)[1];
+      const site = callSite(1);
       if (site && isApplication(site.scriptName)) places.set(promise, `${site.scriptName}:${site.lineNumber}`);
     },
     before(promise: Promise<unknown>): void {

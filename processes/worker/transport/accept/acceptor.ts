@@ -9,7 +9,7 @@ import type { ProtocolFactory } from "../connection/connection.ts";
 import type { Pump } from "../connection/pump.ts";
 
 const { EAGAIN, ECONNABORTED, EINTR } = constants.errno;
-/** How long a connection is left for a better placed worker, and how many times in a row. */
+/** How long a connection is left for a less loaded worker, and how many times in a row. */
 const YIELD_DELAY = 1;
 const MAX_YIELDS = 8;
 const PAUSE_AFTER_ERROR = 100;

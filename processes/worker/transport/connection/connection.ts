@@ -1,5 +1,5 @@
 import { X509Certificate } from "node:crypto";
-// The global is a getter.
+// Imported because the global is a getter, which is slower.
 import { performance } from "node:perf_hooks";
 import type { SecureContext } from "node:tls";
 import { native, type SocketAddress } from "../../../../native/index.ts";
@@ -13,7 +13,7 @@ export const NEVER: number = Number.POSITIVE_INFINITY;
 /** How long a closed connection waits for its client to close too. */
 const LINGER = 2000;
 
-/** What happens to the connections of one server. */
+/** Sets up each new connection of one listening socket. */
 export interface ProtocolFactory {
   /** Set if they begin with a TLS handshake. */
   readonly context?: SecureContext;
@@ -21,7 +21,7 @@ export interface ProtocolFactory {
   start(connection: Connection): void;
 }
 
-/** Whatever speaks on a connection at present. */
+/** Receives a connection's events: first a TLS handshake, say, then HTTP, then a WebSocket. */
 export interface Protocol {
   /** The bytes are valid only during the call. */
   received(bytes: Buffer): void;
@@ -31,11 +31,11 @@ export interface Protocol {
   drained(): void;
   /** The deadline has passed. */
   expired(): void;
-  /** The connection should end as soon as that costs no request. */
+  /** The connection should end as soon as no request would be lost. */
   retire(): void;
-  /** The whole server is stopping, so what would last for ever should end now. */
+  /** The whole server is stopping, so open-ended streams should end now. */
   stop?(): void;
-  /** Last words before a draining worker's time is up. */
+  /** The drain has timed out. This is the last chance to write before the connection is destroyed. */
   evict?(): void;
   closed(): void;
   /** The steps of a TLS handshake. */
@@ -49,10 +49,10 @@ export class Connection implements ClientConnection {
   readonly id: number;
   /** Undefined on a Unix socket. */
   readonly remote: SocketAddress | undefined;
-  /** Set by the entrance, before any event. */
+  /** Set by the ProtocolFactory, before any event. */
   protocol!: Protocol;
   tls?: TlsState;
-  /** On the clock of performance.now(). It stands still while output is waiting for the client. */
+  /** When `expired` is called, on the clock of performance.now(). It is put off while output waits for the client. */
   deadline: number = NEVER;
   isRetiring = false;
   isStopping = false;
@@ -134,7 +134,7 @@ export class Connection implements ClientConnection {
     if (this.#state === "open") this.protocol.retire();
   }
 
-  /** For a response that would never end by itself. Returns a function that withdraws the callback. */
+  /** Calls back when it starts retiring. Returns a function that removes the callback. */
   onRetire(callback: () => void): () => void {
     this.#onRetire ??= new Set();
     this.#onRetire.add(callback);

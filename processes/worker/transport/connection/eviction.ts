@@ -2,7 +2,10 @@ import type { Connection } from "./connection.ts";
 
 const EVICTION_GRACE = 200;
 
-/** Ends a drain: the connections that are left by then have their last words, and what carries them is cut off. */
+/**
+ * After `timeout`, tells the remaining connections to finish, and shortly afterwards destroys `carriers`: the
+ * connections themselves, or the sessions that they run on.
+ */
 export function evictAfter(timeout: number, connections: Set<Connection>, carriers: Set<{ destroy(): void }>): void {
   setTimeout(() => {
     for (const connection of connections) connection.protocol.evict?.();

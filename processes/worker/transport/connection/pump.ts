@@ -34,7 +34,7 @@ export class Pump {
   accept(listener: number, factory: ProtocolFactory): number {
     const id = native.pump.accept(listener, factory.context);
     if (id < 0) return id;
-    // Asked now, because a connection that has been reset no longer says.
+    // Read now, because the address is unavailable once a connection has been reset.
     const connection = new Connection(id, native.remoteAddress(id));
     this.#connections.add(connection);
     this.#byId[id] = connection;

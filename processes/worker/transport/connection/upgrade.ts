@@ -1,4 +1,4 @@
-// The request for a WebSocket, whether a handler, a mount, an upstream or a minion comes to answer it.
+// Recognises a request for a WebSocket, for handlers, mounts, upstreams and minions alike.
 import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 import type { ConnectionStream } from "./stream.ts";
@@ -13,7 +13,7 @@ export interface UpgradableExchange extends Exchange {
 
 export const UPGRADE_HEADERS: HeaderList = ["connection", "upgrade", "upgrade", "websocket"];
 
-/** No other protocol is switched to: through h2c, say, requests would pass that no rule has seen. */
+/** WebSocket is the only upgrade allowed. One to h2c, say, would carry requests past every routing rule. */
 export function wantsWebSocket(exchange: Exchange): exchange is UpgradableExchange {
   return (
     (exchange as Partial<UpgradableExchange>).wantsUpgrade === true &&

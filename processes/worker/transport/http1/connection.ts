@@ -2,12 +2,12 @@ import type { Service } from "../../core/exchange.ts";
 import { type Connection, NEVER, type Protocol } from "../connection/connection.ts";
 import { ConnectionStream } from "../connection/stream.ts";
 import { Http1Exchange } from "./exchange.ts";
-import { type ParseError, type ParserListener, type RequestHead, RequestParser } from "./parser.ts";
+import { type ParseError, type ParserListener, type RequestHead, RequestParser } from "./parser.compat.ts";
 import { SimpleHead } from "./simple-head.ts";
 
 /**
- * How long a retiring connection may idle. A client in mid-flow sends its next request sooner and is told
- * to close in the answer, so that no request crosses with the close.
+ * How long a retiring connection may idle. An active client sends its next request sooner and gets "connection: close"
+ * in the response, so that no request races with the close.
  */
 const RETIREMENT_GRACE = 2000;
 const EMPTY = Buffer.alloc(0);
@@ -16,13 +16,13 @@ const EMPTY = Buffer.alloc(0);
 export class Http1Connection implements Protocol, ParserListener {
   readonly connection: Connection;
   readonly service: Service;
-  /** Taken when the first request that is not simple arrives. */
+  /** Acquired for the first request that SimpleHead cannot read. */
   #parser?: RequestParser;
   /** The first is being served, or is next. */
   readonly #queue: Http1Exchange[] = [];
   /** The request whose body is arriving. */
   #incoming?: Http1Exchange;
-  /** What follows a request to upgrade, until it is known which protocol it belongs to. */
+  /** Bytes that follow an upgrade request, held until it is known which protocol they belong to. */
   #held?: Buffer;
   /** How far a head that is split over several reads has come. */
   #partialHead?: "request line" | "headers";
@@ -119,7 +119,7 @@ export class Http1Connection implements Protocol, ParserListener {
     return stream;
   }
 
-  /** Serves what can be served, and settles what the connection waits for next. */
+  /** Starts the next queued requests, then sets the connection's deadline and whether it reads. */
   advance(): void {
     if (this.#isAdvancing) return;
     const { connection } = this;
@@ -197,7 +197,7 @@ export class Http1Connection implements Protocol, ParserListener {
     else if (code !== "HPE_CLOSED_CONNECTION") this.#reject(400);
   }
 
-  /** Answers, in its turn, what could not be read as a request. */
+  /** Queues an error response for input that could not be parsed as a request. */
   #reject(status: number): void {
     const head = { method: "-", target: "-", version: "1.1", rawHeaders: [], keepAlive: false, upgrade: false };
     const exchange = new Http1Exchange(this, head);

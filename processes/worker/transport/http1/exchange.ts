@@ -4,7 +4,7 @@ import type { Connection } from "../connection/connection.ts";
 import type { ConnectionStream } from "../connection/stream.ts";
 import type { UpgradableExchange } from "../connection/upgrade.ts";
 import type { Http1Connection } from "./connection.ts";
-import type { RequestHead } from "./parser.ts";
+import type { RequestHead } from "./parser.compat.ts";
 import { responseHead, withLength } from "./response-head.ts";
 import { SimpleHead } from "./simple-head.ts";
 

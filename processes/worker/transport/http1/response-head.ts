@@ -3,7 +3,7 @@ import type { HeaderList } from "../../core/headers.ts";
 
 const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
-/** Responses tend to come in runs with the same headers, so the last head is kept. */
+// Two caches on the hot path: consecutive responses often have the same head.
 let last: { standard: string; status: number; headers: HeaderList; closing: boolean; text: string } | undefined;
 let lastSized = { head: "", length: 0, text: "" };
 
@@ -35,7 +35,7 @@ export function responseHead(service: Service, status: number, headers: HeaderLi
   return last.text;
 }
 
-/** A whole head. Keeping the last spares the pump from joining its parts again. */
+/** Completes a head. Reusing the last string saves flattening it again for the pump. */
 export function withLength(head: string, length: number): string {
   if (lastSized.length !== length || lastSized.head !== head) {
     lastSized = { head, length, text: `${head}content-length: ${length}\r\n\r\n` };

@@ -1,7 +1,7 @@
 // Most requests are a lone GET that arrives in one piece. The llhttp binding costs more for one of those than
 // routing, handling and answering it together, so a strict subset is recognised here. All else, every
 // malformed request included, goes to llhttp, and a property test holds the two to the same reading.
-import type { RequestHead } from "./parser.ts";
+import type { RequestHead } from "./parser.compat.ts";
 
 /** Any header that bears on framing or on the connection, apart from the default, makes a head not simple. */
 const SPECIAL = /(?i:host:|content-length:|transfer-encoding:|upgrade:|(?:proxy-)?connection:(?! keep-alive\r))/.source;

@@ -12,7 +12,7 @@ import { TokenBucket } from "./token-bucket.ts";
 const MEBIBYTE = 1024 * 1024;
 /** Far above http_header_max, so that a head that is too large can still be read and answered with 431. */
 const MAX_HEADER_LIST = 128 * 1024;
-/** How long after the notice of a shutdown the requests that crossed with it are still taken. */
+/** How long requests are still accepted after the first GOAWAY, since some may already be on their way. */
 const NOTICE_PERIOD = 2000;
 /** Streams are looked at this often within http_send_timeout, so that none needs a timer of its own. */
 const STALL_CHECKS = 4;
@@ -34,7 +34,7 @@ function sessionOptions({ http2MaxStreams }: HttpSettings): Http2Options {
   };
 }
 
-/** HTTP/2 on a client's connection: the limits and deadlines round its session. */
+/** HTTP/2 on a client's connection. Adds flood limits and deadlines to the session. */
 export class Http2Connection implements Protocol, Transport, SessionListener, StreamOwner {
   readonly connection: Connection;
   readonly service: Service;
@@ -42,10 +42,10 @@ export class Http2Connection implements Protocol, Transport, SessionListener, St
   readonly #resets = new TokenBucket(500, 30);
   readonly #pings = new TokenBucket(1000, 100);
   readonly #mistakes = new TokenBucket(100, 0);
-  /** What the connection's deadline is for. A number is the stream of a head that has begun. */
+  /** What the deadline is waiting for. A number is the id of a stream whose head is incomplete. */
   #awaited: number | "request" | "nothing" = 0;
   #hasServed = false;
-  /** Checks for stalls since any stream made progress. */
+  /** How many stall checks have run since any stream made progress. */
   #idleChecks = 0;
   #stallWatch?: NodeJS.Timeout;
   #noticePeriod?: NodeJS.Timeout;
@@ -83,7 +83,7 @@ export class Http2Connection implements Protocol, Transport, SessionListener, St
   retire(): void {
     if (this.#noticePeriod) return;
     this.#noticePeriod = setTimeout(() => this.#session.close(), NOTICE_PERIOD);
-    // A client that has just connected is about to send a request, and the notice would make it fail.
+    // A client that has just connected is about to send a request, which a GOAWAY would make fail.
     if (this.#hasServed) this.#session.giveNotice();
   }
 

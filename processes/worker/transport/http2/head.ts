@@ -1,4 +1,4 @@
-// Between HTTP/2's fields and the heads that HTTP/1 would have had.
+// Converts between HTTP/2's fields and HTTP/1-style heads.
 import type { ExchangeHead } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 
@@ -52,7 +52,7 @@ export function readHead(fields: readonly string[], maxSize: number): Http2Head 
   return { method, target, version: "2.0", rawHeaders, fault };
 }
 
-/** As the session takes them. */
+/** Formats headers as the "name: value" lines that the session takes. */
 export function fieldLines(headers: HeaderList): string {
   let lines = "";
   for (let index = 0; index < headers.length; index += 2) {

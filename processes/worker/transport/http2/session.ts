@@ -13,7 +13,7 @@ export interface Transport {
 }
 
 export interface SessionListener {
-  /** A request has come: its names and values in turn. */
+  /** A request has arrived. `fields` are its names and values, alternating. */
   opened?(stream: Stream, fields: string[]): void;
   streamClosed?(): void;
   pinged?(payload: string): void;
@@ -21,12 +21,13 @@ export interface SessionListener {
   noticed?(frame: "settings" | "goaway" | "invalid"): void;
 }
 
-const output = Buffer.allocUnsafeSlow(128 * 1024);
-/** One session's listener can make work for another, but `output` serves one at a time. */
-let isFlushing = false;
-
 /** HTTP/2 over any transport, as either end. It gathers the frames of a turn of the event loop into one write. */
 export class Session {
+  /** All sessions write their frames into this buffer. */
+  static readonly #output = Buffer.allocUnsafeSlow(128 * 1024);
+  /** Set while the buffer is in use: one session's listener may destroy another session, which then has to wait. */
+  static #isFlushing = false;
+
   readonly streams: Map<number, Stream> = new Map();
   /** The stream whose head has only partly arrived, or 0. */
   partialHead = 0;
@@ -34,7 +35,7 @@ export class Session {
   readonly #native: Http2Session;
   readonly #transport: Transport;
   readonly #listener: SessionListener;
-  #input: Buffer = output;
+  #input: Buffer = Session.#output;
   #isBusy = false;
   #isScheduled = false;
 
@@ -57,7 +58,7 @@ export class Session {
     this.#isBusy = true;
     this.partialHead = this.#native.receive(bytes, this.#onEvent);
     this.#isBusy = false;
-    this.#input = output;
+    this.#input = Session.#output;
     if (this.partialHead < 0) this.destroy(ErrorCode.enhanceYourCalm);
     else this.flush();
   }
@@ -72,7 +73,7 @@ export class Session {
     if (this.isOpen) this.change().ping(payload);
   }
 
-  /** Tells a client to start no more requests, but takes those that come. */
+  /** Sends a graceful GOAWAY: the client should start no more requests, but those that arrive are served. */
   giveNotice(): void {
     if (this.isOpen) this.change().giveNotice();
   }
@@ -87,11 +88,11 @@ export class Session {
     if (!this.isOpen) return;
     this.isOpen = false;
     this.#native.terminate(code);
-    if (this.#isBusy || isFlushing) queueMicrotask(() => this.#finish());
+    if (this.#isBusy || Session.#isFlushing) queueMicrotask(() => this.#finish());
     else this.#finish();
   }
 
-  /** For a call whose frames are to be sent soon. */
+  /** Returns the native session, and schedules a flush for the frames that the caller will queue on it. */
   change(): Http2Session {
     if (!this.#isScheduled && !this.#isBusy) {
       this.#isScheduled = true;
@@ -111,10 +112,10 @@ export class Session {
   }
 
   #send(): number {
-    this.#isBusy = isFlushing = true;
-    const size = this.#native.send(output, this.#onEvent);
-    this.#isBusy = isFlushing = false;
-    if (size > 0) this.#transport.write(output.subarray(0, size));
+    this.#isBusy = Session.#isFlushing = true;
+    const size = this.#native.send(Session.#output, this.#onEvent);
+    this.#isBusy = Session.#isFlushing = false;
+    if (size > 0) this.#transport.write(Session.#output.subarray(0, size));
     return size;
   }
 

@@ -15,7 +15,7 @@ export interface StreamListener {
   ended(): void;
   /** A piece has gone to the peer. */
   progressed?(): void;
-  /** Always comes, and comes last. */
+  /** Always called, and called last. */
   closed(code: number): void;
 }
 
@@ -23,7 +23,7 @@ function ignore(): void {}
 const NO_LISTENER: StreamListener = { data: ignore, ended: ignore, closed: ignore };
 
 interface Owner {
-  /** For a call whose frames are to be sent soon. */
+  /** Returns the native session, and schedules a flush. */
   change(): Http2Session;
 }
 
@@ -34,10 +34,10 @@ export class Stream {
   isOpen = true;
   hasHead = false;
   hasInputEnded = false;
-  /** Whether its last bytes have been written, and whether they have gone. */
+  /** Whether the end of its output has been queued, and whether it has been sent. */
   isEnding = false;
   isSent = false;
-  /** For whoever watches for stalls. Progress sets it back to 0. */
+  /** Incremented by the connection's stall check. Progress resets it. */
   idleChecks = 0;
   readonly #owner: Owner;
   /** Bytes that nghttp2 has yet to send, and what waits behind them. */
@@ -116,7 +116,7 @@ export class Stream {
     else this.#held ??= new GrowingBuffer();
   }
 
-  // What follows is for the session.
+  // The methods below are called by the session.
 
   onData(chunk: Buffer): void {
     if (this.#held) return this.#held.append(chunk);

@@ -1,4 +1,4 @@
-/** How often a client may do something that costs the server more than it costs the client. */
+/** Limits how often a client may do something that is cheap for it and costly for the server. */
 export class TokenBucket {
   readonly #burst: number;
   readonly #perSecond: number;

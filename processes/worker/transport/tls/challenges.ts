@@ -1,4 +1,4 @@
-// What the CA is shown to prove control of a name. Keymgr makes the proofs, and every worker holds them all.
+// Answers ACME challenges. Keymgr makes the proofs, and every worker holds them all.
 import { X509Certificate } from "node:crypto";
 import type { Certificate, Dispatcher } from "../../../../ipc/messages.ts";
 import type { TlsSettings } from "../../../../settings/model.ts";
@@ -9,11 +9,11 @@ import { createContext, type Identity } from "./contexts.ts";
 export const CHALLENGE_PROTOCOL = "acme-tls/1";
 const CHALLENGE_PATH = "/.well-known/acme-challenge/";
 
-// Both by name.
+// Both are keyed by the domain name.
 const certificates = new Map<string, Certificate & { identity?: Identity }>();
 const responses = new Map<string, { token: string; keyAuthorization: string }>();
 
-/** What the parent may say about ACME challenges. */
+/** Handles the parent's messages about ACME challenges. */
 export const challengeDispatcher: Dispatcher = {
   challenge({ name, proof }): void {
     certificates.delete(name);

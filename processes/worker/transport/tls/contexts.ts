@@ -12,7 +12,7 @@ const SIGNATURES = ["SHA256", "SHA384", "SHA512"]
   .concat("ed25519", "ed448")
   .join(":");
 
-/** What a handshake is answered with. */
+/** The certificate that a handshake presents, with its context. */
 export interface Identity {
   context: SecureContext;
   certificate: X509Certificate;

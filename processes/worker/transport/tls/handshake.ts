@@ -6,7 +6,7 @@ import { native } from "../../../../native/index.ts";
 import { quoted } from "../../../../settings/errors.ts";
 import type { Domain, TlsSettings } from "../../../../settings/model.ts";
 import { domainId } from "../../../../settings/queries.ts";
-import { count } from "../../core/counters.ts";
+import { counters } from "../../core/counters.ts";
 import type { Connection, Protocol, ProtocolFactory } from "../connection/connection.ts";
 import { CHALLENGE_PROTOCOL, challengeIdentity } from "./challenges.ts";
 import { offeredProtocolsOf, serverNameOf } from "./client-hello.ts";
@@ -14,7 +14,7 @@ import { createContext, type DomainContexts, type Identity } from "./contexts.ts
 import type { KeymgrLink, SigningJob } from "./keymgr-link.ts";
 
 const MAX_HOST_NAME = 253;
-/** How long a draining worker waits for a client that has not even said hello. */
+/** How long a draining worker waits for a client that has not sent its ClientHello. */
 const RETIREMENT_GRACE = 2000;
 const NO_SIGNATURE = new Uint8Array();
 
@@ -113,8 +113,8 @@ class Handshake implements Protocol {
       request: { key: this.#identity?.key ?? "", digest, pss, message: message.toString("base64") },
       done: (outcome) => {
         this.#job = undefined;
-        count(Slot.signatures);
-        count(Slot.signingSeconds, (performance.now() - askedAt) / 1000);
+        counters.add(Slot.signatures);
+        counters.add(Slot.signingSeconds, (performance.now() - askedAt) / 1000);
         if (outcome instanceof Error) signingFailures.write(`a handshake failed: ${outcome.message}`);
         if (connection.isOpen)
           native.pump.answerSigning(connection.id, outcome instanceof Error ? NO_SIGNATURE : outcome);
@@ -125,8 +125,8 @@ class Handshake implements Protocol {
 
   secured(): void {
     this.#isUnderWay = false;
-    count(this.#wasSigned ? Slot.handshakes : Slot.resumedHandshakes);
-    // The handshake was the whole answer, and it verified no client.
+    counters.add(this.#wasSigned ? Slot.handshakes : Slot.resumedHandshakes);
+    // A tls-alpn-01 handshake verifies no client, so the connection must carry no requests.
     if (this.#protocol === CHALLENGE_PROTOCOL) this.#connection.end();
     else (this.#setup.protocols[this.#protocol ?? ""] ?? this.#setup.byDefault)(this.#connection);
   }
@@ -141,7 +141,7 @@ class Handshake implements Protocol {
   }
 
   closed(): void {
-    if (this.#isUnderWay) count(Slot.failedHandshakes);
+    if (this.#isUnderWay) counters.add(Slot.failedHandshakes);
     if (this.#job) this.#setup.keymgr.withdraw(this.#job);
     const reason = native.pump.handshakeFailure(this.#connection.id);
     if (reason)

@@ -1,6 +1,7 @@
+// Relies on module.registerHooks, which is not yet stable.
 import { registerHooks } from "node:module";
 
-/** Whatever copy of "redoubt" an application has installed, it must talk to this server's, which is at `api`. */
+/** Makes "redoubt" resolve to this server's own API at `api`, whatever copy the application has installed. */
 export function resolveApiName(api: URL): void {
   registerHooks({
     resolve: (specifier, context, next) =>

@@ -1,4 +1,5 @@
-// The one place that touches the pinned runtime's llhttp binding, which is not public. It runs in strict mode.
+// Parses requests with the runtime's llhttp, in strict mode. Relies on HTTPParser and `methods` from node:_http_common,
+// which is not public.
 import { createRequire } from "node:module";
 import type { ExchangeHead } from "../../core/exchange.ts";
 
@@ -89,7 +90,7 @@ export class RequestParser {
     };
     binding[HTTPParser.kOnBody] = (chunk: Buffer): void => this.#listener?.onBody(chunk);
     binding[HTTPParser.kOnMessageComplete] = (): void => {
-      // What has gathered since the head are trailers, which must not pass for the next request's headers.
+      // Any headers collected since the head are trailers, and must not leak into the next request.
       this.#forgetEarlyParts();
       this.#listener?.onMessageEnd();
     };
@@ -100,7 +101,7 @@ export class RequestParser {
     return this.#binding.execute(bytes);
   }
 
-  /** Not from inside `parse`. */
+  /** Returns the parser to the pool. Must not be called from inside `parse`. */
   release(): void {
     this.#listener = undefined;
     this.#forgetEarlyParts();
