@@ -35,7 +35,7 @@ type GlobalDirective =
   | "rate_limit"
   | "trusted_proxies"
   | `filemap_${"index" | "ext"}`
-  | `proxy_${"connect_timeout" | "timeout" | "ca"}`
+  | `proxy_${"connect_timeout" | "timeout" | "ca" | "path"}`
   | "pgsql"
   | `pgsql_${"conn_max" | "queue_limit"}`
   | "task_threads"
