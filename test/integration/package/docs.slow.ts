@@ -13,7 +13,7 @@ import { makeDirectory, redoubt, repository } from "../../support/server.ts";
 /** Each fenced block, with the paragraph that leads up to it. */
 function blocksOf(page) {
   const text = readFileSync(join(repository, page), "utf8");
-  return [...text.matchAll(/^((?:[^`\n].*\n|`[^`].*\n)*)\n```(\w*)\n(.*?\n(?:.*\n)*?)```$/gm)].map(
+  return [...text.matchAll(/^((?:[^`\n].*\n|`[^`].*\n)*)\n```(\w*).*\n(.*?\n(?:.*\n)*?)```$/gm)].map(
     ([, lead, language, code]) => ({
       lead: lead.replaceAll("\n", " ").trim(),
       language,
