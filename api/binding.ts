@@ -1,6 +1,6 @@
 import { isMainThread } from "node:worker_threads";
 
-/** A part of the API that the worker implements. Applications never see this class. */
+/** A slot for a part of the API that the worker implements. Applications never see this class. */
 export class WorkerBinding<T> {
   readonly #name: string;
   #implementation?: T;

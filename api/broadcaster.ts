@@ -1,4 +1,4 @@
-// Not part of the API: the place where a worker plugs in what `broadcast` does.
+// Not part of the API: the worker provides the implementation of `broadcast` here.
 import { WorkerBinding } from "./binding.ts";
 import type { BroadcastOptions, WebSocketMessage } from "./websocket.ts";
 

@@ -9,7 +9,7 @@ export interface QueryResult<R = Row> {
   rowCount: number;
 }
 
-/** What ends work early. It then rejects with the signal's reason, and is cancelled on the server. */
+/** Options that end work early. It then rejects with the signal's reason, and is cancelled on the server. */
 export interface DatabaseOptions {
   signal?: AbortSignal;
   /** In milliseconds, the wait for a connection included. Running out is a `TimeoutError`. */

@@ -3,8 +3,8 @@ import { fileURLToPath } from "node:url";
 
 export interface FileOptions {
   /**
-   * The directory that the path is taken from and cannot leave, by ".." or by a link. Dotfiles and private keys
-   * in it are refused. Set it whenever the client has had a hand in the path.
+   * The directory that the path is relative to and cannot leave, by ".." or by a link. Dotfiles and private keys in it
+   * are refused. Set it whenever any of the path comes from the client.
    */
   root?: string | URL;
   /** Has the browser save the file: under its own name, or under this one. */

@@ -6,7 +6,7 @@ export type Place =
   | "attribute"
   | "url"
   | "rest of url"
-  /** Somewhere that escaping does not make safe. */
+  /** A position in which escaping does not make a value safe. */
   | { unsafe: string };
 
 const HOLE = "\0";

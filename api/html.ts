@@ -13,7 +13,7 @@ export type HtmlValue =
   | AsyncIterable<HtmlValue>
   | PromiseLike<HtmlValue>;
 
-/** Markup, or something that has yet to give its values. */
+/** Finished markup, or a promise or an async iterable of more values. */
 type Piece = string | Promise<unknown> | AsyncIterable<unknown>;
 
 const ENTITIES: Record<string, string> = { "&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "'": "&#39;" };
@@ -24,7 +24,7 @@ const placesByTemplate = new WeakMap<TemplateStringsArray, Place[]>();
 /** Markup. As a response it is sent as text/html, and streamed if any of it has to be waited for. */
 export class Html implements AsyncIterable<string> {
   readonly #pieces: Piece[] = [];
-  /** No value had a part in it, so it is its author's word wherever it stands. */
+  /** True if it has no interpolated values. It is then trusted in any position, inside tags too. */
   #isLiteral = false;
 
   // These are static so that applications do not find them on markup.
@@ -39,7 +39,7 @@ export class Html implements AsyncIterable<string> {
   static fill(strings: readonly string[], places: readonly Place[], values: readonly unknown[]): Html {
     const result = Html.literal(strings[0] as string);
     result.#isLiteral = places.length === 0;
-    // A promise that a refused template drops, or that fails ahead of its turn, must not end the worker.
+    // A promise that rejects before it is awaited, or after the template has thrown, must not crash the worker.
     for (const value of values) if (value instanceof Promise) value.catch(() => {});
     for (const [index, place] of places.entries()) {
       const value = values[index];
@@ -61,7 +61,7 @@ export class Html implements AsyncIterable<string> {
     }
   }
 
-  /** All of it, once it is there. */
+  /** Resolves with the whole markup. */
   async text(): Promise<string> {
     return (await Array.fromAsync(this)).join("");
   }
@@ -111,7 +111,7 @@ export function html(strings: TemplateStringsArray, ...values: HtmlValue[]): Htm
   return Html.fill(strings, placesByTemplate.getOrInsertComputed(strings, placesOf), values);
 }
 
-/** Markup that is neither escaped nor checked. Never give it anything that a user had a hand in. */
+/** Markup that is neither escaped nor checked. Never pass it user input. */
 export function unsafeHtml(markup: string): Html {
   if (typeof markup !== "string") throw new TypeError(`unsafeHtml takes a string, not ${typeof markup}`);
   return Html.literal(markup);

@@ -8,10 +8,12 @@ export interface AuthOptions {
   realm?: string;
 }
 
-/** Serves as a request validator, an on_headers hook or a request hook. The reply is the refusal. */
+/**
+ * Usable as a request validator, an on_headers hook or a request hook. Resolves with true, or the reply that refuses.
+ */
 export type Authenticator = (req: Request) => Promise<true | Reply>;
 
-/** Passwords or tokens, by the name that `req.state.user` gets. One that is unset is an error at once. */
+/** Passwords or tokens, keyed by the name to put in `req.state.user`. An unset one throws when the table is given. */
 type Secrets = Readonly<Record<string, string | undefined>>;
 /** Only true accepts. */
 type Verdict = boolean | PromiseLike<boolean>;

@@ -5,7 +5,7 @@ import type { Request } from "./request.ts";
 import { RequestError } from "./request-error.ts";
 import { toJson } from "./to-json.ts";
 
-/** `params` is the client's word. Read it with `findJson`, whose errors become "Invalid params". */
+/** `params` is untrusted input. Read it with `findJson`, whose errors become "Invalid params". */
 export type JsonRpcMethod = (params: JsonTypes["object" | "array"] | undefined, req: Request) => unknown;
 
 export interface JsonRpcOptions {
@@ -45,7 +45,7 @@ const INVALID_PARAMS: Failure = { code: -32602, message: "Invalid params" };
 const INTERNAL_ERROR: Failure = { code: -32603, message: "Internal error" };
 const SERVER_ERROR: Failure = { code: -32000, message: "Server error" };
 
-/** No page of another origin can send these types without the server's leave. */
+/** A page of another origin cannot send these types without a CORS preflight. */
 const MEDIA_TYPE = /^application\/json(?:-rpc)?\s*(?:;|$)/i;
 
 /**
@@ -126,7 +126,7 @@ async function outcomeOf({ id, params }: Call, method: JsonRpcMethod | undefined
 function disclose(error: unknown): Failure {
   if (error instanceof JsonRpcError) return { code: error.code, message: error.message, data: error.data };
   if (error instanceof JsonError) {
-    // The parser's message quotes its text, which may not be the caller's.
+    // The parser's message quotes its input, which may be data that the caller must not see.
     if (error.code !== "malformed") return { ...INVALID_PARAMS, data: error.message };
   } else if (error instanceof RequestError) {
     const { status, message } = error;

@@ -136,7 +136,7 @@ function kind<T>(noun: string, test: (value: unknown) => value is T): Kind<T> {
   return { noun, read: (value) => (test(value) ? value : undefined) };
 }
 
-/** A number beyond the safe range has been rounded already, and does not pass for an exact integer. */
+/** Accepts integers from `min` to `max`. A number beyond the safe range has been rounded already, and is refused. */
 function wholeKind<T>(min: bigint, max: bigint, convert: (value: bigint) => T): Kind<T> {
   return {
     noun: `a whole number from ${min} to ${max}`,

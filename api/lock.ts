@@ -8,7 +8,7 @@ export interface LockGuard extends Disposable {
   release(): void;
 }
 
-/** For each guard that the running code is inside of, a function that gives the lock while it is still held. */
+/** One function for each `using` guard that encloses the running code. It returns the lock while that is held. */
 const enclosing = new AsyncLocalStorage<readonly (() => Lock | undefined)[]>();
 
 /**
@@ -51,8 +51,8 @@ export class Lock {
     };
     return {
       release,
-      // `using` reads this just after the holder's await. Only then can the holder be marked without its caller,
-      // and so its siblings in a Promise.all, being marked too.
+      // `using` reads this getter just after the holder's await. Marking the async context at that point marks only the
+      // holder, and not its caller or its siblings in a Promise.all.
       get [Symbol.dispose](): () => void {
         enterContext(enclosing, [...(enclosing.getStore() ?? []).filter((other) => other()), () => held]);
         return release;

@@ -20,7 +20,7 @@ export interface OutboundOptions {
   timeout?: number;
   /** Goes on even if the client of the current request goes away. */
   detached?: boolean;
-  /** With ftp:// and smtp://, it also makes the upgrade to TLS a must. */
+  /** With ftp:// and smtp://, setting this also requires the upgrade to TLS. */
   tls?: OutboundTls;
 }
 
@@ -31,7 +31,7 @@ export interface FetchOptions extends Omit<RequestInit, "dispatcher">, OutboundO
   socketPath?: string;
 }
 
-/** A string may be a list, as in "Ann <ann@example.com>, bo@example.com". What users typed belongs in an object. */
+/** A string may be a list, as in "Ann <ann@example.com>, bo@example.com". Put user input in the object form. */
 export type EmailAddress = string | { name: string; address: string };
 
 export interface Email {
@@ -65,9 +65,9 @@ export type OutboundErrorCode =
   | "tls"
   | "timeout"
   | "too-large"
-  /** The answer made no sense, or redirected where it may not. */
+  /** The response was malformed, or redirected to where it may not. */
   | "protocol"
-  /** An FTP or SMTP server said no. */
+  /** An FTP or SMTP server refused the command. */
   | "rejected";
 
 /** A transfer failed. An HTTP response is not a failure, whatever its status. */

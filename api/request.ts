@@ -9,7 +9,7 @@ export interface Content {
   bytes(): Promise<Buffer>;
   /** As UTF-8. */
   text(): Promise<string>;
-  /** Gives 400 if it is not JSON. The type is taken on trust. */
+  /** Gives 400 if it is not JSON. The value is not checked against `T`. */
   json<T = unknown>(): Promise<T>;
   /** Never holds it all in memory. */
   stream(): Readable;
@@ -17,7 +17,7 @@ export interface Content {
   sha256(): Promise<string>;
 }
 
-/** A field or a file of a multipart form. Everything in it is the client's word. */
+/** A field or a file of a multipart form. Everything in it is untrusted input. */
 export interface Part extends Content {
   /** The name of the form's field. */
   readonly name: string;
@@ -44,7 +44,7 @@ export type BigIntType = "int64" | "uint64";
 export interface NumberOptions<T extends number | bigint> {
   min?: number | bigint;
   max?: number | bigint;
-  /** Stands in for a value that is absent or empty, but not for a bad one. */
+  /** Used if the value is absent or empty, but not if it is invalid. */
   default?: T;
 }
 

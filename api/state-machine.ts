@@ -2,7 +2,7 @@ import { setImmediate, setTimeout } from "node:timers/promises";
 import type { Result } from "./reply.ts";
 import type { Request } from "./request.ts";
 
-/** What a state is called with. Its functions may be taken apart from it. */
+/** The argument of a state. Its functions may be destructured. */
 export interface Step<Data, Name extends string> {
   readonly req: Request;
   /** This request's own, shared by all its states. */
@@ -69,7 +69,7 @@ export function stateMachine<Data, Name extends string>(
   };
 }
 
-/** A promise that has resolved would wake its state again at once, and for ever. */
+/** Refuses a second retry on the same promise, which has resolved and so would make the state loop for ever. */
 function retryOncePerPromise(): Step<unknown, string>["retry"] {
   const spent = new WeakSet<object>();
   return (after) => {

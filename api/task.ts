@@ -24,7 +24,7 @@ export interface Task<Result = unknown, Sends = never, Receives = never>
   abort(reason?: unknown): void;
 }
 
-/** What aborts a task. */
+/** Options that abort a task. */
 export interface TaskOptions {
   signal?: AbortSignal;
   /** In milliseconds, the wait for a thread included. Running out is a `TimeoutError`. */

@@ -1,4 +1,4 @@
-// What locks, queues and the pool of threads wait in. Applications never see these classes.
+// The queues behind Lock, Queue and the thread pool. Applications never see these classes.
 import { addAbortListener } from "node:events";
 
 /** First in, first out, in constant time however long it grows. */
@@ -31,7 +31,7 @@ interface Waiter<Outcome, Value> extends PromiseWithResolvers<Outcome> {
   listener?: Disposable;
 }
 
-/** Callers who wait in order of arrival, each with a load, until they are served or their signal aborts. */
+/** Waiters in order of arrival, each with a value. They wait until they are settled or their signal aborts. */
 export class WaitQueue<Outcome, Value = undefined> {
   readonly #waiters = new Fifo<Waiter<Outcome, Value>>();
 

@@ -1,4 +1,4 @@
-// Readies everything that an application's first line may use.
+// Connects the API to this worker's implementations, before the application loads.
 
 import { type Scheduler, scheduler } from "../../api/background.ts";
 import { lifeCycle as lifeCycleBinding } from "../../api/life-cycle.ts";

@@ -7,7 +7,7 @@ import { FrontLinks } from "./transport/cluster/front-links.ts";
 
 const FRAME_LIMIT = 1024 * 1024;
 
-/** A worker's place in a cluster. On a single machine it does nothing. */
+/** A worker's channel to the hub or the uplink, and the links that come over it. Outside a cluster it does nothing. */
 export class ClusterClient {
   #dispatcher?: Dispatcher;
   /** Set on a minion. */
@@ -35,7 +35,7 @@ export class ClusterClient {
     if (this.#isLeaving) this.#agent.close();
   }
 
-  /** Resolves once a minion's worker has no more requests. A front's needs its links to the last. */
+  /** On a minion, resolves once the worker has no more requests. A front's worker keeps its links until it exits. */
   async drain(timeout: number, isStopping: boolean): Promise<void> {
     if (!this.#links) return;
     this.#isLeaving = true;

@@ -122,7 +122,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   return application.handlerNames;
 }
 
-/** The whole life of the child that only asks an application for its configuration. */
+/** Runs in place of `start`, in the short-lived child that only asks an application for its configuration. */
 async function configure(assignment: Assignment, lender: number): Promise<Declaration[]> {
   borrowedFiles.attach(lender, assignment.codeDirectories.application);
   provideApi(assignment, { parent, lifeCycle, mail, coroutines });

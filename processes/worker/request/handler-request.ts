@@ -21,7 +21,7 @@ import { headerList } from "./response/header-list.ts";
 import { missing, type Numeric, type NumericType, readNumber } from "./validation/numbers.ts";
 import { type Declarations, Parameters } from "./validation/parameters.ts";
 
-/** What few requests need. It is apart so that the others do not pay for its fields. */
+/** Fields that few requests need, kept apart so that the others do not pay for them. */
 interface Extras {
   headers?: Request["headers"];
   cookies?: Request["cookies"];
@@ -56,7 +56,7 @@ export class HandlerRequest implements Request {
     return request.#lifetime;
   }
 
-  /** A name that both have gets the body's value. */
+  /** If the body and the query have the same parameter, the body's value comes first. */
   static async validate(request: HandlerRequest, declared: Declarations): Promise<void> {
     const exchange = request.#exchange;
     const parameters = new Parameters();

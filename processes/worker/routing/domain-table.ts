@@ -21,7 +21,7 @@ export class DomainTable {
   readonly #domains: readonly Domain[];
   readonly #byName = new Map<string, Domain>();
   readonly #globs: { domain: Domain; matches: (host: string) => boolean }[] = [];
-  /** Requests come in runs for one host. */
+  /** A cache on the hot path: consecutive requests usually name the same host. */
   #last?: { host: string; domain: Domain | undefined };
 
   constructor(domains: readonly Domain[]) {

@@ -6,7 +6,10 @@ import type { Application } from "../runtime/application/application.ts";
 import { wantsWebSocket } from "../transport/connection/upgrade.ts";
 import { checked, guard } from "./guards/guard.ts";
 
-/** Whatever takes application code goes to a minion: the whole request, or only the question whether to serve it. */
+/**
+ * A route's endpoint on a front. It forwards the request to a minion, or serves it here once a minion has run the
+ * route's guards, if it has any.
+ */
 export function frontEndpoint(
   route: Route,
   settings: Settings,

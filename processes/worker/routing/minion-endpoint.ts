@@ -5,7 +5,7 @@ import type { Application } from "../runtime/application/application.ts";
 import type { ForwardedExchange } from "../transport/cluster/forwarded-exchange.ts";
 import { guard } from "./guards/guard.ts";
 
-/** A minion routes each request again, and takes it only if it comes to the route that the front did. */
+/** A route's endpoint on a minion. It refuses a request unless the front matched the same route. */
 export function minionEndpoint(
   route: Route,
   settings: Settings,

@@ -34,7 +34,7 @@ export class Site implements Service {
   readonly #routers = new Map<Domain, Router>();
   readonly #accessLogger: AccessLogger;
   readonly #requests: SiteContext["requests"];
-  /** Reading the clock twice a request is worth it only if somebody looks. */
+  /** Reading the clock twice a request is worth it only if there is a metrics page. */
   readonly #measuresLatency: boolean;
   readonly #proxies?: TrustedProxies;
   readonly #limiter?: RateLimiter;

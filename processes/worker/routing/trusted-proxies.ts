@@ -9,7 +9,7 @@ function familyOf(address: string): "ipv4" | "ipv6" {
   return isIPv6(address) ? "ipv6" : "ipv4";
 }
 
-/** In the one spelling that the kernel's addresses have. Undefined if it is not an address. */
+/** Normalises an address to the form that the kernel reports. Undefined if it is not an address. */
 function readAddress(entry: string): string | undefined {
   const [, bracketed, plain] = WITH_PORT.exec(entry) ?? [];
   const address = bracketed ?? plain ?? entry;

@@ -30,7 +30,7 @@ export class ContentCache {
       max: MAX_ENTRIES,
       maxSize: MAX_BYTES,
       ttl: IDLE_TIME,
-      // Both the library's cached clock and its own purging would set timers on hits.
+      // The library's cached clock and its automatic purging would both set timers on hits.
       ttlResolution: 0,
       updateAgeOnGet: true,
     });

@@ -19,7 +19,7 @@ const PREFERENCE = ["br", "gzip", "identity"];
 let lastHeader = "";
 let lastCodings: readonly Coding[] = [];
 
-/** Those that the client likes at least as well as none, best first. */
+/** The codings that the client ranks at least as high as identity, best first. */
 export function acceptedCodings(header: string): readonly Coding[] {
   if (header !== lastHeader) {
     const negotiator = new (fileLibraries().Negotiator)({ headers: { "accept-encoding": header } });
@@ -51,7 +51,7 @@ class Compressor {
         this.#jobs.delete(key);
       });
     this.#jobs.set(key, job);
-    // Those who wait for the job hear of its failure.
+    // The job's own callers get its failure, so the queue ignores it.
     this.#lastJob = Promise.allSettled([job]).then(() => {});
     return job;
   }
@@ -61,7 +61,7 @@ export const compressor: Compressor = new Compressor();
 
 async function compressInto(key: string, content: Content, coding: Coding): Promise<HeldContent | undefined> {
   const { size, tag, lastModified, stats } = content;
-  // A large file's tag stands for its times, not for its bytes.
+  // A large file's tag comes from its timestamps, so it may not change if the file is written again at once.
   const isTagReliable = content.bytes !== undefined || isSettled(stats);
   const original = content.bytes ?? (await readLarge(content.fd, size));
   if (original.length !== size) return undefined;

@@ -25,7 +25,7 @@ export function checkPreconditions(exchange: Exchange, { etag, lastModified }: V
   return date !== undefined && timeOf(lastModified) <= timeOf(date) ? 304 : undefined;
 }
 
-/** Whether the part that the client already has, if it names one, is of this version. */
+/** Evaluates If-Range: true if there is none, or it names this version. */
 export function mayResume(exchange: Exchange, { etag, lastModified }: Validators): boolean {
   const validator = exchange.header("if-range");
   return validator === undefined || matchesStrongly(validator, etag) || timeOf(validator) === timeOf(lastModified);

@@ -32,7 +32,7 @@ export function isSameVersion(one: Stats, other: Stats): boolean {
   );
 }
 
-/** A file system's clock moves in ticks. Until the next one, a file can change again and keep its times. */
+/** Whether the file is old enough to cache. Timestamps are coarse, so a newer one could change again and keep them. */
 export function isSettled({ ctimeMs }: Stats): boolean {
   const tick = ctimeMs % 1000 === 0 ? 2000 : 20;
   return Math.abs(Date.now() - ctimeMs) > tick;

@@ -29,7 +29,7 @@ export function sendFileBody(
 
 /** RFC 6266: a plain name for every client, and the exact one for those that read it. */
 function attachment(name: string): string {
-  // Marks that turn the text's direction would let a name show another extension than it has.
+  // Bidirectional control characters could disguise the name's extension.
   const exact = name.toWellFormed().replace(/[\p{Cc}\p{Bidi_Control}/\\]/gu, "_");
   const plain = exact.replace(/[^ -~]|["%]/gu, "_");
   if (plain === exact) return `attachment; filename="${plain}"`;

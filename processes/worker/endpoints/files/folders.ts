@@ -13,7 +13,7 @@ const { EAGAIN, EISDIR, ENOENT, EXDEV } = system.errno;
 const WITHOUT_WAITING = constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOCTTY;
 
 export interface Folder {
-  /** With a name behind it, the path of a file. */
+  /** The prefix plus a name is the file's path. */
   readonly prefix: string;
   /** Whether clients choose the names. */
   readonly isPublic: boolean;
@@ -56,7 +56,8 @@ export function orErrno(action: () => number): number {
 function openInside({ fd, path }: Directory, name: string): number {
   const opened = native.openBeneath(fd, name);
   if (opened !== -EXDEV && opened !== -EAGAIN) return opened;
-  // The kernel refuses every absolute link, even one that stays inside. Where it ends is opened under the same guard.
+  // The kernel refuses every absolute link, even one that stays inside. So resolve it, and open its target with the
+  // same confinement.
   try {
     return native.openBeneath(fd, relative(realpathSync.native(path), realpathSync.native(`${path}/${name}`)) || ".");
   } catch {

@@ -44,7 +44,7 @@ export function lookUp(folder: Folder, name: string): Content | number {
   return content;
 }
 
-/** By its path, since only that shows a directory or a link on the way being swapped. */
+/** Uses the path and not a descriptor, so that it also notices a directory or a link being swapped. */
 function isStillAt(path: string, { stats }: Content): boolean {
   try {
     return isSameVersion(statSync(path), stats);
@@ -64,7 +64,7 @@ function contentOf(fd: number): Content | number {
       const bytes = readSmall(fd, stats);
       return { bytes, size: bytes.length, tag: tagOf(bytes), lastModified, stats };
     }
-    // The connection will take a descriptor of its own, when it is too late for a 503.
+    // Checks that a descriptor is free. The connection needs one later, when it is too late for a 503.
     const spare = orErrno(() => native.duplicate(fd));
     if (spare < 0) return spare;
     closeSync(spare);
@@ -82,7 +82,7 @@ function readSmall(fd: number, { size }: Stats): Buffer {
   return bytes.subarray(0, readSync(fd, bytes, 0, size, 0));
 }
 
-/** The mark keeps a small file that spells out a large one's version from taking its tag. */
+/** `mark` keeps tags made from metadata apart from those made from content, so that the two cannot collide. */
 function tagOf(data: string | Buffer, mark: string = ""): string {
   return mark + hash("sha256", data, "base64url").slice(0, 22);
 }

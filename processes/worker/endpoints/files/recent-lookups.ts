@@ -2,8 +2,8 @@ import { Application } from "../../runtime/application/application.ts";
 import type { HeldContent } from "./content.ts";
 
 /**
- * Requests that are served in one synchronous run had all arrived before it began, so one look at a file is
- * as good as one each. That holds until the run ends, or the application has had a chance to change the file.
+ * Lets requests that are served in one synchronous run share one stat of a file, since all arrived before it. Entries
+ * expire when the run ends, or when application code has run and may have changed the file.
  */
 export class RecentLookups {
   readonly #contents = new Map<string, HeldContent>();

@@ -1,4 +1,4 @@
-// Answers a request with a file: chooses an encoding, then weighs the conditions, then the ranges.
+// Answers a request with a file: chooses an encoding, then checks the preconditions, then the ranges.
 import type { Stats } from "node:fs";
 import type { Exchange } from "../../core/exchange.ts";
 import { findHeader, type HeaderList, NO_HEADERS } from "../../core/headers.ts";
@@ -71,7 +71,7 @@ function send(exchange: Exchange, response: FileResponse, body: Content, coding?
   if (mayBeEncoded(response)) headers.push("vary", "accept-encoding");
   supply(headers, "x-content-type-options", "nosniff");
 
-  // Under another status the file is not what was asked for, and after another method the handler has already acted.
+  // Preconditions and ranges apply only to a 200 for GET or HEAD. After another method the handler has already acted.
   if (status === 200 && (method === "GET" || method === "HEAD")) {
     const validators = {
       etag: supply(headers, "etag", coding ? `"${body.tag}-${coding}"` : `"${body.tag}"`),
@@ -95,7 +95,7 @@ function send(exchange: Exchange, response: FileResponse, body: Content, coding?
   return sendWhole(exchange, status, headers, body);
 }
 
-/** Adds a header unless it is there, and returns the value that stands. */
+/** Adds a header unless it is there, and returns its value either way. */
 function supply(headers: string[], name: string, value: string): string {
   const own = findHeader(headers, name);
   if (own === undefined) headers.push(name, value);

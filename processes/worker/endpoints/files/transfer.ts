@@ -1,4 +1,4 @@
-// Puts content on the wire, no faster than the client takes it.
+// Writes a file's content to the response, with backpressure.
 import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 import { writeInPieces } from "../../request/response/source.ts";

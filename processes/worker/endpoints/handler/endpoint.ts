@@ -10,7 +10,7 @@ import { hooks } from "../../runtime/life-cycle/hooks.ts";
 import { passes } from "./check.ts";
 import { send } from "./send.ts";
 
-/** Takes in the body, validates, and calls the handler. One that needs neither and returns at once costs no promise. */
+/** Reads the body, validates, and calls the handler. With no body or parameters, a synchronous one costs no promise. */
 export function createHandlerEndpoint(
   handler: Callable,
   route: Route,
@@ -59,7 +59,7 @@ export function createHandlerEndpoint(
     }
   }
 
-  // A handler is followed through its awaits unless it has always answered at once.
+  // Async context is costly, so it is skipped for a handler that has always answered synchronously.
   let hasWaited: boolean | undefined;
 
   return (exchange) => {
@@ -73,7 +73,7 @@ export function createHandlerEndpoint(
   };
 }
 
-/** The next chunk waits for the hook, and so does the client. */
+/** Passes each chunk to on_body_chunk. Reading pauses until the hook has finished. */
 async function handOver(exchange: Exchange, chunks: AsyncIterable<Buffer>, hook: Callable): Promise<void> {
   try {
     for await (const chunk of chunks) {

@@ -100,7 +100,7 @@ function sendIterable(
   return exchange.method === "HEAD" ? void begin() : drain(exchange, source, toChunk, begin);
 }
 
-/** Its head is complete, and goes at once. */
+/** Sends a web Response. Its head goes at once, without waiting for the first chunk. */
 function sendResponse(exchange: Exchange, response: Response): Sending {
   const { status, body } = response;
   if (status === 0) throw new TypeError(`a Response of the type "${response.type}" cannot be sent`);

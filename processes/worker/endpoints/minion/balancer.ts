@@ -7,9 +7,9 @@ import { Link } from "./link.ts";
 /** Added to the load of a link that is to be taken only if there is no other. */
 const LAST_RESORT = 2 ** 30;
 
-/** The minion workers that this worker has links to, and which client connection is tied to which. */
+/** Chooses among the links to minion workers, and pins each client connection to one. */
 class Balancer {
-  /** Whether a link is worth waiting for. Until the hub has spoken, it may be. */
+  /** Whether any minion is serving, so that a link is worth waiting for. Assumed until the hub's first roster. */
   isServed = true;
   readonly dispatcher: Dispatcher = {
     roster: ({ present, isServed }) => {
@@ -20,14 +20,14 @@ class Balancer {
     useLink: (setup, fd) => this.#use(setup, fd),
   };
   readonly #links: Link[] = [];
-  /** `arrivals` is as it was when the tie was last weighed. */
+  /** `linksAdded` is that count when the pin was last chosen. A new link makes it be chosen again. */
   readonly #pins = new Map<ClientConnection, { link: Link; linksAdded: number }>();
   readonly #waiting = new Set<() => void>();
   #present: readonly string[] = [];
   #linksAdded = 0;
   #turn = 0;
 
-  /** The link for a connection's next request. `failed` are those that the request has tried in vain. */
+  /** The link for a connection's next request. `failed` are those on which the request has already failed. */
   choose(connection: ClientConnection, failed: readonly Link[]): Link | undefined {
     const pin = this.#pins.get(connection);
     const isSound = pin?.link.isOpen && !pin.link.isSilent;
@@ -35,7 +35,7 @@ class Balancer {
 
     const best = this.#leastLoaded(failed);
     if (!best || (isSound && failed.length > 0)) return best;
-    // New links take connections from the old until all are about even, or long-lived ones would never use them.
+    // Moves connections to new links until all are about even, or long-lived ones would never use them.
     const link = isSound && (best.isSilent || pin.link.pins <= best.pins + 1) ? pin.link : best;
     this.#unpin(connection);
     this.#pins.set(connection, { link, linksAdded: this.#linksAdded });
@@ -44,13 +44,13 @@ class Balancer {
     return link;
   }
 
-  /** Calls back once, when there is a new link or news of the minions. Returns a function that withdraws that. */
+  /** Calls back once, on a new link or a new roster. Returns a function that removes the callback. */
   onChange(callback: () => void): () => void {
     this.#waiting.add(callback);
     return () => this.#waiting.delete(callback);
   }
 
-  /** Equals take turns. A minion on which a request has failed may be gone altogether. */
+  /** Equal loads go round robin. Other workers of a minion that failed the request come last, since it may be down. */
   #leastLoaded(failed: readonly Link[]): Link | undefined {
     const links = this.#links;
     let best: Link | undefined;

@@ -13,9 +13,9 @@ import { balancer } from "./balancer.ts";
 import type { ActiveRequest, Link } from "./link.ts";
 import { Upload } from "./upload.ts";
 
-/** How long a request waits for a link while minions serve, as in a rollout or while a worker restarts. */
+/** How long a request waits for a link while there are minions, as in a rollout or while a worker restarts. */
 const LINK_WAIT = 5000;
-/** A request that ends the worker which takes it must not get round to all of them. */
+/** Bounds retries, so that a request which crashes a worker cannot crash all of them. */
 const MAX_DELIVERIES = 3;
 const IDEMPOTENT = new Set(["GET", "HEAD", "OPTIONS", "PUT", "DELETE"]);
 const NO_LINKS: readonly Link[] = [];
@@ -27,14 +27,14 @@ function packClient({ remote, local, tls, clientCertificate }: ClientConnection)
   return packed({ remote, local, tls, certificate: clientCertificate?.raw.toString("base64") });
 }
 
-/** One request on its way to a minion, and the answer on its way back. */
+/** Forwards one request to a minion, and relays the response. */
 export class ForwardedRequest implements ActiveRequest, StreamListener {
   readonly #exchange: Exchange;
   readonly #routeKey: string;
   readonly #mode: ForwardMode;
   readonly #onPass: (() => void) | undefined;
   readonly #upload: Upload | undefined;
-  /** Unset unless its outcome matters. */
+  /** Unset between attempts, and once the stream's events no longer matter. */
   #stream?: Stream;
   #link!: Link;
   #failed = NO_LINKS;
@@ -44,7 +44,7 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
   #deadline?: NodeJS.Timeout;
   #stopWaiting?: () => void;
 
-  /** `onPass` hears of a verdict that lets the request on. Any other outcome is sent to the client. */
+  /** `onPass` is called if the minion's guards pass the request. Any other outcome is sent to the client. */
   constructor(exchange: Exchange, routeKey: string, mode: ForwardMode, onPass?: () => void) {
     this.#exchange = exchange;
     this.#routeKey = routeKey;
@@ -59,7 +59,7 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
     this.#dispatch();
   }
 
-  /** Gives the request up if its client has gone, which so takes up to a beat. */
+  /** Aborts the request if its client has gone. That is noticed up to one heartbeat late. */
   onHeartbeat(): void {
     if (this.#stream && this.#exchange.disconnectSignal.aborted) this.#exchange.abort();
   }
@@ -98,14 +98,14 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
     this.#stream = link.request(this, start + fields, body !== undefined || this.#mode === "upgrade");
     this.#stream.listener = this;
     this.#isGranted = false;
-    // The client is invited to send only if the application reads.
+    // With "expect: 100-continue", the body is read only once the application asks for it.
     this.#awaitsContinue = body !== undefined;
     if (this.#upload && exchange.header("expect")?.toLowerCase() !== "100-continue") this.#sendBody(this.#stream);
   }
 
   #sendBody({ writable }: Stream): void {
     this.#awaitsContinue = false;
-    // A body that a guard reads is kept, for whatever comes to serve the request here.
+    // For a verdict the body is spooled, because an endpoint on the front may need it afterwards.
     if (this.#upload) this.#upload.sendTo(writable);
     else HandlerRequest.bodyOf(requestOf(this.#exchange)).stream().pipe(writable);
   }
@@ -136,7 +136,7 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
     if (this.#stream) this.#guard(() => this.#exchange.end());
   }
 
-  /** Tries again only where that cannot make the request take effect twice. */
+  /** Retries only where the request cannot take effect twice. */
   closed(code: number): void {
     const link = this.#link;
     link.leave(this);

@@ -22,7 +22,7 @@ export class Link {
   readonly peer: Peer;
   /** Resolves once it takes no more requests. */
   readonly retired: Promise<void>;
-  /** The clients' connections that are tied to it. */
+  /** How many client connections are pinned to it. */
   pins = 0;
   isSilent = false;
   readonly #session: Session;
@@ -59,7 +59,7 @@ export class Link {
     return this.pins + this.#active.size;
   }
 
-  /** The passenger calls `leave` once the stream has closed. */
+  /** The caller must call `leave` once the stream has closed. */
   request(request: ActiveRequest, head: string, hasBody: boolean): Stream {
     const stream = this.#session.request(head, hasBody);
     this.#active.add(request);
@@ -72,7 +72,7 @@ export class Link {
     if (this.#isRetired) this.retire();
   }
 
-  /** It closes once the requests in hand are over. */
+  /** Takes no more requests, and closes once the active ones are over. */
   retire(): void {
     this.#isRetired = true;
     this.#retirement.resolve();

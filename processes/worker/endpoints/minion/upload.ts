@@ -1,7 +1,7 @@
 import type { Writable } from "node:stream";
 import type { IncomingBody } from "../../core/incoming-body.ts";
 
-/** More than flow control lets out before a minion has begun to read, so a refused request can always go again. */
+/** More than flow control lets through before a minion starts reading, so a refused request can always be retried. */
 const MAX_KEPT = 512 * 1024;
 
 /** A request's body on its way to a minion. Its start is kept, in case another has to be tried. */

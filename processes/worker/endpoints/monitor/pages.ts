@@ -8,7 +8,7 @@ import { failWith } from "../../request/response/failure.ts";
 const TEXT = ["content-type", "text/plain; charset=utf-8", "cache-control", "no-store"];
 const PROMETHEUS = ["content-type", "text/plain; version=0.0.4; charset=utf-8", "cache-control", "no-store"];
 
-/** Requests that overlap share one question, so that clients cannot flood the parent. */
+/** Requests that overlap share one message to the parent, so that clients cannot flood it. */
 function fromParent<T>(ask: () => Promise<T>, answer: (exchange: Exchange, value: T) => void): Endpoint {
   let pending: Promise<T> | undefined;
   return (exchange) => {

@@ -28,7 +28,7 @@ export async function serveFetch(exchange: Exchange, prefix: string, application
   for (let index = 0; index < headers.length; index += 2) {
     request.headers.append(headers[index] as string, headers[index + 1] as string);
   }
-  // A Request follows its signal only for as long as something holds the Request.
+  // Keeps the Request alive: once it has been collected, its signal no longer aborts.
   exchange.onFinish(() => request);
 
   const response = await application.fetch(request, {});

@@ -8,8 +8,9 @@ const { Server: HttpServer } = process.getBuiltinModule("node:http");
 const LOOPBACK = "127.0.0.1";
 
 /**
- * Most applications end by listening on a port. The sandbox would fail that, or with `pledge inet` open a
- * way round every rule. So where anything is mounted, HTTP servers only act as if they listened.
+ * Most applications call listen(). The sandbox would fail that, or with `pledge inet` it would open a port that
+ * bypasses every rule. So if anything is mounted, this patches listen() on the prototypes of Node's HTTP and HTTPS
+ * servers to open nothing.
  */
 export function stubListen(settings: Settings): void {
   if (targetsOf(settings, "mount").length === 0) return;

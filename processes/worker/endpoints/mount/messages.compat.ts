@@ -11,7 +11,7 @@ import type { ExchangeSocket } from "./socket.ts";
 
 const http = process.getBuiltinModule("node:http");
 
-// What the pinned runtime has, and its typings leave out.
+// Members that the pinned runtime has and its typings leave out.
 declare module "node:http" {
   interface IncomingMessage {
     _addHeaderLines(headers: string[], count: number): void;
@@ -72,7 +72,7 @@ export function createResponse(request: IncomingMessage, socket: ExchangeSocket)
   return response;
 }
 
-/** Framing is the exchange's business, so the socket is to get the bare body. */
+/** The exchange frames the body, so Node must write it to the socket without chunks. */
 function storeHeaderWithoutChunks(this: ServerResponse, statusLine: string, headers: unknown): void {
   http.ServerResponse.prototype._storeHeader.call(this, statusLine, headers);
   this.chunkedEncoding = false;

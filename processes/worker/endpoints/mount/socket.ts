@@ -18,8 +18,8 @@ export interface ResponseHead {
 const END_OF_HEAD = "\r\n\r\n";
 
 /**
- * What a mounted application has for a socket: one for each request, whatever the version of HTTP. It takes
- * a response's head as HTTP/1 spells it, then the bare body, and sends them through the exchange.
+ * The socket that a mounted application sees: one for each request, whatever the version of HTTP. It takes an HTTP/1
+ * response head and then the unframed body, and sends them through the exchange.
  */
 export class ExchangeSocket extends Duplex {
   readonly #exchange: Exchange;
@@ -78,7 +78,7 @@ export class ExchangeSocket extends Duplex {
     return onTimeout ? this.once("timeout", onTimeout) : this;
   }
 
-  // The real connection is the server's to tune.
+  // These do nothing: only the server configures the real connection.
   setNoDelay(): this {
     return this;
   }
@@ -105,7 +105,7 @@ export class ExchangeSocket extends Duplex {
     this.#guard(() => (this.#head === undefined ? this.#exchange.end() : this.#exchange.abort()));
   }
 
-  /** This is how a request asks for more of its body. */
+  /** IncomingMessage calls this to ask for more of its body. */
   override resume(): this {
     this.#timer?.refresh();
     this.#exchange.body?.resume();

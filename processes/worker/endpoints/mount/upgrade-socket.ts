@@ -19,7 +19,7 @@ export class UpgradeSocket extends ExchangeSocket {
     this.#tunnel?.fromClient.resume();
   }
 
-  /** The end of the socket is the end of a refusal, too. */
+  /** If the application refused the upgrade, closing the socket also ends that response. */
   override _destroy(error: Error | null, callback: Callback): void {
     this.#tunnel?.toClient.end();
     if (!error) this.complete();

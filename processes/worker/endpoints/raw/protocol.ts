@@ -3,7 +3,7 @@ import type { Application } from "../../runtime/application/application.ts";
 import type { Connection } from "../../transport/connection/connection.ts";
 import { type Owner, RawStream } from "./stream.ts";
 
-/** What hands each connection to the export. Throws if the application has no such function. */
+/** Returns a function that passes each connection to the export. Throws if the application has no such export. */
 export function rawProtocol(
   reference: ExportName,
   application: Application,
@@ -11,7 +11,7 @@ export function rawProtocol(
 ): (connection: Connection) => void {
   const handler = application.callable(reference);
   const owner: Owner = {
-    // A crash in one of its listeners is the export's as well.
+    // A crash in one of its event listeners is attributed to the export too.
     runner: application.track(reference.name, (action: () => unknown) => action()),
     retirementTimeout: settings.workers.drainTimeout,
   };

@@ -20,12 +20,12 @@ type Callback = (error?: Error | null) => void;
 
 /** What the connections of one export share. */
 export interface Owner {
-  /** Calls its argument in the export's name. */
+  /** Calls its argument, attributing a crash to the export. */
   runner: Callable;
   retirementTimeout: number;
 }
 
-/** A connection in the application's hands. Whatever goes wrong with it ends it, and nothing else. */
+/** The stream that a raw protocol's handler gets. An error closes this connection, and never the worker. */
 export class RawStream extends ConnectionStream implements RawConnection {
   readonly address: string | undefined;
   readonly port: number | undefined;
@@ -36,7 +36,7 @@ export class RawStream extends ConnectionStream implements RawConnection {
   #idleTimeout = IDLE_TIMEOUT;
   #hasPeerEnded = false;
   #retirement?: NodeJS.Timeout;
-  /** The error that has been logged, or needs no logging. One failure tends to arrive by several ways. */
+  /** The error that has been logged, or needs no logging. One failure often arrives more than once. */
   #known?: { error: unknown };
 
   constructor(connection: Connection, owner: Owner) {
@@ -147,7 +147,7 @@ export class RawStream extends ConnectionStream implements RawConnection {
     this.emit("retire");
   }
 
-  /** A client whose certificate has been revoked is retired in a worker that goes on, so nothing else would end it. */
+  /** Revoking a certificate retires a connection without a drain, so this sets its own limit. */
   #limitRetirement(): void {
     const timeOut = (): void => this.#timeOut("the connection outlasted worker_drain_timeout");
     this.#retirement = setTimeout(timeOut, this.#owner.retirementTimeout);
@@ -158,7 +158,7 @@ export class RawStream extends ConnectionStream implements RawConnection {
     const isReadable = this.#hasPeerEnded && !this.readableEnded && !this.writableEnded && this.writableLength === 0;
     if (!isReadable) return void this.destroy();
     this.once("end", () => this.destroy()).once("finish", () => this.destroy());
-    // With nothing left to read, this brings the end about even if nobody is reading.
+    // With nothing left to read, this emits "end" even if nobody is reading.
     this.read(0);
   }
 }

@@ -4,7 +4,7 @@ import type { Exchange } from "../../core/exchange.ts";
 import { type HeaderList, mergeHeaders } from "../../core/headers.ts";
 import { drain, type Source } from "./source.ts";
 
-/** The last keeps an nginx in front from holding events back. */
+/** x-accel-buffering keeps an nginx in front from buffering events. */
 const HEADERS: HeaderList = [
   "content-type",
   "text/event-stream",
@@ -26,7 +26,7 @@ export async function sendEvents(
   // Some clients show nothing of a response until its body has begun.
   exchange.write(COMMENT);
 
-  // The client reconnects, to another worker, and the source hears of it as of any departure.
+  // The source sees an ordinary disconnect, and the client reconnects to another worker.
   const dismiss = (): void => {
     exchange.clientLeft();
     exchange.end();

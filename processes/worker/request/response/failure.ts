@@ -6,7 +6,7 @@ import { logError } from "../../core/log-error.ts";
 /** The message may quote the client. */
 const EXPLANATION: HeaderList = ["content-type", "text/plain; charset=utf-8", "x-content-type-options", "nosniff"];
 
-/** Ends an exchange after a throw. The client's own mistakes and departures are not logged as errors. */
+/** Ends an exchange after a throw. A RequestError or a disconnect is not logged. `culprit` names what threw. */
 export function failWith(exchange: Exchange, error: unknown, culprit: string): void {
   // These would describe the body that was meant, and let a cache keep the error in its place.
   exchange.addedHeaders = withoutContentHeaders(exchange.addedHeaders);

@@ -1,4 +1,4 @@
-// Fills in the target of a redirect. What a request supplies never leads away from the site that the target names.
+// Fills in the target of a redirect. Text from the request can never make it lead to another site.
 import { encodeByte, encodePath } from "../../core/target.ts";
 
 const PLACEHOLDER = /\$(?:qs|[1-9])/g;
@@ -7,10 +7,10 @@ const ORIGIN = /^(?:[a-z][a-z\d+.-]*:)?\/\/(?:\$(?:qs|[1-9])(?=[^/?#$])|[^/?#$]|
 const LABEL = /^[\w-]+$/;
 const UNSAFE_IN_QUERY = /[^\w.~!$&'()*+,;=:@/?%[\]-]/g;
 
-/** Undefined if a capture cannot stand where it is wanted. */
+/** Returns undefined if a capture is not valid in its place, such as in a host name. */
 export type Location = (captures: readonly (string | undefined)[], query: string) => string | undefined;
 
-/** For a target as the configuration has it, where only what no header can hold needs escaping. */
+/** Escapes only what a header cannot hold. For a target written in the configuration. */
 export function encodeLiteral(target: string): string {
   return target.toWellFormed().replace(/[^!-~]+/g, encodeURIComponent);
 }

@@ -1,4 +1,4 @@
-// One shape for every body that comes in pieces, and the loop that takes them no faster than the client does.
+// Gives all streamed bodies one interface, and sends them with backpressure.
 import type { Blob } from "node:buffer";
 import type { Readable } from "node:stream";
 import { noteGarbage } from "../../../../native/garbage.compat.ts";
@@ -7,7 +7,7 @@ import { logFailure } from "./failure.ts";
 
 /** The connection copies what it is given, so it is given this much at a time. */
 export const PIECE_SIZE: number = 64 * 1024;
-/** A client that has closed its half of the connection may still be reading, but is not waited for for ever. */
+/** How long a client that has half closed its connection is kept while the source produces nothing. */
 const HALF_CLOSE_GRACE = 1000;
 
 export interface Source {
@@ -29,7 +29,7 @@ export function openSource(exchange: Exchange, body: AsyncIterable<unknown> | It
   return source;
 }
 
-/** The iterators of both kinds of stream would put a release off until their next chunk. */
+/** Avoids the iterators of web and Node streams for closing, because their `return` waits for the next chunk. */
 function sourceOf(body: AsyncIterable<unknown> | Iterator<unknown>): Source {
   if ("getReader" in body) {
     const reader = (body as ReadableStream).getReader();
@@ -69,7 +69,7 @@ export async function drain(
       else if (!exchange.write(chunk)) await exchange.whenDrained();
     }
   } catch (error) {
-    // A Node stream says this of having been released.
+    // A Node stream throws this once it has been released, which is no failure.
     if (!exchange.isFinished || (error as NodeJS.ErrnoException)?.code !== "ERR_STREAM_PREMATURE_CLOSE") throw error;
   }
 }
@@ -85,7 +85,7 @@ export async function writeInPieces(exchange: Exchange, whole: string | Uint8Arr
   }
 }
 
-/** Only a write shows that a client has gone altogether, and a quiet source makes none. */
+/** Aborts if the client has half closed and the source is idle. Only a write would show whether it has fully gone. */
 function watchForDisconnect(exchange: Exchange): { waitingSince: number } {
   const watch = { waitingSince: Number.POSITIVE_INFINITY };
   const start = (): void => {

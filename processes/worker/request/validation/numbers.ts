@@ -30,7 +30,7 @@ const KINDS: Record<NumericType, Kind> = {
   double: { ...DECIMAL, min: -Number.MAX_VALUE, max: Number.MAX_VALUE },
 };
 
-/** `what` names the value for the client, who gets 400 if it will not do. */
+/** Gives 400 if the text is missing or invalid. `what` names the value in that message. */
 export function readNumber(
   what: string,
   text: string | undefined,

@@ -22,7 +22,7 @@ const PROBLEMS: Record<Exclude<Rejection, "empty">, string> = {
   error: "could not be checked",
 };
 
-/** By method. */
+/** A route's validators, keyed by method. */
 export function declarationsOf(route: Route, settings: Settings, application: Application): Map<string, Declarations> {
   const byMethod = new Map<string, Declarations>();
   for (const { method, source, name, validator, at } of route.parameters) {

@@ -7,10 +7,10 @@ import type { Exchange } from "../../core/exchange.ts";
 import type { Application } from "../../runtime/application/application.ts";
 import { logFailure } from "../response/failure.ts";
 
-/** What a validator is taken to have answered if it threw. */
+/** The result of a validator that threw. */
 export const THREW: unique symbol = Symbol("threw");
 
-/** Only an answer of true accepts. It rejects with nothing but a RequestError. */
+/** Only a result of true accepts the value. It rejects only with a RequestError. */
 export type Validate = (exchange: Exchange, subject: string | Request) => Promise<unknown>;
 
 /** `at` is where it is used. */

@@ -26,7 +26,7 @@ export function guard(endpoint: Endpoint, route: Route, settings: Settings, appl
   return route.rateLimit ? limited(guarded, RateLimiter.of(route.rateLimit)) : guarded;
 }
 
-/** For an endpoint that runs application code, which may wait. */
+/** Keeps the request current across the awaits of an endpoint that runs application code. */
 export function followed(endpoint: Endpoint): Endpoint {
   return (exchange) => currentRequest.follow(exchange, () => endpoint(exchange));
 }

@@ -32,7 +32,7 @@ export class RateLimiter {
     this.#tolerance = this.#interval * (burst - 1);
   }
 
-  /** Answers 429 if it does. */
+  /** Answers 429 and returns true if the client is over its limit. */
   refuses(exchange: Exchange): boolean {
     const wait = this.take(clientOf(exchange.address), performance.now());
     if (wait > 0) exchange.respond(429, ["retry-after", String(Math.ceil(wait / 1000))]);

@@ -14,7 +14,7 @@ import { declare } from "./declarations.ts";
 import { resolveApiName } from "./resolve-api.compat.ts";
 
 type Exports = Record<string, unknown>;
-/** Where the running handler is noted. */
+/** The slot of the log ring that records which handler is running. */
 type Marker = Pick<RingWriter, "handler">;
 
 /** One of the application's functions. The parent can tell that it was running if the worker dies. */
@@ -120,7 +120,7 @@ export class Application {
     return { name, call };
   }
 
-  /** Between awaits nothing says which handler runs, so the one that started waiting last takes the blame. */
+  /** Nothing shows which handler runs after an await, so a crash is attributed to the one that began waiting last. */
   #await(number: number, result: unknown): Promise<unknown> {
     const call = { number };
     const promise = Promise.resolve(result);
@@ -136,7 +136,7 @@ export class Application {
   }
 }
 
-/** A load error's stack has the offending line, and then frames of Node's loader that help nobody. */
+/** A load error's stack, which shows the offending line, without the frames of Node's loader and of the server. */
 function describe(error: unknown): string {
   const stack = error instanceof Error ? error.stack : undefined;
   return stack?.replace(/\n\s+at .*(node:internal|\/dist\/processes\/).*/g, "") ?? messageOf(error);

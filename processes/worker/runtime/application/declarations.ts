@@ -25,8 +25,8 @@ export async function declare(configure: Configure, args: readonly string[], dir
   const values: Declared["values"] = {};
 
   /**
-   * Every worker calls `configure` again to get the values. Each is named for where it stands, so a worker
-   * that gets other declarations than the parent did fails to start rather than serve the wrong handler.
+   * Every worker calls `configure` again to get the values. Each is named after its place in the configuration, so a
+   * worker whose declarations differ from the parent's fails to start, and never serves the wrong handler.
    */
   function wordFor(value: unknown, place: string): string {
     if (typeof value === "boolean") return value ? "yes" : "no";
@@ -48,7 +48,7 @@ export async function declare(configure: Configure, args: readonly string[], dir
       entries.push({ declaration: { at: callerOf(directory), name, words, opensBlock: inside !== undefined }, inside });
       return inside ? builderFor(inside, [...trail, ...words]) : builder;
     };
-    // The directive table judges the names. A block that is returned from an async function is asked for "then".
+    // The parent checks the names. "then" is left out, because returning a block from an async function reads it.
     const get = (_target: object, name: string | symbol): unknown =>
       typeof name === "string" && name !== "then" ? directive.bind(undefined, name) : undefined;
     const builder = new Proxy({}, { get });

@@ -1,5 +1,5 @@
-// Landlock tells nobody what it denies. So that the operator still hears of it, Node's usual ways to open
-// a file are wrapped. This only reports; the kernel does the denying.
+// Landlock does not report what it denies, so this patches node:fs to log EACCES. The kernel still does the denying.
+// Relies on those functions being writable, and on Node's own streams calling the patched ones.
 import fs from "node:fs";
 import { syncBuiltinESMExports } from "node:module";
 import { ThrottledLog } from "../../../../base/log.ts";

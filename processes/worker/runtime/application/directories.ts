@@ -8,7 +8,7 @@ export interface Directory {
 
 const directories = new Map<string, Directory>();
 
-/** The parent opens the configured directories, because this user may be unable to walk down to them. */
+/** The parent opens the configured directories, because the worker's user may be unable to reach them by path. */
 export function keepDirectory(path: string, fd: number): void {
   const inside = insideJail(path);
   directories.set(path, { fd, path: inside === path || inside === undefined ? `/proc/self/fd/${fd}` : inside });

@@ -1,12 +1,12 @@
-// The virtual file system on which borrowed files appear. Each thread mounts its own. A task's thread loads this
-// file before it can reach any other, so it must import nothing but Node's modules.
+// The virtual file system on which borrowed files appear. Relies on node:vfs, which is experimental. Each thread mounts
+// its own. A task's thread loads this file before it can reach any other, so it must import only Node's modules.
 import { constants, type Stats } from "node:fs";
 import { constants as system } from "node:os";
 import { join } from "node:path";
 import { getSystemErrorMessage } from "node:util";
 import { create, MemoryProvider, VirtualProvider } from "node:vfs";
 
-// What the pinned runtime has, and its typings leave out.
+// Members that the pinned runtime has and its typings leave out.
 declare module "node:vfs" {
   interface VirtualProvider {
     existsSync(path: string): boolean;
@@ -59,12 +59,12 @@ class BorrowingProvider extends VirtualProvider {
     const { entries } = this.#borrow(path);
     if (!entries) throw systemError("ENOTDIR", path);
     if (!options?.withFileTypes) return entries;
-    // Stats answer the same questions as a directory entry.
+    // Stats has the same is...() methods as a Dirent.
     const visible = entries.filter((name) => this.existsSync(join(path, name)));
     return visible.map((name) => Object.assign(this.statSync(join(path, name)), { name, parentPath: path }));
   }
 
-  /** The handle is one to a private copy. */
+  /** Returns a handle to a copy in memory. */
   override openSync(path: string, flags: string | number): unknown {
     if (flags !== "r" && flags !== constants.O_RDONLY) throw systemError("EROFS", path);
     const { content } = this.#borrow(path, true);

@@ -13,7 +13,7 @@ interface Acceptor {
   hold(): () => void;
 }
 
-/** The application's life in this worker, from its start hooks to its teardown. */
+/** Runs the application's start, reload, stop and teardown hooks in this worker. */
 export class WorkerLifeCycle implements LifeCycle {
   readonly #parent: Channel;
   readonly #acceptor: Acceptor;
@@ -81,7 +81,7 @@ export class WorkerLifeCycle implements LifeCycle {
     }
   }
 
-  /** This code goes on serving after all, so what was unloaded is loaded again. */
+  /** Called when a reload is vetoed or fails. Tells the unloaded modules to load again. */
   async cancelReload(): Promise<void> {
     for (const onload of this.#unloaded.splice(0)) {
       await Promise.try(() => onload.call("load")).catch((error) => logError(`${onload.name} failed`, error));

@@ -7,7 +7,7 @@ import { libraries } from "../application/libraries.ts";
 
 const MAX_LINE = 256 * 1024;
 
-/** Takes a line of pino's. */
+/** Writes one of pino's JSON lines to the server's log. */
 export function logLine(line: string): void {
   const { level, msg = "", ...fields } = JSON.parse(line);
   const name = level >= 50 ? "error" : level >= 40 ? "warn" : level >= 30 ? "info" : "debug";

@@ -5,7 +5,7 @@ import type { Body } from "../../../../ipc/messages.ts";
 
 const MAX_VALUE = 1024 * 1024;
 const MAX_NAME = 256;
-/** For all the mail that waits to be read here, and again for all that is on its way out. */
+/** Limits on unread messages, and separately on those being sent. */
 const MAX_MESSAGES = 10_000;
 const MAX_BYTES = 16 * 1024 * 1024;
 
@@ -78,7 +78,7 @@ export class Mailboxes {
     }
   }
 
-  /** By hand, because a generator cannot be ended while it waits, and would swallow the next piece. */
+  /** Not a generator, which cannot be ended while it waits and so would lose the next message. */
   #read(queue: Queue): AsyncIterator<Mail<unknown>> {
     const waiting = new Set<Queue["readers"][number]>();
     return {

@@ -18,7 +18,7 @@ export class PersistentState {
     return this.#objects.getOrInsertComputed(name, () => this.#inherited.get(name) ?? initial) as T;
   }
 
-  /** Throws rather than lose any. What the code has not asked for yet is passed on too. */
+  /** Throws if any cannot be copied. Inherited objects that the code has not asked for are passed on too. */
   pack(): string | undefined {
     const objects = new Map([...this.#inherited, ...this.#objects]);
     if (objects.size === 0) return undefined;

@@ -25,7 +25,7 @@ export class ChannelEnd implements TaskChannel<unknown, unknown> {
   readonly #inbox = new Queue<Uint8Array>(Number.POSITIVE_INFINITY);
   readonly #senders = new WaitQueue<void, Message>();
   #unread = 0;
-  /** Why nothing more can be sent. */
+  /** The error that `send` rejects with, once the channel has ended. */
   #refusal?: unknown;
 
   constructor(port: MessagePort) {
@@ -54,7 +54,7 @@ export class ChannelEnd implements TaskChannel<unknown, unknown> {
     }
   }
 
-  /** Sends what still waits for room, so that a task which returns without awaiting its sends loses none. */
+  /** Sends all queued values regardless of the window, so that a task which does not await its sends loses none. */
   sendRest(): void {
     this.#flush(Number.POSITIVE_INFINITY);
   }

@@ -6,7 +6,7 @@ import { logError } from "../../core/log-error.ts";
 import { detach } from "./detach.ts";
 import { traced } from "./trace.ts";
 
-/** The stop hooks come next, and may have only a second in all. */
+/** How long killed coroutines get to end. It is short because the stop hooks follow, with perhaps a second in all. */
 const GRACE = 500;
 
 function titleOf({ id, name }: Coroutine): string {

@@ -75,7 +75,7 @@ export class ThreadPool {
       else this.#busy.get(thread)?.abort(new Error("the task posted to parentPort; use its channel"));
     });
     let crash: Error | undefined;
-    // This can overtake the thread's last reports, which "exit" never does.
+    // "error" can arrive before the thread's last reports, so it is acted on at "exit".
     thread.on("error", (error) => {
       this.#idle.delete(thread);
       crash = failure("the task's thread crashed", error);

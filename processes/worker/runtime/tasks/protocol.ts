@@ -36,7 +36,7 @@ export interface Job {
 
 export type Outcome = { value: Uint8Array } | { error: PackedError };
 
-/** From a thread. A thread that is spent ends after its outcome, and takes no other job. */
+/** From a thread. With `willExit`, the thread ends after this outcome and takes no other job. */
 export type Report = { logLine: string } | { outcome: Outcome; willExit: boolean };
 
 /** A task's own code can post to parentPort too, so a report travels under a name that nothing else uses. */

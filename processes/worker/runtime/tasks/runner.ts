@@ -27,7 +27,7 @@ function createLogger(): Logger {
   return create({ level: setup.logLevel, base: undefined, timestamp: false }, { write });
 }
 
-/** Timers, sockets and the like. Ports come and go with jobs and console output. */
+/** Counts timers, sockets and the like. Ports are left out, since jobs and console output open and close them. */
 function countActivities(): number {
   return process.getActiveResourcesInfo().filter((kind) => kind !== "MessagePort").length;
 }
@@ -41,7 +41,7 @@ async function load({ module, name }: Job): Promise<(input: unknown, channel: Ch
 
 async function run(job: Job): Promise<void> {
   const channel = new ChannelEnd(job.port);
-  // Until the module has loaded, the thread is spent: it would remember a failure to load for ever.
+  // Makes the thread exit if the module fails to load, because Node would cache that failure.
   let activitiesBefore = -1;
   let outcome: Outcome;
   try {
@@ -55,7 +55,7 @@ async function run(job: Job): Promise<void> {
   channel.close();
   // A rejection that the task left unhandled surfaces now, and not under the next task.
   await nextTurn();
-  // Nor may anything that it left running get the chance to crash that one.
+  // A thread that the task left work running in exits, so that the work cannot crash the next task.
   const willExit = countActivities() > activitiesBefore;
   report({ outcome, willExit });
   if (willExit) process.exit();

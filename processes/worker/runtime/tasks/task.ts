@@ -16,7 +16,7 @@ export class PooledTask extends ChannelEnd implements Task<unknown, unknown, unk
   readonly #result = Promise.withResolvers<unknown>();
   readonly #listener?: Disposable;
   #state: TaskState = "waiting";
-  /** Whether the application hears of a failure, from the result or from the channel. */
+  /** Whether the application has read the result or the channel. If not, a failure is logged. */
   #isWatched = false;
 
   constructor(module: string, name: string, value: unknown, signal: AbortSignal | undefined) {

@@ -12,7 +12,7 @@ async function mount({ fileSystem, port, isAnswered }: NonNullable<ThreadSetup["
   return files.mountBorrowedFiles((...request: FileRequest) => {
     Atomics.store(isAnswered, 0, 0);
     port.postMessage(request);
-    // The notice of the last answer can come late, and wake this wait.
+    // A late notify for the previous answer can wake this wait, so it loops.
     while (Atomics.wait(isAnswered, 0, 0) !== "not-equal");
     const answer: FileAnswer = receiveMessageOnPort(port)?.message;
     if ("failure" in answer) throw files.systemError(answer.failure, request[0]);

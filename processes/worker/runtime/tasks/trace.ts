@@ -9,7 +9,7 @@ import { callSite } from "../application/call-site.compat.ts";
 /** The title of the traced coroutine that the running code belongs to. */
 const current = new AsyncLocalStorage<string>();
 
-/** Logs the course of `work`. The hooks slow every promise of the worker, so they last no longer than it does. */
+/** Logs when `work` starts, resumes and ends. The hooks slow every promise, so they are removed when it ends. */
 export async function traced(title: string, signal: AbortSignal, work: () => unknown): Promise<void> {
   const places = new WeakMap<Promise<unknown>, string>();
   const stopHooks = promiseHooks.createHook({

@@ -11,7 +11,7 @@ const MAX_REMEMBERED = 1000;
 const END_OF_HEAD = "\r\n\r\n";
 
 function ignore(): void {}
-/** Until an upgrade, the exchange listens to the stream itself. */
+/** A placeholder. Until an upgrade, the exchange listens to the stream itself. */
 const UNUSED: Protocol = {
   received: ignore,
   peerEnded: ignore,
@@ -21,10 +21,10 @@ const UNUSED: Protocol = {
   closed: ignore,
 };
 
-/** Parsing one takes longer than most requests do. */
+/** A cache, because parsing a certificate takes longer than most requests do. */
 const certificates = new Map<string, X509Certificate>();
 
-/** A client's connection to the front, as one stream shows it. After an upgrade, the stream carries its bytes. */
+/** Stands on a minion for the client's connection to the front. After an upgrade, the stream carries its bytes. */
 export class ForwardedConnection extends Connection {
   readonly stream: Stream;
   readonly #facts: ClientFacts;
@@ -66,7 +66,9 @@ export class ForwardedConnection extends Connection {
     };
   }
 
-  /** A protocol's first write is the whole head of its 101, which the front spells again for the client. */
+  /**
+   * A protocol's first write is the whole head of its 101. That is sent as HTTP/2 fields, and the front rebuilds it.
+   */
   override write(_head: string, body: string | Uint8Array = ""): boolean {
     if (!this.isOpen) return false;
     const bytes = this.stream.hasHead ? body : this.#accept(Buffer.from(body));
@@ -86,12 +88,12 @@ export class ForwardedConnection extends Connection {
     this.stream.reset(ErrorCode.cancel);
   }
 
-  /** Goes ahead of the response. */
+  /** Sends the interim GRANTED status. Call it before the response. */
   grant(): void {
     this.stream.inform(`:status: ${GRANTED}\r\n`);
   }
 
-  /** Returns what follows the head. */
+  /** Sends the head of a 101 as the stream's response, and returns the bytes after it. */
   #accept(bytes: Buffer): Buffer {
     const end = bytes.indexOf(END_OF_HEAD);
     const lines = bytes.toString("latin1", 0, end).split("\r\n").slice(1);

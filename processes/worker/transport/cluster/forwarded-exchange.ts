@@ -6,7 +6,7 @@ import { ErrorCode } from "../http2/stream.ts";
 import type { ForwardedConnection } from "./forwarded-connection.ts";
 import type { PackedHead } from "./wire.ts";
 
-/** A request as the client made it of the front, and its response. */
+/** A request that the front has forwarded to this minion, and its response. */
 export class ForwardedExchange extends Http2Exchange implements UpgradableExchange {
   readonly routeKey: string;
   readonly wantsUpgrade: boolean;
@@ -40,7 +40,7 @@ export class ForwardedExchange extends Http2Exchange implements UpgradableExchan
     return transport;
   }
 
-  /** Tells the front that the guards let the request on, and which headers they have set. */
+  /** Tells the front that the request has passed the guards, and which headers they have set. */
   pass(): void {
     this.#connection.grant();
     this.respond(204);

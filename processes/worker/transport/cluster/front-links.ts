@@ -18,7 +18,7 @@ import { CLIENT_FIELD, HEAD_FIELD, MAX_SILENCE, type PackedHead, RETIRING } from
 
 const failures = new ThrottledLog("links");
 
-/** The front adds them. */
+/** A minion sends no standard headers, because the front adds its own. */
 class NoStandardHeaders extends StandardHeaders {
   override pairsFor(): [string, string][] {
     return [];

@@ -11,7 +11,9 @@ interface LinkListener extends SessionListener {
   heartbeat(silence: number): void;
 }
 
-/** HTTP/2 on a link, until its socket closes. Limits on clients are the front's to apply, before they share one. */
+/**
+ * Runs HTTP/2 on a link until its socket closes. It sets few limits: the front has applied those on clients already.
+ */
 export function linkSession(socket: Socket, end: "front" | "minion", listener: LinkListener): Session {
   const options = {
     isServer: end === "minion",
@@ -22,7 +24,7 @@ export function linkSession(socket: Socket, end: "front" | "minion", listener: L
       [Http2Setting.initialWindowSize, 128 * KIBIBYTE],
       [Http2Setting.maxHeaderListSize, 1024 * KIBIBYTE],
     ].flat(),
-    // Each stream has its own, and those that are stalled must not use up what the others need.
+    // Each stream has its own window. A shared limit would let stalled streams block the others.
     connectionWindow: UNLIMITED,
     // nghttp2 ends the whole session over a field that is any larger.
     maxSentHead: 64 * KIBIBYTE,
@@ -43,7 +45,7 @@ export function linkSession(socket: Socket, end: "front" | "minion", listener: L
   socket.setNoDelay(true);
   socket.on("data", (bytes: Buffer) => session.receive(bytes));
   socket.on("drain", () => session.flush());
-  // The front reports the requests that it costs.
+  // Not logged here: the front logs each request that is lost.
   for (const event of ["end", "error", "close"]) socket.on(event, () => session.destroy());
   socket.on("close", () => clearInterval(timer));
   return session;
