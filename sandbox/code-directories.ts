@@ -29,10 +29,19 @@ function linkedPackagesIn(libraries: string): string[] {
   });
 }
 
+/** Undefined for a uid with no passwd entry and no HOME, as in many containers. */
+function homeDirectory(): string | undefined {
+  try {
+    return homedir();
+  } catch {
+    return undefined;
+  }
+}
+
 /** A stray package.json in a directory that holds all sorts of things does not make those part of the application. */
 function packageRootOf(directory: string): string {
   const root = upwardsFrom(directory).find((step) => existsSync(join(step, "package.json")));
-  return root === undefined || ["/", homedir(), tmpdir()].includes(root) ? directory : root;
+  return root === undefined || ["/", homeDirectory(), tmpdir()].includes(root) ? directory : root;
 }
 
 /** What loading the modules may read: each one's directory, its package, and the libraries above it. */
