@@ -1,3 +1,5 @@
+import { printableLines } from "./printable.ts";
+
 export const logLevels = ["debug", "info", "warn", "error"] as const;
 export type LogLevel = (typeof logLevels)[number];
 export type LogFields = Record<string, unknown>;
@@ -6,7 +8,7 @@ export type LogWriter = (level: LogLevel, message: string, fields: LogFields) =>
 const THROTTLE_INTERVAL = 10_000;
 const THROTTLED_LINES = 20;
 
-let writer: LogWriter = (_level, message) => console.error(message);
+let writer: LogWriter = (_level, message) => console.error(printableLines(message));
 
 /** The parent writes the log itself; a child sends it there. */
 export function sendLogTo(destination: LogWriter): void {

@@ -31,3 +31,8 @@ export class BackOff {
     return this.#delay;
   }
 }
+
+/** Blocks this thread. */
+export function sleepSync(milliseconds: number): void {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
+}

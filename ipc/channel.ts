@@ -28,7 +28,7 @@ export interface Peer extends Pick<FrameListener, "receive" | "gathers"> {
 }
 
 /** What frames travel on: a Unix socket, or between machines a stream. */
-export type Transport = Pick<FrameSocket, keyof FrameSocket>;
+export type Transport = Pick<FrameSocket, Exclude<keyof FrameSocket, "flushSync">>;
 
 interface OpenQuestion extends PromiseWithResolvers<unknown> {
   type: Question;

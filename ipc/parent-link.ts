@@ -1,10 +1,12 @@
 // How every child begins: it opens its channel and waits to be confined.
 
 import { sendLogTo } from "../base/log.ts";
+import { writeOutputSynchronously } from "../base/output.compat.ts";
 import { giveMemoryBackSoon } from "../native/garbage.compat.ts";
 import { enterJail } from "../sandbox/enter.ts";
 import { Channel } from "./channel.ts";
 import type { Dispatcher } from "./messages.ts";
+import { type FrameListener, FrameSocket } from "./socket.ts";
 import { receiveWithSpare } from "./spare-descriptor.ts";
 
 const PARENT_DESCRIPTOR = 3;
@@ -15,7 +17,14 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
   // Signals for the whole service reach children too, but the order of events is the parent's to decide.
   for (const signal of ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR2"]) process.on(signal, () => {});
 
-  const parent = new Channel(PARENT_DESCRIPTOR, {
+  writeOutputSynchronously();
+
+  let socket: FrameSocket;
+  const open = (listener: FrameListener): FrameSocket => {
+    socket = new FrameSocket(PARENT_DESCRIPTOR, FRAME_LIMIT, listener);
+    return socket;
+  };
+  const parent = new Channel(open, {
     frameLimit: FRAME_LIMIT,
     receive: receiveWithSpare,
     dispatcher: {
@@ -28,7 +37,11 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
     onEnd: (violation) => process.exit(violation ? 1 : 0),
   });
   giveMemoryBackSoon();
-  sendLogTo((level, message, fields) => parent.tell("log", { level, message: shortened(message), fields }));
+  sendLogTo((level, message, fields) => {
+    parent.tell("log", { level, message: shortened(message), fields });
+    // A line that waited in this process would be lost with it, and the last lines are those that explain a crash.
+    socket.flushSync();
+  });
   return parent;
 }
 

@@ -1,5 +1,6 @@
 import { closeSync } from "node:fs";
 import { constants } from "node:os";
+import { sleepSync } from "../base/timing.ts";
 import { native, type Watcher } from "../native/index.ts";
 import { encodeFrame, FrameReader, Violation } from "./frames.ts";
 
@@ -25,7 +26,7 @@ export function closeAll(descriptors: readonly number[]): void {
   for (const fd of descriptors) closeSync(fd);
 }
 
-/** A Unix socket that carries frames and descriptors, in bounded memory and without ever blocking. */
+/** A Unix socket that carries frames and descriptors, in bounded memory and without blocking. */
 export class FrameSocket {
   readonly #fd: number;
   readonly #listener: FrameListener;
@@ -60,6 +61,14 @@ export class FrameSocket {
     if (!this.#listener.gathers) this.#queue(encodeFrame(frame), descriptors);
     else if (this.#gathered.push(encodeFrame(frame)) === 1) {
       process.nextTick(() => this.#queue(Buffer.concat(this.#gathered.splice(0)), []));
+    }
+  }
+
+  /** Blocks until the kernel has every frame, or the peer is gone. Only for a peer that is trusted to read. */
+  flushSync(): void {
+    while (this.#blocked && !this.#closed) {
+      sleepSync(1);
+      this.#flush();
     }
   }
 

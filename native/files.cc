@@ -1,10 +1,14 @@
-// Memory, and opening a file with no way out of its directory.
+// Memory, descriptors, and opening a file with no way out of its directory.
 #include <fcntl.h>
 #include <malloc.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
+
+#include <climits>
+#include <string_view>
+#include <vector>
 
 #include "binding.h"
 
@@ -15,6 +19,10 @@ namespace {
 constexpr long kOpenat2 = 437;
 constexpr uint64_t kResolveNoMagicLinks = 0x02;
 constexpr uint64_t kResolveBeneath = 0x08;
+// O_NONBLOCK, or opening a FIFO would stall the worker.
+constexpr int kOpenToRead = O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
+// As in the kernel.
+constexpr int kMaxLinks = 40;
 struct OpenHow {
   uint64_t flags, mode, resolve;
 };
@@ -57,12 +65,76 @@ void trimHeap(Arguments) { malloc_trim(0); }
 
 Napi::Value duplicate(Arguments args) { return number(args, check(args, fcntl(intAt(args, 0), F_DUPFD_CLOEXEC, 0), "dup")); }
 
+Napi::Value setBlocking(Arguments args) {
+  const int before = check(args, fcntl(intAt(args, 0), F_GETFL), "fcntl");
+  const int after = boolAt(args, 1) ? before & ~O_NONBLOCK : before | O_NONBLOCK;
+  if (after != before) check(args, fcntl(intAt(args, 0), F_SETFL, after), "fcntl");
+  return Napi::Boolean::New(args.Env(), !(before & O_NONBLOCK));
+}
+
+// Adds a path's names to a stack, so that its first name is on top. A trailing slash demands a directory, as "." does.
+void pushNames(std::vector<std::string>& names, std::string_view path) {
+  if (path.ends_with('/')) names.emplace_back(".");
+  while (!path.empty()) {
+    const size_t slash = path.rfind('/');
+    const std::string_view name = slash == path.npos ? path : path.substr(slash + 1);
+    if (!name.empty()) names.emplace_back(name);
+    path = path.substr(0, slash == path.npos ? 0 : slash);
+  }
+}
+
+// What RESOLVE_BENEATH does, one name at a time. The kernel is never given a link to follow or a "..": links are read
+// and resolved here, and ".." returns to a descriptor that is still held. So no swap during the walk leads out.
+// Returns a descriptor, or minus errno.
+int walkBeneath(int root, const std::string& path) {
+  if (path.empty()) return -ENOENT;
+  if (path.size() >= PATH_MAX) return -ENAMETOOLONG;
+  if (path[0] == '/') return -EXDEV;
+  struct Directories : std::vector<int> {
+    ~Directories() {
+      for (const int fd : *this) close(fd);
+    }
+  } entered;
+  std::vector<std::string> names;
+  pushNames(names, path);
+  for (int links = 0;;) {
+    const std::string name = std::move(names.back());
+    names.pop_back();
+    if (name == "..") {
+      if (entered.empty()) return -EXDEV;
+      close(entered.back());
+      entered.pop_back();
+      if (names.empty()) names.emplace_back(".");
+      continue;
+    }
+    if (name == "." && !names.empty()) continue;
+    const int directory = entered.empty() ? root : entered.back();
+    const int flags = names.empty() ? kOpenToRead : O_PATH | O_DIRECTORY | O_CLOEXEC;
+    const int fd = openat(directory, name.c_str(), flags | O_NOFOLLOW);
+    if (fd >= 0) {
+      if (names.empty()) return fd;
+      entered.push_back(fd);
+      continue;
+    }
+    const int error = errno;
+    if (error != ELOOP && error != ENOTDIR) return -error;
+    char target[PATH_MAX];
+    const ssize_t length = readlinkat(directory, name.c_str(), target, sizeof target);
+    if (length <= 0) return -error;
+    if (++links > kMaxLinks) return -ELOOP;
+    if (target[0] == '/') return -EXDEV;
+    pushNames(names, {target, static_cast<size_t>(length)});
+  }
+}
+
 Napi::Value openBeneath(Arguments args) {
   const std::string path = stringAt(args, 1);
   if (path.find('\0') != std::string::npos) return number(args, -ENOENT);
-  // O_NONBLOCK, or opening a FIFO would stall the worker.
-  OpenHow how{O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY, 0, kResolveBeneath | kResolveNoMagicLinks};
-  return resultOrErrno(args, syscall(kOpenat2, intAt(args, 0), path.c_str(), &how, sizeof how));
+  OpenHow how{kOpenToRead, 0, kResolveBeneath | kResolveNoMagicLinks};
+  const long fd = syscall(kOpenat2, intAt(args, 0), path.c_str(), &how, sizeof how);
+  // Filters cannot see openat2's flags, so some refuse it whole: systemd's RestrictSUIDSGID, and older containers.
+  if (fd < 0 && (errno == ENOSYS || errno == EPERM)) return number(args, walkBeneath(intAt(args, 0), path));
+  return resultOrErrno(args, fd);
 }
 
 }  // namespace
@@ -73,6 +145,7 @@ void exportFiles(Napi::Object exports) {
   define<releaseSharedMemory>(exports, "releaseSharedMemory");
   define<trimHeap>(exports, "trimHeap");
   define<duplicate>(exports, "duplicate");
+  define<setBlocking>(exports, "setBlocking");
   define<openBeneath>(exports, "openBeneath");
 }
 

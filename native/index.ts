@@ -48,6 +48,8 @@ interface Files {
   /** Gives the memory that malloc has free back to the kernel. */
   trimHeap(): void;
   duplicate(fd: number): number;
+  /** Returns whether it was blocking before. */
+  setBlocking(fd: number, isBlocking: boolean): boolean;
   /** A read-only descriptor, or minus errno: EXDEV if the path or a link leads out of the directory. */
   openBeneath(directory: number, path: string): number;
 }

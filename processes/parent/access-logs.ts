@@ -42,6 +42,13 @@ export class AccessLog {
 export class AccessLogs {
   readonly #logs = new Map<string, AccessLog>();
 
+  constructor() {
+    // For a parent that crashes. It goes ahead of the listener that waits for the logs' readers.
+    process.prependListener("exit", () => {
+      for (const accessLog of this.#logs.values()) accessLog.flush();
+    });
+  }
+
   open(settings: Settings): void {
     for (const { accessLog } of settings.domains) {
       if (!accessLog || this.#logs.has(accessLog.path)) continue;

@@ -1,10 +1,9 @@
 import type { ChildProcess } from "node:child_process";
 import { closeSync } from "node:fs";
-import type { Readable } from "node:stream";
 import { failure } from "../../base/errors.ts";
 import type { LogLevel } from "../../base/log.ts";
 import { type LogFields, log, ThrottledLog } from "../../base/log.ts";
-import { within, withTimeout } from "../../base/timing.ts";
+import { withTimeout } from "../../base/timing.ts";
 import { Channel, ChannelClosed } from "../../ipc/channel.ts";
 import { Violation } from "../../ipc/frames.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
@@ -14,12 +13,12 @@ import { watchDenials } from "../../sandbox/denials.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
 import { jailFor, launch, type Program } from "../../sandbox/launch.ts";
 import type { Plan } from "../../sandbox/plan.ts";
+import { ChildOutput } from "./child-output.ts";
 import { totals } from "./control/totals.ts";
 import { killDescendants } from "./descendants.ts";
 
 const FRAME_LIMIT = 4 * 1024 * 1024;
-const MAX_OUTPUT_LINE = 16 * 1024;
-/** How long a child may outlive its channel, and its output may trail its exit. */
+/** How long a child may outlive its channel. */
 const GRACE = 500;
 const STOP_TIMEOUT = 1000;
 /** More than starting a child takes at any one time. */
@@ -37,6 +36,7 @@ export class Child {
   /** Resolves, once all its output is logged, with how it ended: "exited with status 1". */
   readonly ended: Promise<string>;
   readonly #process: ChildProcess;
+  readonly #output: ChildOutput;
   #stopWatchingDenials?: () => void;
 
   constructor(
@@ -68,8 +68,7 @@ export class Child {
       },
       onEnd: (violation) => (violation ? this.expel(violation) : this.killAfter(GRACE)),
     });
-    this.#relayOutput(this.#process.stdout, "info");
-    this.#relayOutput(this.#process.stderr, "warn");
+    this.#output = new ChildOutput(this.#process, (level, line) => this.log(level, line));
     this.ended = this.#awaitEnd();
   }
 
@@ -126,7 +125,6 @@ export class Child {
   async #awaitEnd(): Promise<string> {
     const child = this.#process;
     Child.#living.add(this);
-    const outputEnded = new Promise((resolve) => child.once("close", resolve));
     const ending = await new Promise<string>((resolve) => {
       child.on("error", (error) => child.pid === undefined && resolve(`could not be launched: ${error.message}`));
       child.once("exit", (status, signal) =>
@@ -138,9 +136,7 @@ export class Child {
     this.channel.readRemaining();
     this.channel.close();
     this.#stopWatchingDenials?.();
-    await within(outputEnded, GRACE);
-    child.stdout?.destroy();
-    child.stderr?.destroy();
+    await this.#output.finish();
     return ending;
   }
 
@@ -154,22 +150,6 @@ export class Child {
       totals.deniedCalls++;
       denials.write(message, fields);
     });
-  }
-
-  #relayOutput(stream: Readable | null, level: LogLevel): void {
-    let partial = "";
-    stream?.setEncoding("utf8");
-    stream?.on("data", (text: string) => {
-      const lines = (partial + text).split("\n");
-      partial = lines.pop() as string;
-      if (partial.length > MAX_OUTPUT_LINE) {
-        lines.push(partial);
-        partial = "";
-      }
-      for (const line of lines) if (line.trim()) this.log(level, line);
-    });
-    stream?.on("end", () => partial && this.log(level, partial));
-    stream?.on("error", (error) => this.log("warn", `its output was lost: ${error.message}`));
   }
 }
 

@@ -42,8 +42,15 @@ function nearestOwner(path: string): { uid: number; gid: number } {
   }
 }
 
+/** Never waits. A FIFO that nobody reads yet is opened at both ends, and keeps its lines for the first reader. */
 export function openToAppend(path: string): number {
-  return openAsOwnerIfNeeded(path, constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT);
+  const flags = constants.O_APPEND | constants.O_CREAT | constants.O_NONBLOCK | constants.O_NOCTTY;
+  try {
+    return openAsOwnerIfNeeded(path, flags | constants.O_WRONLY);
+  } catch (error) {
+    if (codeOf(error) !== "ENXIO") throw error;
+    return openAsOwnerIfNeeded(path, flags | constants.O_RDWR);
+  }
 }
 
 /** Opens a regular file without reading it. */
