@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { mebibytes } from "../base/sizes.ts";
 import { shortVersion } from "../ipc/cluster/manifest.ts";
 import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
@@ -70,13 +71,15 @@ function asTables({
   return [
     `${printable(`${file} on ${listeners.join(", ")}`)}\n${requests} requests, ${requestsPerSecond} a second`,
     ...section(
-      ["PROCESS", "PID", "UP", "GENERATION", "STATE", "CONNECTIONS", "REQUESTS", "A SECOND"],
+      ["PROCESS", "PID", "UP", "GENERATION", "STATE", "MEMORY", "DESCRIPTORS", "CONNECTIONS", "REQUESTS", "A SECOND"],
       processes.map((each) => [
         each.name,
         each.pid,
         span(each.uptime),
         each.generation,
         each.state,
+        each.memory && mebibytes(each.memory),
+        each.descriptors && [each.descriptors, each.descriptorLimit ?? []].flat().join("/"),
         each.connections,
         each.requests,
         each.requestsPerSecond,

@@ -4,7 +4,15 @@ import type { MinionStatus } from "./cluster/messages.ts";
 
 export type ControlRequest = keyof ControlAnswers;
 
-export interface ProcessStatus {
+/** Each is unset where /proc does not show it. */
+export interface ResourceUsage {
+  /** Resident bytes. */
+  memory?: number;
+  descriptors?: number;
+  descriptorLimit?: number;
+}
+
+export interface ProcessStatus extends ResourceUsage {
   /** As in "worker 1". */
   name: string;
   pid: number;

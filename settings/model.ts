@@ -75,6 +75,8 @@ export interface WorkerSettings {
   startTimeout: number;
   /** 0 for none. */
   stallTimeout: number;
+  /** Resident bytes. Unset or 0 for no limit. */
+  memoryMax?: number;
   drainTimeout: number;
   stopTimeout: number;
 }

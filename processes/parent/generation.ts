@@ -1,7 +1,9 @@
 import { closeSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
+import { mebibytes } from "../../base/sizes.ts";
 import { BackOff, within, withTimeout } from "../../base/timing.ts";
 import { createLoadBoard } from "../../ipc/load-board.ts";
 import type { Body, Credentials, Dispatcher } from "../../ipc/messages.ts";
@@ -13,6 +15,7 @@ import { totals } from "./control/totals.ts";
 import { usableCpus } from "./cpus.ts";
 import type { Keymgr } from "./keymgr.ts";
 import type { Listener } from "./listeners.ts";
+import { memoryOf, watchMemory } from "./resources.ts";
 import { endIfStalled } from "./watchdog.ts";
 import { codeDirectoriesFor, Worker, type WorkerEnd } from "./worker.ts";
 
@@ -22,6 +25,8 @@ const CONFIRMATION_TIMEOUT = 2000;
 const KILL_MARGIN = 1000;
 /** How long a reload waits for a worker's unload hooks and persistent state. */
 const UNLOAD_TIMEOUT = 5000;
+/** How long a worker above its memory limit goes on after its replacement has failed to start. */
+const REPLACEMENT_RETRY_DELAY = 10_000;
 
 type State = "starting" | "serving" | "draining" | "ended";
 
@@ -51,6 +56,8 @@ export class Generation {
   readonly #setup: GenerationSetup;
   readonly #loadBoard: number;
   readonly #workers = new Set<Worker>();
+  /** Replacements that have yet to take over, and the workers that they have taken over from. */
+  readonly #inactive = new WeakMap<Worker, "starting" | "draining">();
   readonly #crashes = new Map<string, number>();
   readonly #ended = Promise.withResolvers<void>();
   #state: State = "starting";
@@ -81,11 +88,22 @@ export class Generation {
     return [...this.#workers];
   }
 
+  /** At most one of each id. */
+  get activeWorkers(): Worker[] {
+    return this.workers.filter((worker) => !this.#inactive.has(worker));
+  }
+
+  stateOf(worker: Worker): State {
+    if (this.#state !== "serving") return this.#state;
+    return this.#inactive.get(worker) ?? (worker.isStarted ? "serving" : "starting");
+  }
+
   /** Resolves once every worker has loaded the application. Takes the result of the last one's `prepareReload`. */
   async start(states?: ReadonlyMap<number, string>): Promise<void> {
     const firstId = this.settings.cluster?.firstId ?? 1;
     const ids = Array.from({ length: this.size }, (_unused, index) => firstId + index);
-    await Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
+    const workers = await Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
+    for (const worker of workers) this.#requireMemoryToSpare(worker);
   }
 
   async serve(): Promise<void> {
@@ -100,10 +118,7 @@ export class Generation {
     if (this.#state === "ended") return;
     this.#state = "draining";
     this.#endIfEmpty();
-    await this.#confirm(async ({ child, isStarted }) => {
-      child.killAfter(isStarted ? timeout + KILL_MARGIN : 0);
-      if (isStarted) await child.channel.ask("drain", { timeout, isStopping });
-    });
+    await this.#confirm((worker) => drainWorker(worker, timeout, isStopping));
   }
 
   /** Swaps certificates in place. */
@@ -122,7 +137,7 @@ export class Generation {
   /** Resolves with each worker's persistent state, by id. Rejects if one of them vetoes the reload. */
   async prepareReload(): Promise<Map<number, string>> {
     const states = new Map<number, string>();
-    const asking = this.workers
+    const asking = this.activeWorkers
       .filter((worker) => worker.isStarted)
       .map(async ({ id, child }) => {
         const answer = await withTimeout(
@@ -142,7 +157,8 @@ export class Generation {
   }
 
   tell<T extends "signal" | "cancelReload">(type: T, body: Body<T>): void {
-    for (const { child, isStarted } of this.#workers) if (isStarted) child.channel.tell(type, body);
+    const workers = type === "signal" ? this.workers : this.activeWorkers;
+    for (const { child, isStarted } of workers) if (isStarted) child.channel.tell(type, body);
   }
 
   /** Whether any worker can read what is at `path` now. */
@@ -154,7 +170,7 @@ export class Generation {
     return within(Promise.allSettled([...this.#workers].map(change)), CONFIRMATION_TIMEOUT);
   }
 
-  async #launch(id: number, backOff: BackOff, state?: string): Promise<Worker> {
+  async #launch(id: number, backOff: BackOff, state?: string, isReplacement: boolean = false): Promise<Worker> {
     const { settings, plan, listeners, accessLogs, keymgr, args, services } = this.#setup;
     const codeDirectories = codeDirectoriesFor(settings);
     const worker = new Worker({
@@ -166,16 +182,64 @@ export class Generation {
       services,
     });
     this.#workers.add(worker);
+    if (isReplacement) this.#inactive.set(worker, "starting");
     worker.ended.then((end) => {
       this.#workers.delete(worker);
-      if (worker.isStarted) this.#onDeath(id, backOff, this.#describe(worker, end), end);
+      if (worker.isStarted) this.#onDeath(id, backOff, this.#describe(worker, end), end, this.#inactive.has(worker));
       this.#endIfEmpty();
     });
     await worker.start();
-    endIfStalled(worker, settings.workers.stallTimeout, () => this.#state === "serving");
+    endIfStalled(worker, settings.workers.stallTimeout, () => this.stateOf(worker) === "serving");
+    const { memoryMax } = settings.workers;
+    if (memoryMax) watchMemory(worker.child, memoryMax, (memory) => this.#replace(worker, memory));
     worker.install(this.credentials);
     keymgr.link(worker.child);
     return worker;
+  }
+
+  /** A worker that starts above the limit would be replaced without end. */
+  #requireMemoryToSpare({ child }: Worker): void {
+    const { memoryMax } = this.settings.workers;
+    const memory = memoryMax && memoryOf(child.pid ?? 0);
+    if (!memoryMax || !memory || memory <= memoryMax) return;
+    throw new Error(
+      `${child.name} needs ${mebibytes(memory)} to start, and worker_memory_max is ${mebibytes(memoryMax)}; raise it`,
+    );
+  }
+
+  /** A reload of one worker: the new one serves before the old one drains. An id never has more than two. */
+  async #replace(old: Worker, memory: number): Promise<void> {
+    const isWanted = (): boolean => this.#workers.has(old) && this.stateOf(old) === "serving";
+    if (!isWanted() || this.workers.some((other) => other !== old && other.id === old.id)) return;
+    const { name, pid, channel } = old.child;
+    const { drainTimeout } = this.settings.workers;
+    log.warn(`${name} (pid ${pid}) uses ${mebibytes(memory)}, more than worker_memory_max, and is being replaced`);
+    let next: Worker | undefined;
+    try {
+      const { state, veto } = await withTimeout(
+        channel.ask("prepareReload", undefined),
+        UNLOAD_TIMEOUT,
+        "it does not answer",
+      ).catch((error) => ({ state: undefined, veto: messageOf(error) }));
+      if (veto !== undefined) log.warn(`replacing ${name} without its consent or its state: ${veto}`);
+      if (!isWanted()) return;
+      next = await this.#launch(old.id, new BackOff(), state, true);
+      this.#requireMemoryToSpare(next);
+      if (!isWanted() || !this.#workers.has(next)) throw new Error("one of the two has ended");
+    } catch (error) {
+      if (next) drainWorker(next, drainTimeout).catch(() => {});
+      if (!isWanted()) return;
+      log.error(`cannot replace ${name}, which goes on serving: ${messageOf(error)}`);
+      channel.tell("cancelReload", undefined);
+      return sleep(REPLACEMENT_RETRY_DELAY);
+    }
+    this.#inactive.delete(next);
+    this.#inactive.set(old, "draining");
+    totals.workerReplacements++;
+    await within(next.child.channel.ask("serve", undefined), CONFIRMATION_TIMEOUT);
+    // A stop has drained it already, and for its own reason.
+    if (this.#state === "serving") await within(drainWorker(old, drainTimeout), CONFIRMATION_TIMEOUT);
+    log.info(`${name} has been replaced`);
   }
 
   #describe({ child }: Worker, { ending, handler }: WorkerEnd): string {
@@ -186,9 +250,9 @@ export class Generation {
     return `${death} in handler ${handler}, which has crashed ${crashes === 1 ? "1 time" : `${crashes} times`}`;
   }
 
-  #onDeath(id: number, backOff: BackOff, death: string, end?: WorkerEnd): void {
+  #onDeath(id: number, backOff: BackOff, death: string, end?: WorkerEnd, isInactive: boolean = false): void {
     const fields = end?.handler ? { handler: end.handler, crashes: this.#crashes.get(end.handler) } : {};
-    if (this.#state !== "serving") {
+    if (this.#state !== "serving" || isInactive) {
       if (end && end.ending !== "exited with status 0") log.warn(death, fields);
     } else if (this.settings.workers.deathPolicy === "terminate") {
       log.error(death, fields);
@@ -221,6 +285,11 @@ export class Generation {
     closeSync(this.#loadBoard);
     this.#ended.resolve();
   }
+}
+
+async function drainWorker({ child, isStarted }: Worker, timeout: number, isStopping: boolean = false): Promise<void> {
+  child.killAfter(isStarted ? timeout + KILL_MARGIN : 0);
+  if (isStarted) await child.channel.ask("drain", { timeout, isStopping });
 }
 
 export function workerCount({ workers, servers }: Settings): number {

@@ -20,7 +20,7 @@ export function workerServices(fleet: Fleet, monitor: Monitor): (worker: Worker)
   function addresseesOf(sender: Worker): Worker[] {
     const generations = fleet.generations();
     const own = generations.findIndex((generation) => generation.workers.includes(sender));
-    return generations[Math.max(own, generations.indexOf(fleet.serving() as Generation))]?.workers ?? [];
+    return generations[Math.max(own, generations.indexOf(fleet.serving() as Generation))]?.activeWorkers ?? [];
   }
 
   async function awaitTeardown(worker: Worker): Promise<boolean> {

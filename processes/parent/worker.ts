@@ -13,9 +13,10 @@ import type { Settings } from "../../settings/model.ts";
 import { workerDirectories } from "../../settings/queries.ts";
 import type { AccessLog } from "./access-logs.ts";
 import { Child } from "./child.ts";
-import { includeCounters, totals } from "./control/totals.ts";
+import { totals, workerTotals } from "./control/totals.ts";
 import { lendFiles, O_PATH } from "./file-lender.ts";
 import type { Listener } from "./listeners.ts";
+import { raiseOomScore } from "./resources.ts";
 
 const RING_CAPACITY = 4 * 1024 * 1024;
 const RING_INTERVAL = 50;
@@ -85,6 +86,7 @@ export class Worker {
       this.#releaseRing();
       throw error;
     }
+    raiseOomScore(this.child);
     this.ended = this.#drainRingUntilEnd();
   }
 
@@ -133,7 +135,7 @@ export class Worker {
   #shareCounters(): number {
     const fd = createCounters();
     this.#counters = native.mapSharedMemory(fd);
-    includeCounters(this.#counters, this.ended);
+    workerTotals.include(this.#counters, this.ended);
     return fd;
   }
 

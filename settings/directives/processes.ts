@@ -64,6 +64,13 @@ export const processDirectives: Directive[] = directivesIn("global", {
     "Descriptors that a worker may open on top of those it starts with.",
     { byDefault: "the hard limit" },
   ),
+  worker_memory_max: setting(
+    ["workers", "memoryMax"],
+    "SIZE",
+    (args) => args.size(),
+    "A worker with more resident memory is replaced, as by a reload; 0 for no limit.",
+    { byDefault: "no limit" },
+  ),
   worker_accept_threshold: setting(
     ["workers", "acceptThreshold"],
     "N",

@@ -48,7 +48,7 @@ export class MinionRelay {
 
   async takeMail({ from, ...mail }: Body<"relayMail">): Promise<void> {
     const fleet = this.#fleet();
-    const workers = (fleet.serving() ?? fleet.generations().at(-1))?.workers ?? [];
+    const workers = (fleet.serving() ?? fleet.generations().at(-1))?.activeWorkers ?? [];
     if (workers.length > 0 || mail.to !== undefined) await relayMail({ id: from }, workers, mail);
   }
 

@@ -1,5 +1,5 @@
 // Prometheus's text format. A client library would want to do the counting itself, and that happens in the workers.
-import type { CertificateStatus } from "../../../ipc/control.ts";
+import type { CertificateStatus, ProcessStatus, ResourceUsage } from "../../../ipc/control.ts";
 import { LATENCY_BOUNDS, Slot, STATUS_CLASSES } from "../../../ipc/counters.ts";
 import { totals, workerTotals } from "./totals.ts";
 
@@ -15,8 +15,28 @@ function label(name: string, value: string | number): string {
   return `{${name}="${String(value).replace(/["\\]/g, "\\$&")}"}`;
 }
 
-export function metricsText(workers: number, certificates: readonly CertificateStatus[]): string {
-  const counters = workerTotals();
+/** A worker that drains has the same name as its successor, and a series may stand only once. */
+function byProcess(
+  processes: readonly ProcessStatus[],
+  field: keyof ResourceUsage,
+  combine: (...values: number[]) => number,
+): Sample[] {
+  return [...Map.groupBy(processes, ({ name }) => name)].flatMap(([name, group]): Sample[] => {
+    const values = group.flatMap((each) => each[field] ?? []);
+    return values.length > 0 ? [[label("process", name), combine(...values)]] : [];
+  });
+}
+
+function sum(...values: number[]): number {
+  return values.reduce((total, value) => total + value, 0);
+}
+
+export function metricsText(
+  workers: number,
+  processes: readonly ProcessStatus[],
+  certificates: readonly CertificateStatus[],
+): string {
+  const counters = workerTotals.read();
   const at = (slot: number): number => counters[slot] ?? 0;
   let timed = 0;
   const buckets = [...LATENCY_BOUNDS, "+Inf"].map((bound, index): Sample => {
@@ -66,11 +86,31 @@ export function metricsText(workers: number, certificates: readonly CertificateS
     family(
       "access_log_dropped_total",
       "counter",
-      "Access-log lines lost to a full ring or disk.",
+      "Access-log lines lost to a full ring or disk, or to a reader that is behind.",
       totals.droppedLogLines,
+    ),
+    family(
+      "log_dropped_total",
+      "counter",
+      "Lines of the server's own log lost to a full disk, or to a reader that is behind.",
+      totals.droppedServerLogLines,
+    ),
+    family("process_resident_memory_bytes", "gauge", "Resident memory.", byProcess(processes, "memory", sum)),
+    family("process_open_fds", "gauge", "Open descriptors.", byProcess(processes, "descriptors", Math.max)),
+    family(
+      "process_max_fds",
+      "gauge",
+      "The limit on open descriptors.",
+      byProcess(processes, "descriptorLimit", Math.min),
     ),
     family("workers", "gauge", "Workers that run, draining ones included.", workers),
     family("worker_deaths_total", "counter", "Workers that ended while they served.", totals.workerDeaths),
+    family(
+      "worker_replacements_total",
+      "counter",
+      "Workers replaced for exceeding worker_memory_max.",
+      totals.workerReplacements,
+    ),
     family("reloads_total", "counter", "Reloads of the configuration.", [
       [label("outcome", "done"), totals.reloads],
       [label("outcome", "failed"), totals.failedReloads],

@@ -9,6 +9,7 @@ import { Child } from "../child.ts";
 import type { ClusterNode } from "../cluster/node.ts";
 import type { Generation } from "../generation.ts";
 import type { Keymgr } from "../keymgr.ts";
+import { isOutOfDescriptors, usageOf } from "../resources.ts";
 import type { Fleet } from "../worker-services.ts";
 import { metricsText } from "./metrics.ts";
 import { requestsIn, workerTotals } from "./totals.ts";
@@ -35,11 +36,8 @@ export class Monitor {
       pid: process.pid,
       file: this.#watched.file,
       listeners: [...new Set(serving?.listeners.map(({ url }) => url))],
-      requests: requestsIn(workerTotals()),
-      processes: [
-        { name: "parent", pid: process.pid, uptime: process.uptime() },
-        ...Child.living().map((child) => this.#describe(child)),
-      ],
+      requests: requestsIn(workerTotals.read()),
+      processes: this.#processes(),
       certificates: this.#certificates(serving),
       minions: this.#watched.node?.minions?.(),
       secrets: serving ? secretsOf(serving.settings) : [],
@@ -48,22 +46,34 @@ export class Monitor {
 
   metrics(): string {
     const workers = this.#watched.generations().flatMap((generation) => generation.workers);
-    return metricsText(workers.length, this.#certificates(this.#watched.serving()));
+    return metricsText(workers.length, this.#processes(), this.#certificates(this.#watched.serving()));
   }
 
-  /** Why a balancer should send no new clients here. Anyone may read them, so they name no domain. */
+  /** The reasons why a balancer should send no new clients here. Anyone may read them, so they name no domain. */
   obstacles(): string[] {
     const serving = this.#watched.serving();
     if (serving?.state !== "serving") return ["the server is starting or stopping"];
     const certificates = this.#certificates(serving);
     const minions = this.#watched.node?.minions?.();
+    const { noAccept } = serving.settings.workers;
+    const accepting = serving.activeWorkers.filter(({ id }) => !noAccept.includes(id));
+    const isExhausted =
+      accepting.length > 0 && accepting.every(({ child }) => isOutOfDescriptors(usageOf(child.pid ?? 0)));
     return [
+      ...(isExhausted ? ["every worker is out of descriptors"] : []),
       ...(minions?.every(({ workers }) => workers === 0) ? ["no minion is serving"] : []),
       ...(certificates.length > 0 && !this.#watched.keymgr.isRunning ? ["keymgr is not running"] : []),
       ...(certificates.some(({ expires }) => !expires) ? ["a domain has no certificate yet"] : []),
       ...(certificates.some(({ expires = "" }) => Date.parse(expires) < Date.now())
         ? ["a certificate has expired"]
         : []),
+    ];
+  }
+
+  #processes(): ProcessStatus[] {
+    return [
+      { name: "parent", pid: process.pid, uptime: process.uptime(), ...usageOf(process.pid) },
+      ...Child.living().map((child) => this.#describe(child)),
     ];
   }
 
@@ -74,17 +84,20 @@ export class Monitor {
       pid,
       uptime: (performance.now() - startedAt) / 1000,
       root: plan.chroot ? plan.directory : undefined,
+      ...usageOf(pid),
     };
-    for (const { workers, number, state } of this.#watched.generations()) {
-      const counters = workers.find((worker) => worker.child === child)?.counters;
-      if (counters)
-        return {
-          ...basics,
-          generation: number,
-          state,
-          connections: counters[Slot.connections],
-          requests: requestsIn(counters),
-        };
+    for (const generation of this.#watched.generations()) {
+      const worker = generation.workers.find((each) => each.child === child);
+      const counters = worker?.counters;
+      if (!counters) continue;
+      const state = generation.stateOf(worker);
+      return {
+        ...basics,
+        generation: generation.number,
+        state: state === "serving" && isOutOfDescriptors(basics) ? "out of descriptors" : state,
+        connections: counters[Slot.connections],
+        requests: requestsIn(counters),
+      };
     }
     return basics;
   }
