@@ -1,3 +1,4 @@
+// Wraps an endpoint in its route's rate limit, hooks and authentication. None reads the body unless asked to.
 import type { Route, Settings } from "../../../../settings/model.ts";
 import { lookUp } from "../../../../settings/names.ts";
 import { currentRequest } from "../../core/current-request.ts";
