@@ -134,7 +134,8 @@ describe("HTTP/1", () => {
 
   const refusals = [
     [400, "a bad request line", "GET  /hello\x01 HTTP/1.1\r\nhost: a\r\n\r\n"],
-    [400, "an unknown method", "BREW /hello HTTP/1.1\r\nhost: a\r\n\r\n"],
+    [400, "a method that is no token", "BR(EW /hello HTTP/1.1\r\nhost: a\r\n\r\n"],
+    [400, "an endless method", `${"A".repeat(129)} /hello HTTP/1.1\r\nhost: a\r\n\r\n`],
     [400, "no host", "GET /hello HTTP/1.1\r\n\r\n"],
     [400, "two hosts", get("/hello", "host: other\r\n")],
     [400, "a space before the colon", get("/hello", "x-note : a\r\n")],

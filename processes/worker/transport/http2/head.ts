@@ -1,8 +1,7 @@
 // Converts between HTTP/2's fields and HTTP/1-style heads.
 import type { ExchangeHead } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
-
-const { METHODS } = process.getBuiltinModule("node:http");
+import { isMethod } from "../../core/method.ts";
 
 export interface Http2Head extends ExchangeHead {
   /** The status that it is refused with. */
@@ -11,7 +10,6 @@ export interface Http2Head extends ExchangeHead {
   upgrade?: boolean;
 }
 
-const KNOWN_METHODS = new Set(METHODS.filter((method) => method !== "CONNECT"));
 /** What HTTP/1 spends on ": " and the end of the line. */
 const FIELD_OVERHEAD = 4;
 /** They belong to an HTTP/1 connection, and would make a response malformed. */
@@ -48,7 +46,7 @@ export function readHead(fields: readonly string[], maxSize: number): Http2Head 
 
   let fault: number | undefined;
   if (size > maxSize) fault = target.length > maxSize ? 414 : 431;
-  else if (isMalformed || !KNOWN_METHODS.has(method)) fault = 400;
+  else if (isMalformed || !isMethod(method) || method === "CONNECT" || method === "PRI") fault = 400;
   return { method, target, version: "2.0", rawHeaders, fault };
 }
 
