@@ -156,14 +156,14 @@ for (const kind of ["listener", "fetch"]) {
   const request = (path, options) => server.request(`/${kind}${path}`, options);
   const open = (t, path, options) => openRequest(t, server.url(`/${kind}${path}`), options);
 
-  test(`${kind}: it sees the path that the rules saw, without the prefix`, async () => {
+  test(`${kind}: it sees the path without the prefix, and normalised where that has dot segments`, async () => {
     assert.equal((await request("/x/..//%61dmin")).status, 403);
     for (const [sent, seen] of [
       ["/", "/"],
       ["//a/./b/../%63?d=%2F&e", "/a/c?d=%2F&e"],
       ["/%2561dmin/%252e%252e", "/%2561dmin/%252e%252e"],
       ["/x%5C..%5Cadmin", "/x%5C..%5Cadmin"],
-      ["/a%3Fb%23c;d%20%C3%A9@", "/a%3Fb%23c%3Bd%20%C3%A9@"],
+      ["/a%3Fb%23c;d%20%C3%A9@", "/a%3Fb%23c;d%20%C3%A9@"],
     ]) {
       assert.equal((await request(sent)).json().target, seen);
     }

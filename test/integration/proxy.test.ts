@@ -132,7 +132,7 @@ test("a URL without a path passes the path whole, and one with a path replaces t
   assert.equal((await seen("/unix/a")).url, "/a");
 });
 
-test("the upstream gets the path that the rules saw, however it was spelt", async () => {
+test("a path with dot segments arrives in the form that the rules saw", async () => {
   assert.equal((await server.request("/whole/x/..//%61dmin")).status, 403);
   for (const [sent, received] of [
     ["/whole//a/./b/../%63", "/whole/a/c"],

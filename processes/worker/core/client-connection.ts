@@ -23,3 +23,12 @@ export interface ClientConnection {
   /** Calls back when it starts retiring. Returns a function that removes the callback. */
   onRetire(callback: () => void): () => void;
 }
+
+/** Adds to what happens when it closes. */
+export function whenClosed(connection: ClientConnection, callback: () => void): void {
+  const earlier = connection.onClose;
+  connection.onClose = (): void => {
+    earlier?.();
+    callback();
+  };
+}

@@ -57,7 +57,12 @@ export abstract class Exchange {
   address: string | undefined;
   host = "";
   path = "";
+  /** The path as the client spelt it. */
+  sentPath = "";
+  /** Whether an upstream or a mount gets `sentPath`. If not, it gets `path`, encoded again. */
+  keepsPath = false;
   query = "";
+  isFromTrustedProxy = false;
   domain?: Domain;
   captures: readonly (string | undefined)[] = NO_CAPTURES;
   /** The object that the application sees. Made when its code is first called. */

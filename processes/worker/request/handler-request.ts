@@ -74,6 +74,8 @@ export class HandlerRequest implements Request {
   }
 
   get path(): string {
+    // A validator that judges by the path has judged this form, so no upstream may get another.
+    this.#exchange.keepsPath = false;
     return this.#exchange.path;
   }
 

@@ -19,6 +19,8 @@ export function minionEndpoint(
   const endpoint = guard(target, route, settings, application);
   return (exchange) => {
     const forwarded = exchange as ForwardedExchange;
+    // Only the front has the domain's rules.
+    exchange.keepsPath &&= forwarded.frontKeepsPath;
     if (forwarded.routeKey === key) endpoint(exchange);
     else forwarded.refuse();
   };

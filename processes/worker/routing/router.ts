@@ -1,18 +1,18 @@
-import type { Domain, HttpSettings, Route } from "../../../settings/model.ts";
+import type { Domain, HttpSettings, Route, Settings } from "../../../settings/model.ts";
 import { inMatchingOrder, takesMethod } from "../../../settings/queries.ts";
 import { compileRegex, type Regex } from "../../../settings/regex.ts";
 import type { Endpoint, Exchange } from "../core/exchange.ts";
 import { RateLimiter } from "./guards/rate-limit.ts";
 import { type CompiledRule, compileRule } from "./rules.ts";
+import { type RouteEntry, SentPathCheck } from "./sent-path.ts";
 
 const HANDLER_METHODS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
 const BODILESS_METHODS = ["GET", "HEAD", "OPTIONS"];
 
-interface Entry {
-  route: Route;
+interface Entry extends RouteEntry {
   regex?: Regex;
-  /** Unset: any. */
-  methods?: readonly string[];
+  /** Set if the endpoint passes requests on, and may do so with the path as sent. */
+  sentPaths?: SentPathCheck;
   endpoint: Endpoint;
 }
 
@@ -29,12 +29,16 @@ export class Router {
   /** For the path of each exact route, everything that matches it, so that no list is searched. */
   readonly #byPath = new Map<string, Entry[]>();
 
-  constructor(domain: Domain, http: HttpSettings, createEndpoint: (route: Route) => Endpoint) {
+  constructor(domain: Domain, { http, proxy }: Settings, createEndpoint: (route: Route) => Endpoint) {
     this.#limiter = domain.rateLimit && RateLimiter.of(domain.rateLimit);
     this.#rules = domain.rules.map(compileRule);
+    const all: Entry[] = [];
+    const check = proxy.path === "sent" ? new SentPathCheck(domain.rules, all) : undefined;
     for (const route of inMatchingOrder(domain.routes)) {
       const regex = route.match === "regex" ? compileRegex(route.path) : undefined;
-      const entry = { route, regex, methods: methodsOf(route, http), endpoint: createEndpoint(route) };
+      const sentPaths = passesOn(route) ? check : undefined;
+      const entry = { route, regex, sentPaths, methods: methodsOf(route, http), endpoint: createEndpoint(route) };
+      all.push(entry);
       if (route.match === "exact") {
         const earlier = this.#byPath.get(route.path) ?? this.#patterns.filter((other) => matches(other, route.path));
         this.#byPath.set(route.path, [...earlier, entry]);
@@ -56,8 +60,11 @@ export class Router {
       if (!known && !matches(entry, path)) continue;
       if (entry.methods && !entry.methods.includes(method)) {
         allowed = new Set([...(allowed ?? []), ...entry.methods]);
+        // An upstream further down may read "get" as the GET that this route takes.
+        if (entry.methods.includes(method.toUpperCase())) break;
         continue;
       }
+      if (entry.sentPaths) exchange.keepsPath = entry.sentPaths.allows(exchange.sentPath, path, method, entry.route);
       if (entry.regex) exchange.captures = entry.regex.captures(path) ?? [];
       if ((exchange.body?.declaredLength ?? 0) > exchange.service.http.bodyMax) exchange.respond(413);
       else entry.endpoint(exchange);
@@ -66,6 +73,10 @@ export class Router {
     if (allowed) exchange.respond(405, ["allow", [...allowed].join(", ")]);
     else exchange.respond(404);
   }
+}
+
+function passesOn({ match, target }: Route): boolean {
+  return match === "prefix" && (target.kind === "proxy" || target.kind === "mount");
 }
 
 function matches({ route, regex }: Entry, path: string): boolean {

@@ -56,7 +56,7 @@ export class Site implements Service {
     this.#limiter = this.http.rateLimit && RateLimiter.of(this.http.rateLimit);
     this.#loggingDomain = domains.find((domain) => domain.accessLog);
     for (const domain of domains) {
-      this.#routers.set(domain, new Router(domain, this.http, (route) => createEndpoint(route, context)));
+      this.#routers.set(domain, new Router(domain, settings, (route) => createEndpoint(route, context)));
     }
   }
 
@@ -64,7 +64,7 @@ export class Site implements Service {
     this.#requests.active++;
     if (this.#measuresLatency) exchange.startedAt = performance.now();
     try {
-      if (this.#proxies) exchange.address = this.#proxies.clientOf(exchange);
+      this.#proxies?.identifyClient(exchange);
       const problem = this.#locate(exchange);
       const malformed = exchange.fault ?? problem;
       if (!malformed && (answerChallenge(exchange) || this.#limiter?.refuses(exchange))) return;
@@ -104,7 +104,8 @@ export class Site implements Service {
     if (target.length > MAX_TARGET) return 414;
     if (target === "*" && exchange.method === "OPTIONS") return 204;
     const mark = target.indexOf("?");
-    const path = normalisePath(mark < 0 ? target : target.slice(0, mark));
+    exchange.sentPath = mark < 0 ? target : target.slice(0, mark);
+    const path = normalisePath(exchange.sentPath);
     if (path === undefined) return 400;
     exchange.path = path;
     if (mark >= 0) exchange.query = target.slice(mark + 1);

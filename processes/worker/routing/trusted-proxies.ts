@@ -17,7 +17,7 @@ function readAddress(entry: string): string | undefined {
   return new SocketAddress({ address, family: familyOf(address) }).address.replace(/^::ffff:(?=\d+\.)/, "");
 }
 
-/** The peers whose x-forwarded-for is believed. */
+/** The peers whose forwarding headers are believed. */
 export class TrustedProxies {
   readonly #blocks = new BlockList();
   readonly #trustsUnix: boolean;
@@ -32,14 +32,15 @@ export class TrustedProxies {
   }
 
   /** Each proxy appends its peer, so the list is believed from the right, as far as the first that is not trusted. */
-  clientOf(exchange: Exchange): string | undefined {
-    let client = exchange.address;
+  identifyClient(exchange: Exchange): void {
+    exchange.isFromTrustedProxy = this.#trusts(exchange.address);
+    if (!exchange.isFromTrustedProxy) return;
     for (const entry of exchange.header("x-forwarded-for")?.split(",").slice(-MAX_HOPS).reverse() ?? []) {
-      const named = this.#trusts(client) ? readAddress(entry.trim()) : undefined;
+      const named = readAddress(entry.trim());
       if (named === undefined) break;
-      client = named;
+      exchange.address = named;
+      if (!this.#trusts(named)) break;
     }
-    return client;
   }
 
   #trusts(address: string | undefined): boolean {

@@ -1,7 +1,7 @@
 import { Socket } from "node:net";
 import { answer, reasonOf } from "../../../../ipc/cluster/handshake.ts";
 import type { Body, Dispatcher } from "../../../../ipc/messages.ts";
-import type { ClientConnection } from "../../core/client-connection.ts";
+import { type ClientConnection, whenClosed } from "../../core/client-connection.ts";
 import { Link } from "./link.ts";
 
 /** Added to the load of a link that is to be taken only if there is no other. */
@@ -40,7 +40,7 @@ class Balancer {
     this.#unpin(connection);
     this.#pins.set(connection, { link, linksAdded: this.#linksAdded });
     link.pins++;
-    connection.onClose ??= () => this.#unpin(connection);
+    if (!pin) whenClosed(connection, () => this.#unpin(connection));
     return link;
   }
 

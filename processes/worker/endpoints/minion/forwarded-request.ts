@@ -5,7 +5,15 @@ import type { Exchange } from "../../core/exchange.ts";
 import { appendHeader, findHeader, type HeaderList } from "../../core/headers.ts";
 import { HandlerRequest, requestOf } from "../../request/handler-request.ts";
 import { failWith } from "../../request/response/failure.ts";
-import { CLIENT_FIELD, type ForwardMode, GRANTED, HEAD_FIELD, MAX_HEAD, packed } from "../../transport/cluster/wire.ts";
+import {
+  CLIENT_FIELD,
+  type ForwardMode,
+  GRANTED,
+  HEAD_FIELD,
+  MAX_HEAD,
+  PATH_KEPT,
+  packed,
+} from "../../transport/cluster/wire.ts";
 import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
 import { ErrorCode, type Stream, type StreamListener } from "../../transport/http2/stream.ts";
 import { openTunnel } from "../proxy/tunnel.ts";
@@ -88,9 +96,9 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
 
   #send(link: Link): void {
     const exchange = this.#exchange;
-    const { method, target, version, rawHeaders, body } = exchange;
+    const { method, target, version, rawHeaders, keepsPath, body } = exchange;
     const client = packedClients.getOrInsertComputed(exchange.connection, packClient);
-    const head = packed([this.#mode, exchange.domain?.server ?? "", target, version, rawHeaders]);
+    const head = packed([this.#mode, exchange.domain?.server ?? "", target, version, rawHeaders, keepsPath]);
     if (client.length + head.length > MAX_HEAD) return exchange.respond(431);
     const fields = `${CLIENT_FIELD}: ${client}\r\n${HEAD_FIELD}: ${head}\r\n`;
     const start = `:method: ${method}\r\n:scheme: https\r\n:authority: minion\r\n:path: ${this.#routeKey}\r\n`;
@@ -163,6 +171,7 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
     this.#upload?.forget();
     if (this.#isGranted && this.#onPass) {
       exchange.addedHeaders = headers;
+      exchange.keepsPath &&= status === PATH_KEPT;
       this.#release();
       return this.#onPass();
     }

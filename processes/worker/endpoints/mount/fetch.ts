@@ -13,8 +13,10 @@ const FORBIDDEN_METHODS = ["CONNECT", "TRACE", "TRACK"];
 
 export async function serveFetch(exchange: Exchange, prefix: string, application: FetchApplication): Promise<void> {
   const { method, body, signal } = exchange;
-  const url = `${schemeOf(exchange)}://${authorityOf(exchange)}${forwardedTarget(exchange, prefix)}`;
-  if (FORBIDDEN_METHODS.includes(method)) return exchange.respond(501);
+  // A URL would turn a backslash in its path into a slash.
+  const target = forwardedTarget(exchange, prefix).replace(/^[^?]*\\/, (path) => path.replaceAll("\\", "%5C"));
+  const url = `${schemeOf(exchange)}://${authorityOf(exchange)}${target}`;
+  if (FORBIDDEN_METHODS.includes(method.toUpperCase())) return exchange.respond(501);
   if (!URL.canParse(url)) return exchange.respond(400);
 
   const hasBody = body && method !== "GET" && method !== "HEAD";

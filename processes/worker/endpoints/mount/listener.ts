@@ -15,6 +15,7 @@ export function serveListener(exchange: Exchange, prefix: string, listener: Requ
   const socket = new ExchangeSocket(exchange);
   const request = createRequest(exchange, prefix, socket, forwardedHeaders(exchange, prefix));
   const response = createResponse(request, socket);
+  socket.response = response;
 
   // The rest is what Node's own server does for a connection.
   socket.on("timeout", () => {

@@ -9,6 +9,8 @@ import { wantsWebSocket } from "../../transport/connection/upgrade.ts";
 import { type FetchApplication, serveFetch } from "./fetch.ts";
 import { type RequestListener, serveListener, serveUpgrade } from "./listener.ts";
 
+const http = process.getBuiltinModule("node:http");
+
 /** Gives a request to the application. A throw or a rejection is the application's failure. */
 type Dispatch = (exchange: Exchange) => unknown;
 
@@ -36,6 +38,7 @@ export function createMount(prefix: string, reference: ExportName, application: 
 
   return (exchange) => {
     if (exchange.isFinished) return;
+    if (isMiscased(exchange.method)) return exchange.respond(501);
     const fail = (error: unknown): void => failWith(exchange, error, culprit);
     try {
       const result = tracked.call(exchange);
@@ -44,6 +47,12 @@ export function createMount(prefix: string, reference: ExportName, application: 
       fail(error);
     }
   };
+}
+
+/** Express would give "post" to its POST handlers, past middleware that compares req.method with "POST". */
+function isMiscased(method: string): boolean {
+  const upperCase = method.toUpperCase();
+  return method !== upperCase && http.METHODS.includes(upperCase);
 }
 
 async function dispatchTo(exported: unknown, prefix: string): Promise<Dispatch> {

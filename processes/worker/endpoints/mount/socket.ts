@@ -1,4 +1,5 @@
 import { addAbortListener } from "node:events";
+import type { ServerResponse } from "node:http";
 import { type AddressInfo, isIP } from "node:net";
 import { Duplex } from "node:stream";
 import type { SocketAddress } from "../../../../native/index.ts";
@@ -22,6 +23,8 @@ const END_OF_HEAD = "\r\n\r\n";
  * response head and then the unframed body, and sends them through the exchange.
  */
 export class ExchangeSocket extends Duplex {
+  /** Unset for an upgrade. */
+  response?: ServerResponse;
   readonly #exchange: Exchange;
   /** What has been written of the head. Unset once it is whole. */
   #head?: string = "";
@@ -128,6 +131,8 @@ export class ExchangeSocket extends Duplex {
 
   override _destroy(error: Error | null, callback: Callback): void {
     this.setTimeout(0);
+    // Applications close the socket straight after a refusal, before its "finish" event.
+    if (this.response?.writableEnded && this.writableLength === 0) this.complete();
     this.#exchange.abort();
     callback(error);
   }

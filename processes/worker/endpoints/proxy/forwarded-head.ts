@@ -2,34 +2,48 @@
 
 import { authorityOf, schemeOf } from "../../core/client.ts";
 import type { Exchange } from "../../core/exchange.ts";
+import { findHeader } from "../../core/headers.ts";
 import { forEachEndToEnd } from "../../core/hop-by-hop.ts";
-import { encodeByte, encodePath } from "../../core/target.ts";
+import { encodeByte, encodePath, sentPrefixLength } from "../../core/target.ts";
 
 /** Headers that only this server may set. CGI and its like read "_" as "-", and "proxy" as HTTP_PROXY. */
 const OURS = /^(?:host|content[-_]length|expect|proxy|forwarded|x[-_]forwarded[-_].*|x[-_]real[-_]ip)$/;
+/** Those of them that a trusted proxy may set too. An underscore marks one that it has passed on unawares. */
+const FROM_TRUSTED_PROXY = /^(?:forwarded|x-forwarded-(?!for$|prefix$)[^_]+)$/;
+const NOT_IN_TARGET = /[#\x80-\xff]/g;
 
-/** The normalised path with `base` in place of `prefix`, and the query. */
-export function forwardedTarget({ path, query }: Exchange, prefix: string = "/", base: string = "/"): string {
-  const target = base + encodePath(path.slice(prefix.length));
-  return query === "" ? target : `${target}?${query.replace(/[#\x80-\xff]/g, encodeByte)}`;
+/** The path with `base` in place of `prefix`, and the query. */
+export function forwardedTarget(exchange: Exchange, prefix: string = "/", base: string = "/"): string {
+  const { path, sentPath, query } = exchange;
+  const rest = exchange.keepsPath
+    ? sentPath.slice(sentPrefixLength(sentPath, prefix))
+    : encodePath(path.slice(prefix.length));
+  const target = query === "" && !exchange.target.endsWith("?") ? base + rest : `${base}${rest}?${query}`;
+  // A path that is its own normal form has no such byte.
+  return query === "" && sentPath === path ? target : target.replace(NOT_IN_TARGET, encodeByte);
 }
 
 /** Alternating names and values, for HTTP/1.1. `removedPrefix` is what was cut from the start of the path. */
 export function forwardedHeaders(exchange: Exchange, removedPrefix: string, host?: string): string[] {
-  const { address, body } = exchange;
+  const { address, body, isFromTrustedProxy } = exchange;
   const authority = authorityOf(exchange);
   const headers = ["host", host ?? authority];
   const cookies: string[] = [];
+  let outerPrefix = "";
   forEachEndToEnd(exchange.rawHeaders, (name, value) => {
     if (name === "cookie") cookies.push(value);
-    else if (!OURS.test(name)) headers.push(name, value);
+    else if (!OURS.test(name) || (isFromTrustedProxy && FROM_TRUSTED_PROXY.test(name))) headers.push(name, value);
+    else if (isFromTrustedProxy && name === "x-forwarded-prefix") outerPrefix = value.replace(/\/$/, "");
   });
   // HTTP/2 sends each cookie as a header of its own.
   if (cookies.length > 0) headers.push("cookie", cookies.join("; "));
 
-  headers.push("x-forwarded-host", authority, "x-forwarded-proto", schemeOf(exchange));
+  const lacks = (name: string): boolean => !isFromTrustedProxy || findHeader(headers, name) === undefined;
+  if (lacks("x-forwarded-host")) headers.push("x-forwarded-host", authority);
+  if (lacks("x-forwarded-proto")) headers.push("x-forwarded-proto", schemeOf(exchange));
   if (address !== undefined) headers.push("x-forwarded-for", address, "x-real-ip", address);
-  if (removedPrefix !== "/") headers.push("x-forwarded-prefix", encodePath(removedPrefix.slice(0, -1)));
+  const prefix = removedPrefix === "/" ? outerPrefix : outerPrefix + encodePath(removedPrefix.slice(0, -1));
+  if (prefix !== "") headers.push("x-forwarded-prefix", prefix);
 
   if (body && body.declaredLength === undefined) headers.push("transfer-encoding", "chunked");
   else if (body || !isSafe(exchange.method)) headers.push("content-length", String(body?.declaredLength ?? 0));

@@ -1,7 +1,7 @@
 import { addAbortListener } from "node:events";
-import type { ClientRequest, IncomingMessage } from "node:http";
+import type { Agent, ClientRequest, IncomingMessage } from "node:http";
 import type { Socket } from "node:net";
-import { codeOf, messageOf } from "../../../../base/errors.ts";
+import { messageOf } from "../../../../base/errors.ts";
 import { log, ThrottledLog } from "../../../../base/log.ts";
 import type { ProxySettings } from "../../../../settings/model.ts";
 import { authorityOf, schemeOf } from "../../core/client.ts";
@@ -10,7 +10,15 @@ import type { HeaderList } from "../../core/headers.ts";
 import { returnedHeaders } from "../../core/hop-by-hop.ts";
 import { encodePath } from "../../core/target.ts";
 import { UPGRADE_HEADERS, wantsWebSocket } from "../../transport/connection/upgrade.ts";
+import {
+  endsWithConnection,
+  finishUpload,
+  hasHiddenReset,
+  isDisconnection,
+  readBeforeFailing,
+} from "./early-answer.compat.ts";
 import { forwardedHeaders, forwardedTarget, isSafe } from "./forwarded-head.ts";
+import { isConnectionLogin, mayBeLoggedIn, openPrivatePool, preferLoggedIn, privatePoolOf } from "./private-pools.ts";
 import { openTunnel } from "./tunnel.ts";
 import type { Upstream } from "./upstream.ts";
 
@@ -28,6 +36,8 @@ export class ProxyRequest {
   readonly #settings: ProxySettings;
   #request?: ClientRequest;
   #response?: IncomingMessage;
+  /** Set if the request goes on a connection that is this client's alone. */
+  #privatePool?: Agent;
   /** From here on the upstream may have acted on the request. */
   #isSent = false;
   #timer?: NodeJS.Timeout;
@@ -35,7 +45,7 @@ export class ProxyRequest {
   constructor(exchange: Exchange, prefix: string, candidates: Upstream[], settings: ProxySettings) {
     this.#exchange = exchange;
     this.#prefix = prefix;
-    this.#candidates = candidates;
+    this.#candidates = preferLoggedIn(exchange, candidates);
     this.#settings = settings;
   }
 
@@ -58,19 +68,15 @@ export class ProxyRequest {
     // Servers refuse a Host that is not the name from the handshake.
     const headers = forwardedHeaders(exchange, removed, isSecure ? origin.slice("https://".length) : undefined);
     if (wantsWebSocket(exchange)) headers.push(...UPGRADE_HEADERS);
-    const request = this.#upstream.request(
-      exchange.method,
-      forwardedTarget(exchange, removed, path),
-      headers,
-      mayReuse,
-    );
+    const target = forwardedTarget(exchange, removed, path);
+    const request = this.#upstream.request(exchange.method, target, headers, this.#chooseAgent(mayReuse));
     this.#request = request;
     this.#isSent = false;
 
     request.on("error", (error) => {
-      if (request === this.#request && !this.#response?.complete) this.#recover(error);
+      if (request === this.#request && !this.#response?.complete && !this.#endsRefusal(error)) this.#recover(error);
     });
-    request.on("response", (response) => this.#guard(() => this.#relay(response)));
+    request.on("response", (response) => this.#onResponse(request, response));
     request.on("upgrade", (response, socket, early) => this.#guard(() => this.#tunnel(response, socket, early)));
     if (request.reusedSocket) return this.#send(request);
 
@@ -81,6 +87,15 @@ export class ProxyRequest {
     request.on("socket", (socket) => socket.once(isSecure ? "secureConnect" : "connect", () => this.#send(request)));
   }
 
+  #chooseAgent(mayReuse: boolean): Agent {
+    const exchange = this.#exchange;
+    const upstream = this.#upstream;
+    this.#privatePool =
+      privatePoolOf(exchange, upstream) ??
+      (isConnectionLogin(exchange) ? openPrivatePool(exchange, upstream) : undefined);
+    return this.#privatePool ?? (mayReuse ? upstream.pool : upstream.unpooled);
+  }
+
   #send(request: ClientRequest): void {
     const { body } = this.#exchange;
     this.#isSent = true;
@@ -88,6 +103,8 @@ export class ProxyRequest {
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#onSilence(request), this.#settings.timeout);
     if (!body) return void request.end();
+    if (request.socket) readBeforeFailing(request.socket);
+    else request.once("socket", readBeforeFailing);
     // Sends the head. flushHeaders would re-encode bytes above ASCII.
     request.write(NO_BYTES);
     body.pipe(request);
@@ -102,16 +119,36 @@ export class ProxyRequest {
     else this.#fail(new UpstreamTimeout(`silent for ${this.#settings.timeout} ms`));
   }
 
+  #onResponse(request: ClientRequest, response: IncomingMessage): void {
+    const relay = (): void => this.#guard(() => this.#relay(response));
+    this.#response = response;
+    response.on("error", () => this.#fail(new Error("it broke its answer off")));
+    if (!this.#privatePool && mayBeLoggedIn(response)) request.shouldKeepAlive = false;
+    // The next step of a login needs both connections, and either would close over an unfinished body.
+    const isChallenge = this.#privatePool && response.statusCode === 401 && request.shouldKeepAlive;
+    if (isChallenge && this.#exchange.body && !request.writableFinished) finishUpload(request, response.socket, relay);
+    else relay();
+  }
+
+  /** A server that refuses an upload and closes with it unread sends a reset. For a body of no length, that is the end. */
+  #endsRefusal(error: unknown): boolean {
+    const response = this.#response;
+    if (!response || !this.#isRefusal(response) || !endsWithConnection(response)) return false;
+    return isDisconnection(error) && response.socket.readableLength === 0;
+  }
+
+  #isRefusal({ statusCode = 0 }: IncomingMessage): boolean {
+    return this.#exchange.body !== undefined && statusCode >= 300;
+  }
+
   #relay(response: IncomingMessage): void {
     const exchange = this.#exchange;
     const { statusCode: status = 0, headers } = response;
     const { "content-length": length, "transfer-encoding": coding = "chunked" } = headers;
-    this.#response = response;
     if (status < 200 || status > 599) throw new Error(`it answered with status ${status}`);
     if (coding.toLowerCase() !== "chunked") throw new Error("it used a transfer coding other than chunked");
 
     this.#timer?.refresh();
-    response.on("error", () => this.#fail(new Error("it broke its answer off")));
     if (!exchange.begin(status, this.#headersOf(response), length === undefined ? undefined : Number(length))) {
       response.resume();
       return;
@@ -125,7 +162,12 @@ export class ProxyRequest {
         response.resume();
       });
     });
-    response.on("end", () => this.#guard(() => exchange.end()));
+    const { socket } = response;
+    response.on("end", () => {
+      const isCut = hasHiddenReset(socket) && endsWithConnection(response) && !this.#isRefusal(response);
+      if (isCut) this.#fail(new Error("it broke its answer off"));
+      else this.#guard(() => exchange.end());
+    });
   }
 
   /** Rewrites a Location that names the upstream's own URL to the public one. */
@@ -161,7 +203,7 @@ export class ProxyRequest {
   #recover(error: unknown): void {
     const { method, body, isFinished } = this.#exchange;
     if (isFinished) return;
-    const wasStale = this.#request?.reusedSocket && !this.#response && /^(ECONNRESET|EPIPE)$/.test(codeOf(error) ?? "");
+    const wasStale = this.#request?.reusedSocket && !this.#response && isDisconnection(error);
     this.#release();
     if (wasStale && isSafe(method) && !body) return this.#attempt(false);
     if (!this.#isSent) this.#upstream.isDown = true;

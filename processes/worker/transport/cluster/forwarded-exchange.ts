@@ -4,11 +4,12 @@ import type { UpgradableExchange } from "../connection/upgrade.ts";
 import { Http2Exchange } from "../http2/exchange.ts";
 import { ErrorCode } from "../http2/stream.ts";
 import type { ForwardedConnection } from "./forwarded-connection.ts";
-import type { PackedHead } from "./wire.ts";
+import { PATH_KEPT, type PackedHead } from "./wire.ts";
 
 /** A request that the front has forwarded to this minion, and its response. */
 export class ForwardedExchange extends Http2Exchange implements UpgradableExchange {
   readonly routeKey: string;
+  readonly frontKeepsPath: boolean;
   readonly wantsUpgrade: boolean;
   readonly #connection: ForwardedConnection;
   #isBodyHeldBack: boolean;
@@ -17,7 +18,7 @@ export class ForwardedExchange extends Http2Exchange implements UpgradableExchan
     connection: ForwardedConnection,
     service: Service,
     { method, routeKey }: { method: string; routeKey: string },
-    [mode, , target, version, rawHeaders]: PackedHead,
+    [mode, , target, version, rawHeaders, keepsPath]: PackedHead,
   ) {
     const upgrade = mode === "upgrade";
     super({ connection, service }, connection.stream, {
@@ -29,6 +30,7 @@ export class ForwardedExchange extends Http2Exchange implements UpgradableExchan
       fault: undefined,
     });
     this.routeKey = routeKey;
+    this.frontKeepsPath = keepsPath === true;
     this.wantsUpgrade = upgrade;
     this.#connection = connection;
     this.#isBodyHeldBack = mode === "verdict";
@@ -43,7 +45,7 @@ export class ForwardedExchange extends Http2Exchange implements UpgradableExchan
   /** Tells the front that the request has passed the guards, and which headers they have set. */
   pass(): void {
     this.#connection.grant();
-    this.respond(204);
+    this.respond(this.keepsPath ? PATH_KEPT : 204);
   }
 
   /** Tells the front that nothing has been done, so that it may try another minion. */

@@ -19,10 +19,20 @@ export interface ClientFacts {
 /** What the front asks for: a response, a WebSocket if the application accepts one, or only the guards' verdict. */
 export type ForwardMode = "answer" | "upgrade" | "verdict";
 
-export type PackedHead = [mode: ForwardMode, server: string, target: string, version: string, rawHeaders: string[]];
+export type PackedHead = [
+  mode: ForwardMode,
+  server: string,
+  target: string,
+  version: string,
+  rawHeaders: string[],
+  keepsPath?: boolean,
+];
 
 /** An interim status: the upgrade was accepted, or the request passed the guards. No application can send it. */
 export const GRANTED = 102;
+
+/** The status of a verdict that lets the request on with its path as sent. With any other, it is normalised. */
+export const PATH_KEPT = 200;
 
 /** The payload of a PING with which a minion worker asks for no more requests. A GOAWAY would refuse some. */
 export const RETIRING = "retiring";
