@@ -2,6 +2,7 @@
 import * as v from "valibot";
 import type { ForwardedSignal } from "../base/signals.ts";
 import type { Jail } from "../sandbox/enter.ts";
+import type { ResolverFiles } from "../sandbox/resolver.ts";
 import type { AcmeSettings, Settings } from "../settings/model.ts";
 import { clusterMessages } from "./cluster/messages.ts";
 import { count, fromParent, logLine, nothing } from "./shapes.ts";
@@ -73,6 +74,8 @@ interface Definition {
 export const messages = {
   // The parent to any child.
   confine: { body: fromParent<Jail>(), answer: nothing },
+  /** One of them has changed. */
+  resolverFiles: { body: fromParent<ResolverFiles>() },
 
   // Any child to the parent.
   log: { body: logLine },

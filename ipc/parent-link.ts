@@ -4,6 +4,7 @@ import { sendLogTo } from "../base/log.ts";
 import { writeOutputSynchronously } from "../base/output.compat.ts";
 import { giveMemoryBackSoon } from "../native/garbage.compat.ts";
 import { enterJail } from "../sandbox/enter.ts";
+import { hostNames } from "../sandbox/host-names.ts";
 import { Channel } from "./channel.ts";
 import type { Dispatcher } from "./messages.ts";
 import { type FrameListener, FrameSocket } from "./socket.ts";
@@ -29,6 +30,7 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
     receive: receiveWithSpare,
     dispatcher: {
       ...dispatcher,
+      resolverFiles: (files) => hostNames.update(files),
       confine(jail) {
         const deniedCalls = enterJail(jail);
         if (deniedCalls !== undefined) parent.tell("filterLoaded", undefined, deniedCalls);

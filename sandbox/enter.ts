@@ -5,7 +5,7 @@ import { relative } from "node:path";
 import { failure } from "../base/errors.ts";
 import { isWithin } from "../base/paths.ts";
 import { native } from "../native/index.ts";
-import { keepHostNames } from "./host-names.ts";
+import { hostNames } from "./host-names.ts";
 import { keepMemoryUsage } from "./memory-usage.ts";
 import type { User } from "./users.ts";
 
@@ -31,10 +31,8 @@ export function insideJail(path: string): string | undefined {
 export function enterJail(jail: Jail): number | undefined {
   const hasCapabilities = !/^CapPrm:\s*0+$/m.test(readFileSync("/proc/self/status", "utf8"));
   const threads = openSync("/proc/self/task", "r");
-  if (jail.chroot) {
-    keepHostNames();
-    keepMemoryUsage();
-  }
+  hostNames.prepare(jail.chroot);
+  if (jail.chroot) keepMemoryUsage();
 
   try {
     native.enterDirectory(jail.directory, jail.chroot, jail.user?.uid ?? process.getuid?.() ?? 0);

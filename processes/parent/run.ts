@@ -6,6 +6,7 @@ import { native } from "../../native/index.ts";
 import type { ClusterNode } from "./cluster/node.ts";
 import type { Source } from "./configuration.ts";
 import { PARENT_TITLE } from "./pid-file.ts";
+import { watchResolverFiles } from "./resolver-files.ts";
 import { Server } from "./server.ts";
 import { ServerLog } from "./server-log.ts";
 
@@ -24,6 +25,7 @@ export function runServer(options: RunOptions): Promise<number> {
   process.title = PARENT_TITLE;
   const log = new ServerLog(options.quiet);
   giveMemoryBackSoon();
+  watchResolverFiles();
   const server = new Server(options, log, options.cluster?.(log));
   process.on("SIGHUP", () => void server.reload());
   process.on("SIGUSR1", () => void server.reloadCertificates());
