@@ -4,8 +4,10 @@ import { mkdirSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
 import { before, describe, test } from "node:test";
+import tls from "node:tls";
 import { makeCertificate } from "../support/certificates.ts";
 import { dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
+import { listening } from "../support/peers.ts";
 import { PASSWORD, startPostgres } from "../support/postgres.ts";
 import { needsRoot } from "../support/prerequisites.ts";
 import { launchServer, makeDirectory, site, startServer, suiteScope } from "../support/server.ts";
@@ -15,9 +17,11 @@ const authority = await makeCertificate({ name: "Database CA", ca: true });
 const stranger = await makeCertificate({ name: "Another CA", ca: true });
 const files = { "ca.crt": authority.cert, "stranger.crt": stranger.cert };
 
+const certificate = await makeCertificate({ name: "localhost", issuer: authority });
+
 const suite = suiteScope();
 const postgres = await startPostgres(suite, {
-  certificate: await makeCertificate({ name: "localhost", issuer: authority }),
+  certificate,
   hba: `hostnossl all secure all reject
     hostssl all plain all reject
     host all clear all password
@@ -82,6 +86,21 @@ describe("from directives", () => {
     "password=''": /^28P01 .*needs a password/,
     [`password=not-${PASSWORD}`]: /^28P01 password authentication failed/,
     "dbname=absent": /^3D000/,
+    "require_auth=scram-sha-256": /^tls/,
+    "require_auth=scram-sha-256 user=clear": /^08001 require_auth does not allow .* password/,
+    "require_auth=scram-sha-256 user=trusted": /^08001 require_auth does not allow .* none/,
+    "require_auth=!scram-sha-256": /^08001 require_auth does not allow/,
+    "require_auth=md5,password user=clear": /^tls/,
+    "require_auth=!password user=trusted": /^tls/,
+    "requiressl=1 user=plain": /^28000/,
+    "sslmode=require sslnegotiation=direct": /^tls/,
+    "sslmode=verify-full sslrootcert=ca.crt host=localhost sslsni=0 load_balance_hosts=random": /^tls/,
+    "target_session_attrs=read-write keepalives_interval=5 keepalives_count=2": /^tls/,
+    "target_session_attrs=primary options='-c default_transaction_read_only=on'": /^tls/,
+    "target_session_attrs=read-write options='-c default_transaction_read_only=on'": /^08001 .*not read-write/,
+    "target_session_attrs=standby": /^08001 .*not standby, which target_session_attrs/,
+    "passfile=absent": /^tls/,
+    "passfile=absent password=''": /^28P01 .*passfile is not supported/,
     "host=SOCKETS sslmode=require": /^plain/,
   };
   const scope = suiteScope();
@@ -137,6 +156,25 @@ describe("from code", () => {
     assert.match(await reach(server, "c", `${base} host=${postgres.directory}`), /or pledge unix\n/);
   });
 
+  test("PGREQUIRESSL and PGREQUIREAUTH keep the password from a server that asks for it in clear", async (t) => {
+    const env = { PGREQUIRESSL: "1", PGREQUIREAUTH: "scram-sha-256", PGSSLCERT: "client.crt" };
+    const server = await start(t, "pledge inet", { env });
+    let received = "";
+    const asksInClear = net.createServer((socket) =>
+      socket.on("data", (bytes) => {
+        received += bytes;
+        socket.write(bytes.length === 8 ? "N" : Buffer.from("520000000800000003", "hex"));
+      }),
+    );
+    const conninfo = `${base} port=${(await listening(t, asksInClear)).port}`;
+    assert.match(await reach(server, "a", conninfo), /^08001 .*does not support SSL/);
+    assert.match(await reach(server, "b", `${conninfo} sslmode=disable`), /^08001 PGREQUIREAUTH does not allow/);
+    await until(() => asksInClear.sockets.size === 0, "the connections to close");
+    assert.ok(received.includes("app") && !received.includes(PASSWORD));
+    assert.match(await reach(server, "c", base), /^tls/);
+    await server.waitForLog(/PGSSLCERT.*no client certificate/);
+  });
+
   test("with a pledge it connects, and a peer that misbehaves costs only its query", async (t) => {
     const server = await start(t, "pledge inet");
     const workers = server.children("worker");
@@ -149,6 +187,33 @@ describe("from code", () => {
     assert.match(await reach(server, "c", `${asksForKerberos} sslmode=disable`), /^08001 .*Unknown authentication/);
     assert.match(await reach(server, "d", `${await impostor(t)} connect_timeout=1`), /^08001 .*timeout expired/);
     assert.deepEqual(server.children("worker"), workers);
+
+    const hellos = [];
+    const secure = tls.createServer(
+      { cert: certificate.cert, key: certificate.key, ALPNProtocols: ["postgresql"] },
+      (socket) => {
+        hellos.push([socket.servername, socket.getProtocol()]);
+        socket.destroy();
+      },
+    );
+    const direct = `${base} host=localhost port=${(await listening(t, secure)).port} sslmode=require sslnegotiation=direct`;
+    await reach(server, "e", direct);
+    await reach(server, "f", `${direct} sslsni=0 ssl_max_protocol_version=TLSv1.2`);
+    assert.deepEqual(hellos, [
+      ["localhost", "TLSv1.3"],
+      [false, "TLSv1.2"],
+    ]);
+    const old = await listening(
+      t,
+      tls.createServer({ cert: certificate.cert, key: certificate.key, maxVersion: "TLSv1.2" }, (socket) =>
+        socket.resume(),
+      ),
+    );
+    assert.match(
+      await reach(server, "g", `${direct} port=${old.port} ssl_min_protocol_version=TLSv1.3`),
+      /protocol version/,
+    );
+    assert.match(await reach(server, "h", `${direct} port=${old.port}`), /ALPN/);
     assert.deepEqual(denials(server), []);
   });
 });

@@ -1,14 +1,20 @@
 // Connects to a server as libpq would, with sslmode, channel binding and cancel requests.
-import type { Socket } from "node:net";
+import { randomInt } from "node:crypto";
+import dns, { type LookupAddress } from "node:dns";
+import { isIP, type LookupFunction, Socket } from "node:net";
 import { dirname, extname } from "node:path";
-import type { ConnectionOptions } from "node:tls";
-import type { Client, ClientConfig, Connection } from "pg";
+import type { ConnectionOptions, TLSSocket } from "node:tls";
+import type { Client, ClientConfig } from "pg";
 import { DatabaseError } from "../../../../api/db.ts";
 import { codeOf } from "../../../../base/errors.ts";
 import { insideJail } from "../../../../sandbox/enter.ts";
 import type { Conninfo } from "../../../../settings/conninfo.ts";
 import { quoted } from "../../../../settings/errors.ts";
-import { databaseError, driver, SqlState, types } from "./driver.ts";
+import { requireAuth, requireChannelBinding } from "./authentication.ts";
+import { databaseError, driver, SqlState } from "./driver.ts";
+import { Formats } from "./formats.ts";
+import { containParserErrors, keepServerName, sendOnly } from "./pg.compat.ts";
+import { types } from "./types.ts";
 
 export interface Target extends Conninfo {
   name: string;
@@ -20,6 +26,7 @@ export interface Target extends Conninfo {
 
 export interface Link {
   client: Client;
+  formats: Formats;
   /** Asks the server to stop the running statement. Resolves when it has taken note, or cannot be reached. */
   cancel(): Promise<void>;
 }
@@ -68,29 +75,37 @@ async function attempt(target: Target, isSecure: boolean): Promise<Link> {
   if (!user) throw new DatabaseError(SqlState.cannotConnect, `the conninfo of ${quoted(target.name)} needs user=NAME`);
   const path = "socket" in peer ? (insideJail(peer.socket) ?? peer.socket) : "";
   const ssl = isSecure && tlsOptions(target);
+  const sslNegotiation = target.isDirectTls ? "direct" : "postgres";
   const client = new (driver().Client)({
     ...("host" in peer ? peer : { host: dirname(path), port: Number(extname(path).slice(1)) }),
     user,
     // As a function, so that pg never goes looking for ~/.pgpass.
     password() {
       if (password !== undefined) return password;
-      throw new DatabaseError(SqlState.wrongPassword, `the conninfo of ${quoted(target.name)} needs a password`);
+      const hint = target.unreadPassfile ? `, since ${target.unreadPassfile} is not supported` : "";
+      throw new DatabaseError(SqlState.wrongPassword, `the conninfo of ${quoted(target.name)} needs a password${hint}`);
     },
-    database: target.dbname ?? user,
-    options: target.options,
-    application_name: target.applicationName,
     connectionTimeoutMillis: target.connectTimeout,
-    keepAlive: true,
-    keepAliveInitialDelayMillis: target.keepAliveIdle,
+    stream: () => socketFor(target),
     ssl,
-    sslnegotiation: "postgres",
+    sslnegotiation: sslNegotiation,
     enableChannelBinding: target.channelBinding !== "disable",
     types,
   });
   const { connection } = client;
+  const formats = new Formats(connection);
+  const { dbname: database = user, applicationName, options } = target;
+  sendOnly(client, { user, database, application_name: applicationName, ...(options && { options }) });
   containParserErrors(connection);
+  keepServerName(connection);
   await new Promise((resolve, reject) => {
-    if (target.channelBinding === "require") requireChannelBinding(connection, isSecure, reject);
+    const refuse = (problem: string): void => {
+      connection.stream.destroy();
+      reject(new DatabaseError(SqlState.cannotConnect, problem));
+    };
+    if (target.requiredAuth) requireAuth(connection, target.requiredAuth, refuse);
+    if (target.channelBinding === "require") requireChannelBinding(connection, isSecure, refuse);
+    if (target.isDirectTls) connection.on("sslconnect", () => requireAlpn(connection.stream as TLSSocket, refuse));
     client.on("error", reject).connect().then(resolve, reject);
   }).catch((error: unknown) => {
     connection.stream.destroy();
@@ -98,66 +113,62 @@ async function attempt(target: Target, isSecure: boolean): Promise<Link> {
   });
   // A host name may resolve to several servers, and the cancel request must reach this one.
   const { remoteAddress, remotePort } = connection.stream as Socket;
-  return { client, cancel: () => cancel(client, ssl, remotePort ?? path, remoteAddress) };
+  return { client, formats, cancel: () => cancel(client, { ssl, sslNegotiation }, remotePort ?? path, remoteAddress) };
 }
 
-function tlsOptions({ sslMode, serverName, trusted }: Target): ConnectionOptions {
+function socketFor({ peer, keepAlive, shufflesAddresses }: Target): Socket {
+  const socket = new Socket();
+  if ("socket" in peer) return socket;
+  if (shufflesAddresses) {
+    const connectTo = socket.connect.bind(socket);
+    socket.connect = () => connectTo({ ...peer, autoSelectFamily: true, lookup: lookUpShuffled });
+  }
+  return socket.once("connect", () => socket.setKeepAlive(keepAlive));
+}
+
+const lookUpShuffled: LookupFunction = (host, options, done) =>
+  dns.lookup(host, { ...options, all: true }, (error, found = []) => {
+    const shuffled: LookupAddress[] = [];
+    for (const address of found) shuffled.splice(randomInt(shuffled.length + 1), 0, address);
+    done(error, shuffled);
+  });
+
+/** With no exchange ahead of the handshake, only ALPN shows that the peer speaks this protocol. */
+function requireAlpn(socket: TLSSocket, refuse: (problem: string) => void): void {
+  socket.once("secureConnect", () => {
+    if (socket.alpnProtocol !== "postgresql") refuse("sslnegotiation=direct needs ALPN, and so PostgreSQL 17 or later");
+  });
+}
+
+function tlsOptions(target: Target): ConnectionOptions {
+  const { sslMode, serverName, trusted } = target;
   const { checkServerIdentity } = process.getBuiltinModule("node:tls");
   const checksName = sslMode === "verify-full";
   return {
     ca: trusted,
-    servername: process.getBuiltinModule("node:net").isIP(serverName) ? undefined : serverName,
+    servername: target.sendsServerName && !isIP(serverName) ? serverName : undefined,
+    minVersion: target.minTlsVersion,
+    maxVersion: target.maxTlsVersion,
     rejectUnauthorized: checksName || trusted !== undefined,
     checkServerIdentity: (_host, certificate) =>
       checksName ? checkServerIdentity(serverName, certificate) : undefined,
   };
 }
 
-/** pg throws from a socket's event at a message that it cannot read, which would end the worker. */
-function containParserErrors(connection: Connection): void {
-  const attach = connection.attachListeners.bind(connection);
-  connection.attachListeners = (stream) =>
-    attach({
-      on: (event, listener) =>
-        stream.on(event, (data) => {
-          try {
-            listener(data);
-          } catch (error) {
-            connection.stream.destroy(error as Error);
-          }
-        }),
-    });
-}
-
-/** pg uses channel binding where it can, but cannot require it. These listeners run ahead of its own. */
-function requireChannelBinding(connection: Connection, isSecure: boolean, reject: (error: Error) => void): void {
-  let isBound = false;
-  const refuse = (): void => {
-    connection.stream.destroy();
-    reject(new DatabaseError(SqlState.cannotConnect, "channel_binding=require needs TLS and SCRAM on the server"));
-  };
-  connection
-    .on("authenticationCleartextPassword", refuse)
-    .on("authenticationMD5Password", refuse)
-    .on("authenticationSASL", ({ mechanisms }) => (isSecure && mechanisms.includes("SCRAM-SHA-256-PLUS")) || refuse())
-    .on("authenticationSASLFinal", () => {
-      isBound = true;
-    })
-    .on("readyForQuery", () => isBound || refuse());
-}
-
-function cancel(client: Client, ssl: ClientConfig["ssl"], portOrPath: number | string, host?: string): Promise<void> {
-  const connection = new (driver().Connection)({ ssl } as object);
+function cancel(
+  client: Client,
+  security: { ssl: ClientConfig["ssl"]; sslNegotiation: string },
+  portOrPath: number | string,
+  host?: string,
+): Promise<void> {
+  const connection = new (driver().Connection)(security as object);
   const send = (): void => connection.cancel(client.processID, client.secretKey);
   const close = (): void => void connection.stream.destroy();
   const timer = setTimeout(close, CANCEL_TIMEOUT);
   const { promise, resolve } = Promise.withResolvers<void>();
   containParserErrors(connection);
-  connection
-    .on("connect", () => (ssl ? connection.requestSsl() : send()))
-    .on("sslconnect", send)
-    .on("error", close)
-    .on("end", resolve)
-    .connect(portOrPath, host);
+  if (security.sslNegotiation !== "direct")
+    connection.on("connect", () => (security.ssl ? connection.requestSsl() : send()));
+  connection.on("sslconnect", send).on("error", close).on("end", resolve).connect(portOrPath, host);
   return promise.finally(() => clearTimeout(timer));
 }

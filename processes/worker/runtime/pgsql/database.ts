@@ -9,6 +9,8 @@ import {
   type QueryResult,
   type RowStreamOptions,
 } from "../../../../api/db.ts";
+import { log } from "../../../../base/log.ts";
+import { quoted } from "../../../../settings/errors.ts";
 import type { PgsqlSettings } from "../../../../settings/model.ts";
 import { currentRequest } from "../../core/current-request.ts";
 import { cancellationInRequest, signalInRequest } from "../application/abort.ts";
@@ -22,8 +24,11 @@ import { resultOf, statementOf } from "./statement.ts";
 export class PooledDatabase implements Database {
   readonly #pool: Pool;
   readonly #listener: Listener;
+  readonly #name: string;
+  #hasWarned = false;
 
   constructor(target: Target, settings: PgsqlSettings) {
+    this.#name = target.name;
     this.#pool = new Pool(target, settings);
     this.#listener = new Listener(target);
   }
@@ -64,6 +69,13 @@ export class PooledDatabase implements Database {
     const owner = options.detached || exchange?.isFinished ? undefined : exchange;
     const lease = await Lease.take(this.#pool, cancellationInRequest(options), true);
     owner?.onFinish(() => lease.release());
+    if (lease.isPooled && !this.#hasWarned) {
+      this.#hasWarned = true;
+      log.warn(
+        `the database ${quoted(this.#name)} is behind a pooler; unless that is in session mode, ` +
+          "connect() keeps no setting, lock or temporary table from one transaction to the next",
+      );
+    }
     return lease;
   }
 

@@ -11,7 +11,6 @@ declare module "pg" {
     secretKey: number;
   }
   interface Connection {
-    attachListeners(stream: { on(event: string, listener: (data: Buffer) => void): void }): void;
     connect(portOrPath: number | string, host?: string): void;
     requestSsl(): void;
     cancel(processId: number, secretKey: number): void;
@@ -50,16 +49,3 @@ export function databaseError(error: unknown, code: string, step: string): Datab
   const given = Object.entries(fields).filter(([, value]) => value !== undefined);
   return Object.assign(new DatabaseError(error.code ?? code, error.message), Object.fromEntries(given));
 }
-
-const Oid = { text: 25, textArray: 1009, date: 1082, dateArray: 1182, numericArray: 1231 };
-
-/** pg would round a numeric[] to doubles, and make a date an instant that falls on another day in UTC. */
-const READ_AS = new Map([
-  [Oid.date, Oid.text],
-  [Oid.dateArray, Oid.textArray],
-  [Oid.numericArray, Oid.textArray],
-]);
-
-export const types: Pg.CustomTypesConfig = {
-  getTypeParser: (oid: number) => driver().types.getTypeParser(READ_AS.get(oid) ?? oid),
-};

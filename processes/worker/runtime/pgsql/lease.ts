@@ -10,7 +10,7 @@ import {
 import { type Cancellation, cancellationOf, onAbort, untilAborted } from "../application/abort.ts";
 import { SqlState } from "./driver.ts";
 import type { Pool } from "./pool.ts";
-import type { Session } from "./session.ts";
+import { type Session, uniqueName } from "./session.ts";
 import { resultOf, type Statement, statementOf } from "./statement.ts";
 
 const DEFAULT_BATCH_SIZE = 500;
@@ -23,6 +23,8 @@ export class Lease implements DatabaseConnection {
   readonly #resets: boolean;
   readonly #listener: Disposable | undefined;
   #returned?: Promise<void>;
+  /** Set while a stream has a transaction of its own open. */
+  #interruptStream?: () => void;
 
   /** `resets` undoes the session's settings at the end, at the cost of a round trip. */
   static async take(pool: Pool, signal: Cancellation | undefined, resets = false): Promise<Lease> {
@@ -37,6 +39,10 @@ export class Lease implements DatabaseConnection {
     this.#listener = onAbort(signal, () => this.release());
   }
 
+  get isPooled(): boolean {
+    return this.#session.isPooled;
+  }
+
   async query<R>(sql: string, params: readonly unknown[] = [], options: QueryOptions = {}): Promise<QueryResult<R>> {
     const statement = statementOf(sql, params, options.prepare);
     return resultOf(await this.#run(statement, cancellationOf(options, this.#signal)));
@@ -49,10 +55,17 @@ export class Lease implements DatabaseConnection {
     }
     const { text, values } = statementOf(sql, params);
     const signal = cancellationOf(options, this.#signal);
-    const cursor = this.#session.uniqueName();
-    await untilAborted(this.#session.finished, signal);
-    const declaration = `declare ${cursor} no scroll cursor ${this.#session.isInTransaction ? "" : "with hold"} for ${text}`;
-    await this.#run({ text: declaration, values, queryMode: "extended" }, signal);
+    const cursor = uniqueName();
+    await this.#settled(signal);
+    const isHeld = !this.#session.isInTransaction;
+    const declaration = (hold: string): Statement => ({
+      text: `declare ${cursor} no scroll cursor ${hold} for ${text}`,
+      values,
+      queryMode: "extended",
+    });
+    if (isHeld && this.#session.isPooled)
+      return yield* this.#streamInTransaction(declaration(""), cursor, batchSize, signal);
+    await this.#run(declaration(isHeld ? "with hold" : ""), signal);
     try {
       for (;;) {
         const { rows } = await this.#run({ text: `fetch ${batchSize} from ${cursor}` }, signal);
@@ -66,8 +79,8 @@ export class Lease implements DatabaseConnection {
 
   async transaction<T>(work: (transaction: Queryable) => T | Promise<T>, options: DatabaseOptions = {}): Promise<T> {
     const signal = cancellationOf(options, this.#signal);
-    await untilAborted(this.#session.finished, signal);
-    const savepoint = this.#session.isInTransaction ? `savepoint ${this.#session.uniqueName()}` : undefined;
+    await this.#settled(signal);
+    const savepoint = this.#session.isInTransaction ? `savepoint ${uniqueName()}` : undefined;
     await this.#run({ text: savepoint ?? "begin" }, signal);
     try {
       using _listener = onAbort(signal, () => this.release());
@@ -95,7 +108,61 @@ export class Lease implements DatabaseConnection {
     return this.release();
   }
 
+  /**
+   * Behind a pooler, a cursor cannot outlive its transaction. Other statements must not become part of that one, so the
+   * first to come has the remaining rows read and the transaction ended.
+   */
+  async *#streamInTransaction<R>(
+    declaration: Statement,
+    cursor: string,
+    batchSize: number,
+    signal: Cancellation | undefined,
+  ): AsyncGenerator<R> {
+    let rest: Promise<QueryResult<R>> | undefined;
+    const send = async (statement: Statement): Promise<QueryResult<R>> => resultOf(await this.#send(statement, signal));
+    // The stream's own signal must not leave the transaction open.
+    const commit = async (): Promise<unknown> => await this.#send({ text: "commit" }, this.#signal);
+    // Another stream may have begun while this one waited.
+    this.#interruptStream?.();
+    const opening = Promise.all([send({ text: "begin" }), send(declaration)]);
+    this.#interruptStream = () => {
+      this.#interruptStream = undefined;
+      const steps = [send({ text: `fetch all from ${cursor}` }), commit()] as const;
+      rest = Promise.all(steps).then(([fetched]) => fetched);
+      rest.catch(() => {});
+    };
+    let hasFailed = false;
+    try {
+      await opening;
+      while (!rest) {
+        const { rows } = await send({ text: `fetch ${batchSize} from ${cursor}` });
+        yield* rows;
+        if (rows.length < batchSize) return;
+      }
+      yield* (await rest).rows;
+    } catch (error) {
+      hasFailed = true;
+      throw error;
+    } finally {
+      if (!rest) {
+        this.#interruptStream = undefined;
+        await (hasFailed || this.#returned ? this.#undo("rollback") : commit());
+      }
+    }
+  }
+
+  /** Resolves when it is known whether a transaction of the application's is open. */
+  #settled(signal: Cancellation | undefined): Promise<unknown> {
+    this.#interruptStream?.();
+    return untilAborted(this.#session.finished, signal);
+  }
+
   #run(statement: Statement, signal: Cancellation | undefined): ReturnType<Session["run"]> {
+    this.#interruptStream?.();
+    return this.#send(statement, signal);
+  }
+
+  #send(statement: Statement, signal: Cancellation | undefined): ReturnType<Session["run"]> {
     signal?.throwIfAborted();
     if (!this.#returned) return this.#session.run(statement, signal);
     throw new Error("this connection has been released, as its transaction, block or request has ended");

@@ -5,6 +5,7 @@ import { currentRequest } from "../../core/current-request.ts";
 import { untilAborted } from "../application/abort.ts";
 import type { Target } from "./connect.ts";
 import { driver } from "./driver.ts";
+import { checkNotifications } from "./notification-check.ts";
 import { Session } from "./session.ts";
 import { Subscription } from "./subscription.ts";
 
@@ -63,7 +64,7 @@ export class Listener {
   }
 
   async #open(): Promise<Session> {
-    const session = await Session.open(this.#target).catch((error: unknown) => {
+    const session = await openForNotifications(this.#target).catch((error: unknown) => {
       this.#lose(error);
       throw error;
     });
@@ -100,6 +101,17 @@ export class Listener {
     const reconnect = (): unknown => this.#channels.size > 0 && this.#connect().catch(() => {});
     this.#retry = currentRequest.exit(() => setTimeout(reconnect, this.#delay));
     this.#delay = Math.min(2 * this.#delay, LONGEST_DELAY);
+  }
+}
+
+async function openForNotifications(target: Target): Promise<Session> {
+  const session = await Session.open(target);
+  try {
+    if (session.isPooled) await checkNotifications(session, target);
+    return session;
+  } catch (error) {
+    session.close(error);
+    throw error;
   }
 }
 

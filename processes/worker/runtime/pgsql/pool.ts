@@ -9,11 +9,9 @@ import { type Cancellation, onAbort } from "../application/abort.ts";
 import type { Target } from "./connect.ts";
 import { SqlState } from "./driver.ts";
 import { Session } from "./session.ts";
+import { resetFor } from "./session-setup.ts";
 
 const CLEAN_UP_TIMEOUT = 5000;
-/** Like DISCARD ALL, but keeps prepared statements. */
-const RESET = `close all; set session authorization default; reset all; unlisten *;
-  select pg_advisory_unlock_all(); discard temp; discard sequences`;
 
 const overflows = new ThrottledLog("full database queues");
 
@@ -70,7 +68,8 @@ export class Pool {
     try {
       await session.finished;
       if (session.isInTransaction) await session.run({ text: "rollback" }, AbortSignal.timeout(CLEAN_UP_TIMEOUT));
-      if (resets) await session.run({ text: RESET }, AbortSignal.timeout(CLEAN_UP_TIMEOUT));
+      if (resets)
+        await session.run({ text: resetFor(this.#target, session.isPooled) }, AbortSignal.timeout(CLEAN_UP_TIMEOUT));
       this.#offer(session);
     } catch (error) {
       session.close(error);

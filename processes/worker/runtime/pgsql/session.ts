@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Notification, QueryConfig, QueryResult, DatabaseError as ServerError } from "pg";
 import { DatabaseError } from "../../../../api/db.ts";
@@ -6,6 +7,8 @@ import { currentRequest } from "../../core/current-request.ts";
 import { type Cancellation, onAbort } from "../application/abort.ts";
 import { connect, type Link, type Target } from "./connect.ts";
 import { databaseError, SqlState } from "./driver.ts";
+import type { Correction } from "./formats.ts";
+import { requireSessionKind, SERVER_FACTS, type ServerFacts, settingsFor } from "./session-setup.ts";
 import type { Statement } from "./statement.ts";
 
 /** How long a cancelled statement may keep its place in the pool. */
@@ -15,6 +18,11 @@ const CANCEL_INTERVAL = 100;
 const MAX_PREPARED = 500;
 /** The server's routines that report, before running a prepared statement, that it has changed or is gone. */
 const STALE_STATEMENT = ["RevalidateCachedQuery", "FetchPreparedStatement"];
+
+/** For a statement, a cursor or a savepoint. It is random, since a pooler lets other clients use the same session. */
+export function uniqueName(): string {
+  return `redoubt_${randomUUID().replaceAll("-", "")}`;
+}
 
 /** One connection to a server. It runs statements in the order given, and once it has failed it stays failed. */
 export class Session {
@@ -27,7 +35,7 @@ export class Session {
   /** The names of prepared statements, by their text. */
   readonly #prepared = new Map<string, string>();
   #preparedCount = 0;
-  #nameCount = 0;
+  #isPooled = true;
   #unfinished = 0;
   #last: Promise<unknown> = Promise.resolve();
   #settle?: () => void;
@@ -36,7 +44,17 @@ export class Session {
 
   /** A socket outlives the request that happened to need it, and must not keep that request alive. */
   static async open(target: Target): Promise<Session> {
-    return new Session(await currentRequest.exit(() => connect(target)), target.name);
+    const session = new Session(await currentRequest.exit(() => connect(target)), target.name);
+    const problem = `cannot connect to the database ${quoted(target.name)}: timeout expired`;
+    const giveUp = (): void => session.close(new DatabaseError(SqlState.cannotConnect, problem));
+    using _timer = target.connectTimeout > 0 ? setTimeout(giveUp, target.connectTimeout) : undefined;
+    try {
+      await session.#setUp(target);
+      return session;
+    } catch (error) {
+      session.close(error);
+      throw error;
+    }
   }
 
   private constructor(link: Link, name: string) {
@@ -69,9 +87,9 @@ export class Session {
     return this.#last;
   }
 
-  /** For a savepoint or a cursor. */
-  uniqueName(): string {
-    return `redoubt_${++this.#nameCount}`;
+  /** Whether a pooler stands between. If so, each transaction may run on another of the server's sessions. */
+  get isPooled(): boolean {
+    return this.#isPooled;
   }
 
   /** An abort rejects at once, and cancels the statement if it has been sent. */
@@ -90,7 +108,7 @@ export class Session {
     const execute = (): Promise<void> | undefined => {
       if (signal?.aborted) return void finish();
       isSent = true;
-      return (statement.prepare ? this.#sendPrepared(statement) : this.#send(statement)).then(
+      return this.#execute(statement).then(
         (result) => {
           finish();
           resolve(result);
@@ -120,6 +138,45 @@ export class Session {
     this.onClose?.(this.#failure);
   }
 
+  async #setUp(target: Target): Promise<void> {
+    // What only speaks the protocol, such as a pooler's console, may know no such query.
+    const facts: ServerFacts | undefined = await this.#send({ text: SERVER_FACTS }).then(
+      ({ rows }) => rows[0],
+      (error) => {
+        if (!this.isUsable) throw databaseError(error, SqlState.connectionLost, this.#lost);
+      },
+    );
+    requireSessionKind(target, facts);
+    if (!facts) return;
+    // A pooler makes up the process id that it gives its client.
+    this.#isPooled = facts.pid !== this.#link.client.processID;
+    this.#link.formats.startWith(facts.floatDigits);
+    const settings = settingsFor(target, this.#isPooled);
+    if (settings.length > 0) await this.run({ text: settings.join("; ") });
+  }
+
+  #execute(statement: Statement): Promise<QueryResult> {
+    const { client, formats } = this.#link;
+    const correction = formats.correctionFor(statement.text, client.getTransactionStatus(), this.#isPooled);
+    return correction ? this.#sendCorrected(statement, correction) : this.#sendAsAsked(statement);
+  }
+
+  async #sendCorrected(statement: Statement, { before, commits }: Correction): Promise<QueryResult> {
+    await this.#send({ text: before });
+    try {
+      return await this.#sendAsAsked(statement);
+    } finally {
+      // After a failure, this rolls back.
+      if (commits && this.isUsable) await this.#send({ text: "commit" });
+    }
+  }
+
+  /** Behind a pooler, a prepared statement may be gone by the next transaction, which its absence would then abort. */
+  #sendAsAsked(statement: Statement): Promise<QueryResult> {
+    if (!statement.prepare) return this.#send(statement);
+    return this.#isPooled ? this.#send({ ...statement, queryMode: "extended" }) : this.#sendPrepared(statement);
+  }
+
   async #sendPrepared(statement: Statement): Promise<QueryResult> {
     const name = this.#prepared.get(statement.text) ?? this.#nameFor(statement.text);
     try {
@@ -134,7 +191,8 @@ export class Session {
 
   #nameFor(text: string): string | undefined {
     if (this.#preparedCount === MAX_PREPARED) return undefined;
-    const name = `redoubt_${++this.#preparedCount}`;
+    this.#preparedCount++;
+    const name = uniqueName();
     this.#prepared.set(text, name);
     return name;
   }
@@ -158,8 +216,10 @@ export class Session {
     });
     this.#settle = undefined;
     if (this.#failure) this.close();
-    if (results) return Array.isArray(results) ? (results.at(-1) as QueryResult) : results;
-    throw error ?? this.#failure;
+    const result = Array.isArray(results) ? results.at(-1) : results;
+    if (!result) throw error ?? this.#failure;
+    if (this.#link.formats.hasUtf8 || result.rows.length === 0) return result;
+    throw new Error("it is not in UTF-8; change client_encoding in a query of its own");
   }
 
   /**

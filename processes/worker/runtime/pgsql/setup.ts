@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { type Database, databases } from "../../../../api/db.ts";
 import { failure } from "../../../../base/errors.ts";
+import { log } from "../../../../base/log.ts";
 import { insideJail } from "../../../../sandbox/enter.ts";
 import { needsDns } from "../../../../sandbox/policy.ts";
 import { type Conninfo, DATABASE_NAME, parseConninfo } from "../../../../settings/conninfo.ts";
@@ -15,6 +16,12 @@ export function setUpDatabases(settings: Settings): void {
   const known = new Map<string, { conninfo: string; database: Database }>();
 
   function declare(conninfo: string, target: Target): Database {
+    if (target.unsentCertificate) {
+      log.warn(
+        `${target.unsentCertificate}: the database ${quoted(target.name)} gets no client certificate, ` +
+          "as workers hold no private key; sslcertmode=disable accepts that",
+      );
+    }
     const database = new PooledDatabase({ ...target, user: target.user ?? defaultUser(settings) }, settings.pgsql);
     known.set(target.name, { conninfo, database });
     return database;
