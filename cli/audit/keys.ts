@@ -1,23 +1,32 @@
-import { createPrivateKey } from "node:crypto";
+import { itemsIn } from "../../base/pki/items.ts";
+import { privateKeyFrom } from "../../base/pki/keys.ts";
 import { readPublicFile } from "../../processes/parent/index.ts";
 import type { Subject } from "./confinement.ts";
 import { type Finding, finding } from "./findings.ts";
 import { memoryHolds } from "./proc.ts";
 
-const PRIVATE_KEY = /-----BEGIN [A-Z ]*PRIVATE KEY-----([^-]+)-----END [A-Z ]*PRIVATE KEY-----/g;
 const DENIALS = ["EACCES", "ENOENT", "EPERM"];
 const NEEDLE_BYTES = 24;
 
-/** The forms in which a key would show in memory: its secret number either way round, and that part of its PEM. */
-function needlesFor([pem, body = ""]: RegExpExecArray): Buffer[] {
-  const secret = Buffer.from(createPrivateKey(pem).export({ format: "jwk" }).d ?? "", "base64url").subarray(
-    -NEEDLE_BYTES,
-  );
-  const offset = Buffer.from(body, "base64").indexOf(secret);
-  const text = body.replace(/\s/g, "").slice(Math.ceil(offset / 3) * 4, Math.floor((offset + NEEDLE_BYTES) / 3) * 4);
-  // A line may end anywhere in that text, but not in both halves.
-  const halves = [text.slice(0, text.length / 2), text.slice(text.length / 2)];
-  return [secret, Buffer.from(secret).reverse(), ...halves.map((half) => Buffer.from(half))];
+/** The forms in which a file's keys would show in memory: a secret number either way round, and that part of the text. */
+function needlesFor(file: Buffer): Buffer[] {
+  return itemsIn(file).flatMap(({ kind, der }) => {
+    const key = kind === "privateKey" ? privateKeyFrom(der()) : undefined;
+    if (!key) return [];
+    const secret = Buffer.from(key.export({ format: "jwk" }).d ?? "", "base64url").subarray(-NEEDLE_BYTES);
+    const offset = der().indexOf(secret);
+    const text = der().toString("base64", Math.ceil(offset / 3) * 3, Math.floor((offset + NEEDLE_BYTES) / 3) * 3);
+    // A line may end anywhere in that text, but not in both halves.
+    const halves = [text.slice(0, text.length / 2), text.slice(text.length / 2)];
+    const encoded = halves.flatMap(otherEncodingsOf).filter((needle) => file.includes(needle));
+    return [secret, Buffer.from(secret).reverse(), ...halves.map((half) => Buffer.from(half)), ...encoded];
+  });
+}
+
+/** UTF-16 of either byte order, and base64 at each of its three alignments. */
+function otherEncodingsOf(text: string): Buffer[] {
+  const inBase64 = [0, 1, 2].map((start) => Buffer.from(btoa(text.slice(start, start + 12))));
+  return [Buffer.from(text, "utf16le").subarray(0, -1), ...inBase64];
 }
 
 export function checkProbe(outcomes: Record<string, string> | Error): Finding {
@@ -38,7 +47,7 @@ export function checkMemories(everyone: readonly Subject[], findKeyFiles: () => 
   const keymgr = everyone.find(({ name }) => name === "keymgr");
   const control = finding("keymgr", "holds the keys", () => {
     needles = findKeyFiles().flatMap((path) =>
-      [...readPublicFile({ path, at: "audit" }).matchAll(PRIVATE_KEY)].flatMap(needlesFor),
+      needlesFor(Buffer.from(readPublicFile({ path, at: "audit" }), "latin1")),
     );
     if (!keymgr || needles.length === 0) throw new Error(keymgr ? "no key is in a file" : "it is not running");
     if (!memoryHolds(keymgr.pid, needles))

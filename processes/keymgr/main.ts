@@ -13,7 +13,7 @@ import { AcmeService } from "./acme-service.ts";
 import { HandshakeSigner, SigningScheduler } from "./handshake-signer.ts";
 import { Keyring } from "./keyring.ts";
 import { ManagedCertificates } from "./managed-certificates.ts";
-import { parsePair } from "./pairs.ts";
+import { parseOperatorPair } from "./operator-pairs.ts";
 import { selfSignedPair } from "./self-signed.ts";
 import { TicketKeys } from "./ticket-keys.ts";
 
@@ -54,7 +54,10 @@ const parent: Channel = connectToParent({
   loadPair({ certFile, keyFile }, certFd, keyFd) {
     try {
       return keyring.add(
-        parsePair({ name: certFile, bytes: readFileSync(certFd) }, { name: keyFile, bytes: readFileSync(keyFd) }),
+        parseOperatorPair(
+          { name: certFile, bytes: readFileSync(certFd) },
+          { name: keyFile, bytes: readFileSync(keyFd) },
+        ),
       );
     } finally {
       closeAll([certFd, keyFd]);

@@ -8,6 +8,7 @@ import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { Domain, LocatedPath, Settings } from "../../settings/model.ts";
 import { acmeNames, domainId, keyStoreOf, tlsDomains } from "../../settings/queries.ts";
 import { Acme, type AcmeSetup } from "./acme.ts";
+import { ChainWarnings } from "./chain-warnings.ts";
 import { readCertificates, readClientTrust } from "./client-trust.ts";
 import type { Generation } from "./generation.ts";
 import type { Keymgr } from "./keymgr.ts";
@@ -39,7 +40,8 @@ export class Certificates {
   async load(settings: Settings, acmePlan: Plan | undefined): Promise<Map<string, Credentials>> {
     if (acmePlan) await this.#loadAcme(settings, acmePlan);
     const credentials = new Map<string, Credentials>();
-    for (const domain of tlsDomains(settings)) await this.#loadInto(credentials, domain);
+    const warnings = new ChainWarnings();
+    for (const domain of tlsDomains(settings)) await this.#loadInto(credentials, domain, warnings);
     return credentials;
   }
 
@@ -47,6 +49,7 @@ export class Certificates {
   async refresh(generation: Generation): Promise<string[]> {
     const { settings } = generation;
     const fresh = new Map<string, Credentials>();
+    const warnings = new ChainWarnings();
     const failures: string[] = [];
     const logFailure = (consequence: string) => (error: unknown) => {
       const message = `${consequence}: ${messageOf(error)}`;
@@ -56,7 +59,7 @@ export class Certificates {
     const acmePlan = this.#acmeSetups.get(settings)?.plan;
     if (acmePlan) await this.#loadAcme(settings, acmePlan).catch(logFailure("acme keeps what it had"));
     for (const domain of tlsDomains(settings)) {
-      await this.#loadInto(fresh, domain).catch(
+      await this.#loadInto(fresh, domain, warnings).catch(
         logFailure(`domain ${quoted(domain.pattern)} keeps its old certificate`),
       );
     }
@@ -119,7 +122,7 @@ export class Certificates {
     this.#acmeSetups.set(settings, { plan, config: { names: acmeNames(settings), settings: settings.acme, trusted } });
   }
 
-  async #loadInto(credentials: Map<string, Credentials>, domain: Domain): Promise<void> {
+  async #loadInto(credentials: Map<string, Credentials>, domain: Domain, warnings: ChainWarnings): Promise<void> {
     const trust = domain.clientVerify ? readClientTrust(domain.clientVerify) : {};
     this.#trust.set(domain, trust);
     const certificate = await this.#certificateFor(domain);
@@ -127,6 +130,7 @@ export class Certificates {
     const expiry = new X509Certificate(certificate.chain).validToDate;
     if (expiry.getTime() < Date.now())
       log.warn(`the certificate of ${quoted(domain.pattern)} expired at ${expiry.toISOString()}`);
+    if (domain.certFile && !domain.acme) warnings.check(domain.certFile, domain.pattern, certificate.chain);
     credentials.set(domainId(domain), { ...certificate, ...trust });
   }
 
