@@ -30,7 +30,7 @@ export async function dial(host: string, port: number): Promise<Socket> {
 }
 
 /** The minion's side. */
-export async function greet(socket: Socket, { name, key }: SharedKey): Promise<TLSSocket> {
+export async function secureAsClient(socket: Socket, { name, key }: SharedKey): Promise<TLSSocket> {
   const secured = connectTls({
     ...OPTIONS,
     socket,
@@ -44,7 +44,7 @@ export async function greet(socket: Socket, { name, key }: SharedKey): Promise<T
 }
 
 /** The front's side. `hello` is what has been read from the socket already. */
-export function answer(socket: Socket, hello: Buffer, { name, key }: SharedKey): Promise<TLSSocket> {
+export function secureAsServer(socket: Socket, hello: Buffer, { name, key }: SharedKey): Promise<TLSSocket> {
   socket.unshift(hello);
   // A server of its own has ticket keys of its own, so no session can be resumed in place of the proof.
   const server = createServer({

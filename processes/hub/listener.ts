@@ -2,7 +2,7 @@ import { createServer, type Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
 import { log, ThrottledLog } from "../../base/log.ts";
 import { descriptorFrom } from "../../ipc/cluster/descriptor.compat.ts";
-import { answer, HANDSHAKE_TIMEOUT, reasonOf, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
+import { HANDSHAKE_TIMEOUT, reasonOf, secureAsServer, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
 
 const MAX_UNAUTHENTICATED = 512;
 const BACKLOG = 1024;
@@ -76,7 +76,7 @@ export class ClusterListener {
     const { remoteAddress } = socket;
     let secured: TLSSocket;
     try {
-      secured = await answer(socket, hello, { name: TOKEN_NAME, key });
+      secured = await secureAsServer(socket, hello, { name: TOKEN_NAME, key });
     } catch (error) {
       return refusals.write(`refused ${remoteAddress}, which did not prove the token: ${reasonOf(error)}`);
     }

@@ -5,7 +5,7 @@ import { log, ThrottledLog } from "../../base/log.ts";
 import { Channel } from "../../ipc/channel.ts";
 import { CONTROL_PATH, controlChannel, SESSION_MEMORY } from "../../ipc/cluster/control.ts";
 import { descriptorFrom } from "../../ipc/cluster/descriptor.compat.ts";
-import { dial, greet, reasonOf, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
+import { dial, reasonOf, secureAsClient, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
 import { watchHeartbeat } from "../../ipc/cluster/heartbeat.ts";
 import { LogQueue } from "../../ipc/cluster/log-queue.ts";
 import type { Body } from "../../ipc/messages.ts";
@@ -100,7 +100,7 @@ export class Uplink {
 
   /** Rejects if it cannot join. Otherwise it resolves, once the connection is over, with why. */
   async #runSession({ host, port, key, introduction }: Body<"openUplink">): Promise<string> {
-    const socket = await greet(await dial(host, port), { name: TOKEN_NAME, key }).catch(explainRefusal);
+    const socket = await secureAsClient(await dial(host, port), { name: TOKEN_NAME, key }).catch(explainRefusal);
     const address = socket.remoteAddress ?? host;
     const session = connect("https://front", { createConnection: () => socket, maxSessionMemory: SESSION_MEMORY });
     const { promise: ended, resolve: end } = Promise.withResolvers<string>();

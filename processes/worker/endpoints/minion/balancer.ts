@@ -1,5 +1,5 @@
 import { Socket } from "node:net";
-import { answer, reasonOf } from "../../../../ipc/cluster/handshake.ts";
+import { reasonOf, secureAsServer } from "../../../../ipc/cluster/handshake.ts";
 import type { Body, Dispatcher } from "../../../../ipc/messages.ts";
 import { type ClientConnection, whenClosed } from "../../core/client-connection.ts";
 import { Link } from "./link.ts";
@@ -74,7 +74,7 @@ class Balancer {
 
   async #use({ ticket, hello, ...peer }: Body<"useLink">, fd: number): Promise<void> {
     const tcp = new Socket({ fd });
-    const socket = await answer(tcp, Buffer.from(hello, "base64"), ticket).catch((error) =>
+    const socket = await secureAsServer(tcp, Buffer.from(hello, "base64"), ticket).catch((error) =>
       Promise.reject(new Error(reasonOf(error))),
     );
     // A minion that has joined again is linked again, though its old links may have lasted.

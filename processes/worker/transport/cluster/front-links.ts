@@ -1,6 +1,6 @@
 import { Socket } from "node:net";
 import { ThrottledLog } from "../../../../base/log.ts";
-import { greet, reasonOf } from "../../../../ipc/cluster/handshake.ts";
+import { reasonOf, secureAsClient } from "../../../../ipc/cluster/handshake.ts";
 import { HEARTBEAT_INTERVAL } from "../../../../ipc/cluster/heartbeat.ts";
 import type { Ticket } from "../../../../ipc/cluster/messages.ts";
 import { routeKey } from "../../../../ipc/cluster/routes.ts";
@@ -75,7 +75,7 @@ export class FrontLinks {
   async #open(ticket: Ticket, fd: number): Promise<void> {
     this.#handshakes++;
     try {
-      const socket = await greet(new Socket({ fd }), ticket);
+      const socket = await secureAsClient(new Socket({ fd }), ticket);
       const session = linkSession(socket, "minion", {
         opened: (stream, fields) => this.#serve(stream, fields),
         heartbeat: (silence) => silence >= MAX_SILENCE && socket.destroy(),
