@@ -49,15 +49,14 @@ export const tlsDirectives: Directive[] = [
   ...directivesIn("domain", {
     certfile: {
       usage: "FILE",
-      summary:
-        "The certificate and its chain, as PEM, DER or PKCS #7. Without one, keymgr makes a self-signed certificate.",
+      summary: "The certificate and its chain, as PEM. Without one, keymgr makes a self-signed certificate.",
       apply(args, domain) {
         domain.certFile = args.solePath();
       },
     },
     certkey: {
       usage: "FILE",
-      summary: "The certificate's RSA or EC key, as PEM or DER.",
+      summary: "The certificate's RSA or EC key, as PEM.",
       apply(args, domain) {
         domain.keyFile = args.solePath();
       },

@@ -101,9 +101,11 @@ describe("files of CAs and CRLs", needs("openssl", "setsid"), () => {
   for (const [type, options] of Object.entries(CLIENT_KEYS)) {
     test(`a client's key may be ${type}`, async () => {
       openssl.run(`openssl genpkey ${options} -out ${type}.key; issue ${type} root "$SERVER"`);
+      // Node's client uses that curve only if it is told to.
+      const sigalgs = type === "brainpool" ? "ECDSA+SHA256:ecdsa_brainpoolP256r1tls13_sha256" : undefined;
       // TLS 1.2 allows only the curves of the key exchange.
       for (const maxVersion of type === "brainpool" ? ["TLSv1.3"] : ["TLSv1.2", "TLSv1.3"]) {
-        assert.equal((await visit("ca-pem", type, { maxVersion })).status, 404);
+        assert.equal((await visit("ca-pem", type, { maxVersion, sigalgs })).status, 404);
       }
     });
   }
@@ -154,7 +156,7 @@ describe("files of CAs and CRLs", needs("openssl", "setsid"), () => {
       config: site({
         handlers: dbProbeHandlers,
         global: `proxy_ca peer.ca\npgsql main ${database}`,
-        routes: `proxy /up https://127.0.0.1:${upstream.address().port}`,
+        routes: `proxy /up/ https://127.0.0.1:${upstream.address().port}`,
       }),
     });
     const query = ({ db }) =>
@@ -164,7 +166,7 @@ describe("files of CAs and CRLs", needs("openssl", "setsid"), () => {
           () => true,
           () => false,
         );
-    const outcomes = async () => [(await running.request("/up")).status, await inHandler(running, query)];
+    const outcomes = async () => [(await running.request("/up/")).status, await inHandler(running, query)];
     assert.deepEqual(await outcomes(), [502, false]);
     for (const [name, script] of Object.entries(AUTHORITIES)) {
       running.write({ "peer.ca": openssl.run(script) });

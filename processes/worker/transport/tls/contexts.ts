@@ -7,10 +7,13 @@ import { native } from "../../../../native/index.ts";
 import type { Domain, TlsSettings } from "../../../../settings/model.ts";
 import { domainId, usableCiphers } from "../../../../settings/queries.ts";
 
-const SIGNATURES = ["SHA256", "SHA384", "SHA512"]
-  .flatMap((digest) => [`ECDSA+${digest}`, `RSA-PSS+${digest}`, `RSA+${digest}`])
-  .concat("ed25519", "ed448")
-  .join(":");
+const DIGEST_BITS = [256, 384, 512];
+/** The list also limits what clients may sign with, so it has schemes for keys that keymgr does not take. */
+const SIGNATURES = [
+  ...DIGEST_BITS.flatMap((bits) => [`ECDSA+SHA${bits}`, `RSA-PSS+SHA${bits}`, `RSA+SHA${bits}`]),
+  ...DIGEST_BITS.flatMap((bits) => [`rsa_pss_pss_sha${bits}`, `ecdsa_brainpoolP${bits}r1tls13_sha${bits}`]),
+  ...["ed25519", "ed448"],
+].join(":");
 
 /** The certificate that a handshake presents, with its context. */
 export interface Identity {
