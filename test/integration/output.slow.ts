@@ -22,11 +22,16 @@ const printer = `
       log.info(tag + " api " + i);
     }
   }
+  export function printAndTell(tag) {
+    print(tag);
+    new BroadcastChannel("done").postMessage(true);
+  }
   export function flood(count) {
     for (let i = 0; i < count; i++) (i % 2 ? console.log : log.info.bind(log))("flood " + "x".repeat(1000));
   }`;
 const app = `
-  import { on } from "redoubt";
+  import { receiveMessageOnPort } from "node:worker_threads";
+  import { on, taskModule } from "redoubt";
   import * as printer from "./printer.ts";
   const endings = {
     exit: () => process.exit(3),
@@ -37,10 +42,19 @@ const app = `
     printer.print(req.query);
     return endings[req.query]?.() ?? "printed";
   }
+  export async function printInTask(req) {
+    const tasks = taskModule(import.meta.resolve("./printer.ts"));
+    await tasks.start("flood", 1).result;
+    const done = new BroadcastChannel("done");
+    tasks.start("printAndTell", req.query);
+    // The loop never turns again.
+    while (!receiveMessageOnPort(done));
+    process.exit(3);
+  }
   export const printAtStop = (req) => void on("stop", () => printer.print(req.query));
   export const flood = (req) => (printer.flood(Number(req.query)), String(process.memoryUsage.rss()));
   export const say = (req) => void console.log(decodeURIComponent(req.query));`;
-const handlers = ["print", "printAtStop", "flood", "say"];
+const handlers = ["print", "printInTask", "printAtStop", "flood", "say"];
 const routes = "metrics /metrics\nreadiness /ready";
 const files = { "app.ts": app, "printer.ts": printer };
 
@@ -63,12 +77,24 @@ test("every line arrives, however the worker ends", async (t) => {
     await server.request(`/print?${ending}`).catch(() => {});
     await server.waitForLog(/is serving again/, since);
   }
+  const since = server.logs.length;
+  await server.request("/printInTask?task").catch(() => {});
+  await server.waitForLog(/is serving again/, since);
   await server.request("/printAtStop?reload");
   await server.reload();
   await server.request("/printAtStop?stop");
   await server.request("/print?sigterm");
   await server.stop();
-  for (const tag of ["exit", "abort", "throw", "reload", "stop", "sigterm"]) assertAllArrived(server, tag);
+  for (const tag of ["exit", "abort", "throw", "task", "reload", "stop", "sigterm"]) assertAllArrived(server, tag);
+});
+
+test("no control or invisible character reaches the log raw", async (t) => {
+  const server = await startServer(t, { files, config: site({ handlers }) });
+  const chunks = [];
+  server.process.stdout.on("data", (chunk) => chunks.push(chunk));
+  await server.request(`/say?${encodeURIComponent("a\u009b2J\u202eb")}`);
+  await server.waitForLog(/^a\u009b2J\u202eb$/);
+  assert.match(String(Buffer.concat(chunks)), /"a\\u009b2J\\u202eb"/);
 });
 
 test("a reader that is behind when the server stops still gets every line", async (t) => {

@@ -12,6 +12,7 @@ import { logLine } from "../life-cycle/logger.ts";
 import { detach } from "./detach.ts";
 import type { Envelope, Report } from "./protocol.ts";
 import { PooledTask } from "./task.ts";
+import { ThreadLog, type ThreadLogEnd } from "./thread-log.ts";
 
 const MAX_WAITING = 1000;
 
@@ -20,17 +21,21 @@ const overflows = new ThrottledLog("the full queue of tasks");
 /** Threads that are started on demand and kept, and the tasks that wait for one. */
 export class ThreadPool {
   readonly #size: number;
-  readonly #startThread: () => Worker;
+  readonly #startThread: (log: ThreadLogEnd) => Worker;
+  readonly #logs = new Set<ThreadLog>();
   readonly #waiting = new Fifo<PooledTask>();
   readonly #idle = new Set<Worker>();
   readonly #busy = new Map<Worker, PooledTask>();
   /** One that has been told to stop counts until it has, so that aborts cannot pile threads up. */
   #threads = 0;
 
-  constructor(size: number, startThread: () => Worker) {
+  constructor(size: number, startThread: (log: ThreadLogEnd) => Worker) {
     this.#size = size;
     this.#startThread = startThread;
     counters.addGauge(Slot.waitingTasks, () => this.#waiting.size);
+    process.on("exit", () => {
+      for (const log of this.#logs) log.flush();
+    });
   }
 
   start(module: string, name: string, input: unknown, options: TaskOptions = {}): PooledTask {
@@ -68,9 +73,18 @@ export class ThreadPool {
   }
 
   #grow(): Worker {
-    const thread = this.#startThread();
+    const log = new ThreadLog(logLine);
+    let thread: Worker;
+    try {
+      thread = this.#startThread(log.threadEnd);
+    } catch (error) {
+      log.close();
+      throw error;
+    }
+    this.#logs.add(log);
     this.#threads++;
     thread.on("message", (message?: Partial<Envelope>) => {
+      log.flush();
       if (message?.redoubtReport) this.#onReport(thread, message.redoubtReport);
       else this.#busy.get(thread)?.abort(new Error("the task posted to parentPort; use its channel"));
     });
@@ -81,6 +95,8 @@ export class ThreadPool {
       crash = failure("the task's thread crashed", error);
     });
     thread.on("exit", (status) => {
+      log.close();
+      this.#logs.delete(log);
       const task = this.#busy.get(thread);
       if (task) task.abort(crash ?? new Error(`the task's thread exited with status ${status}`));
       else if (crash) logError("after its task was over", crash);
@@ -92,7 +108,6 @@ export class ThreadPool {
   }
 
   #onReport(thread: Worker, report: Report): void {
-    if ("logLine" in report) return logLine(report.logLine);
     const task = this.#busy.get(thread);
     // Without a task, it was aborted as it finished, and the thread is being stopped.
     if (!task) return;

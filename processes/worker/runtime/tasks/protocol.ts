@@ -4,11 +4,13 @@ import type { WorkerInfo } from "../../../../api/worker.ts";
 import type { LogLevel } from "../../../../base/log.ts";
 import type { BorrowedFile } from "../application/virtual-files.compat.ts";
 import type { PackedError } from "./errors.ts";
+import type { ThreadLogEnd } from "./thread-log.ts";
 
 /** A thread's workerData. */
 export interface ThreadSetup {
   worker: WorkerInfo;
   logLevel: LogLevel;
+  log: ThreadLogEnd;
   /** Where runner.js is. */
   runner: { path: string; isBorrowed: boolean };
   /** Unset if the worker borrows no files. */
@@ -37,7 +39,7 @@ export interface Job {
 export type Outcome = { value: Uint8Array } | { error: PackedError };
 
 /** From a thread. With `willExit`, the thread ends after this outcome and takes no other job. */
-export type Report = { logLine: string } | { outcome: Outcome; willExit: boolean };
+export type Report = { outcome: Outcome; willExit: boolean };
 
 /** A task's own code can post to parentPort too, so a report travels under a name that nothing else uses. */
 export interface Envelope {

@@ -8,12 +8,14 @@ import { log, logger } from "../../../../api/log.ts";
 import { worker } from "../../../../api/worker.ts";
 import { lazy } from "../../../../base/lazy.ts";
 import { sendLogTo } from "../../../../base/log.ts";
+import { writeOutputSynchronously } from "../../../../base/output.compat.ts";
 import { quoted, suggestion } from "../../../../settings/errors.ts";
 import { reportDeniedFiles } from "../application/denied-files.compat.ts";
 import { resolveApiName } from "../application/resolve-api.compat.ts";
 import { ChannelEnd, copyOf } from "./channel.ts";
 import { packError } from "./errors.ts";
 import type { Envelope, Job, Outcome, Report, ThreadSetup } from "./protocol.ts";
+import { sendLine } from "./thread-log.ts";
 
 const setup: ThreadSetup = workerData;
 
@@ -23,7 +25,7 @@ function report(message: Report): void {
 
 function createLogger(): Logger {
   const create: typeof pino = createRequire(import.meta.url)("pino");
-  const write = (logLine: string): void => report({ logLine });
+  const write = (line: string): void => sendLine(setup.log, line);
   return create({ level: setup.logLevel, base: undefined, timestamp: false }, { write });
 }
 
@@ -61,6 +63,7 @@ async function run(job: Job): Promise<void> {
   if (willExit) process.exit();
 }
 
+writeOutputSynchronously();
 Object.freeze(Object.assign(worker, setup.worker, { args: Object.freeze(setup.worker.args) }));
 logger.provide(lazy(createLogger));
 sendLogTo((level, message, fields) => log[level](fields, message));

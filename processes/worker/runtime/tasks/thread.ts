@@ -8,8 +8,9 @@ import { built } from "../../../../native/installation.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
 import { borrowedFiles } from "../application/borrowed-files.ts";
 import type { FileAnswer, FileRequest, ThreadSetup } from "./protocol.ts";
+import type { ThreadLogEnd } from "./thread-log.ts";
 
-export function startThread({ settings, codeDirectories }: Assignment): Worker {
+export function startThread({ settings, codeDirectories }: Assignment, log: ThreadLogEnd): Worker {
   const pathOf = (file: string): string =>
     borrowedFiles.loadablePath(built("processes/worker/runtime", file), codeDirectories.libraries);
   const textOf = (file: string): string => {
@@ -24,10 +25,15 @@ export function startThread({ settings, codeDirectories }: Assignment): Worker {
   const workerData: ThreadSetup = {
     worker,
     logLevel: settings.logLevel,
+    log,
     runner: { path: withoutMountPoint(runner), isBorrowed: borrowedFiles.has(runner) },
     borrowing,
   };
-  return new Worker(entry, { name: "task", workerData, transferList: borrowing ? [borrowing.port] : [] });
+  return new Worker(entry, {
+    name: "task",
+    workerData,
+    transferList: borrowing ? [log.port, borrowing.port] : [log.port],
+  });
 }
 
 /** Both ends of the port close when the thread ends. */
