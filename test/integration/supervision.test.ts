@@ -12,12 +12,15 @@ import { until } from "../support/wait.ts";
 const app = `${probeApp}
 export const crash = () => process.kill(process.pid, "SIGKILL");
 export const crashLater = async () => { await null; setTimeout(() => { throw new Error("from a timer"); }); await new Promise(() => {}); };
+let isArmed = false;
+setInterval(() => { if (isArmed) throw new Error("from nobody's timer"); }, 20);
+export const bystander = async () => { isArmed = true; await new Promise(() => {}); };
 export async function slow(req) {
   console.log("slow request began");
   await new Promise((resolve) => setTimeout(resolve, Number(req.query)));
   return "finished";
 }`;
-const handlers = [...probeHandlers, "crash", "crashLater", "slow"];
+const handlers = [...probeHandlers, "crash", "crashLater", "bystander", "slow"];
 const serve = (t, options = {}, extra = {}) =>
   startServer(t, { app, config: site({ handlers, ...options }), ...extra });
 
@@ -35,6 +38,8 @@ test("a dead worker is logged with its handler and that handler's count, and res
   await assert.rejects(server.request("/crashLater"));
   assert.match((await server.waitForLog(/^uncaught exception: from a timer/)).stack, /app\.ts:\d+/);
   await server.waitForLog(/exited with status 1 in handler crashLater, which has crashed 1 time/);
+  await assert.rejects(server.request("/bystander"));
+  await server.waitForLog(/exited with status 1; restarting/);
 
   const { id, pid } = (await server.request("/who")).json();
   assert.equal(id, 1);

@@ -8,6 +8,8 @@ import { built } from "../../../../native/installation.ts";
 import { quoted, SettingsError, suggestion } from "../../../../settings/errors.ts";
 import type { Declaration } from "../../../../settings/grammar.ts";
 import type { ExportName } from "../../../../settings/model.ts";
+import { currentRequest } from "../../core/current-request.ts";
+import type { Exchange } from "../../core/exchange.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
 import { borrowedFiles } from "./borrowed-files.ts";
 import { declare } from "./declarations.ts";
@@ -39,10 +41,9 @@ export class Application {
   declarations: Declaration[] = [];
   readonly #modules: Exports[] = [];
   readonly #ring: Marker;
-  /** The number of each call that is waiting, oldest first. */
-  readonly #waiting = new Set<{ number: number }>();
+  /** For each request, the number of the call whose promise it waits for. */
+  readonly #waiting = new WeakMap<Exchange, number>();
   readonly #preparations: Promise<void>[] = [];
-  #lastWaiting = 0;
 
   private constructor(ring: Marker) {
     this.#ring = ring;
@@ -51,6 +52,7 @@ export class Application {
   static async load({ settings, args, codeDirectories }: Assignment, ring: Marker): Promise<Application> {
     resolveApiName(pathToFileURL(API));
     const application = new Application(ring);
+    process.on("exit", () => application.#noteHandlerAtExit());
     for (const { path, at, configures } of settings.modules) {
       try {
         const exports = await import(pathToFileURL(borrowedFiles.loadablePath(path, codeDirectories.application)).href);
@@ -107,6 +109,7 @@ export class Application {
     const ring = this.#ring;
     const call = (...args: unknown[]): unknown => {
       Application.calls++;
+      const outer = ring.handler;
       ring.handler = number;
       try {
         const result = action(...(args as never[]));
@@ -114,25 +117,30 @@ export class Application {
           ? this.#await(number, result)
           : result;
       } finally {
-        ring.handler = this.#lastWaiting;
+        ring.handler = outer;
       }
     };
     return { name, call };
   }
 
-  /** Nothing shows which handler runs after an await, so a crash is attributed to the one that began waiting last. */
   #await(number: number, result: unknown): Promise<unknown> {
-    const call = { number };
     const promise = Promise.resolve(result);
-    const settled = (): void => {
-      this.#waiting.delete(call);
-      if (this.#lastWaiting === number) this.#lastWaiting = this.#waiting.values().next().value?.number ?? 0;
-      this.#ring.handler = this.#lastWaiting;
-    };
-    this.#waiting.add(call);
-    this.#lastWaiting = number;
-    promise.then(settled, settled);
+    const exchange = currentRequest.get();
+    if (exchange) {
+      const settled = (): void => void this.#waiting.delete(exchange);
+      this.#waiting.set(exchange, number);
+      promise.then(settled, settled);
+    }
     return promise;
+  }
+
+  /**
+   * The ring names a handler only until its first await. Later, only the async context of the code that ends the
+   * process can tell, and code that no waiting handler started is blamed on none.
+   */
+  #noteHandlerAtExit(): void {
+    const exchange = currentRequest.get();
+    this.#ring.handler ||= (exchange && this.#waiting.get(exchange)) ?? 0;
   }
 }
 
