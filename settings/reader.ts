@@ -1,6 +1,8 @@
-import { existsSync, globSync, readdirSync, readFileSync, realpathSync } from "node:fs";
+import { existsSync, globSync, readdirSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import { causeOf, codeOf } from "../base/errors.ts";
+import { readLimited } from "../base/read-limited.ts";
+import { mebibytes } from "../base/sizes.ts";
 import { Arguments } from "./arguments.ts";
 import type { Directive, Reader, Scope } from "./directive.ts";
 import { directives } from "./directives/index.ts";
@@ -9,6 +11,11 @@ import { noticeAt, quoted, SettingsError, suggestion } from "./errors.ts";
 import { parseStatements, type Statement } from "./grammar.ts";
 import type { Settings } from "./model.ts";
 import type { Environment } from "./variables.ts";
+
+/** For one file, and for all of them together. A file counts each time that it is included. */
+export const MAX_CONFIGURATION_SIZE: number = 16 * 1024 * 1024;
+const MAX_FILES = 50_000;
+const MAX_INCLUDE_DEPTH = 100;
 
 const directivesByName = Map.groupBy(directives, (directive) => directive.name);
 
@@ -34,6 +41,7 @@ export class SettingsReader implements Reader {
   readonly #openFiles = new Set<string>();
   readonly #steps: (() => void)[] = [];
   #current?: Statement;
+  #size = 0;
 
   constructor(settings: Settings, environment: Environment, includeDirectory: string = settings.directory) {
     this.#includeDirectory = includeDirectory;
@@ -90,7 +98,9 @@ export class SettingsReader implements Reader {
     let text: string;
     try {
       path = realpathSync(resolve(this.#includeDirectory, file));
-      text = decodeText(readFileSync(path));
+      const bytes = readLimited(path, MAX_CONFIGURATION_SIZE);
+      this.#requireRoomFor(bytes.length);
+      text = decodeText(bytes);
     } catch (error) {
       throw new SettingsError(at, `cannot read ${quoted(file)}: ${causeOf(error)}`);
     }
@@ -101,6 +111,16 @@ export class SettingsReader implements Reader {
     this.files.push(path);
     this.#applyAll(parseStatements(text, file, this.environment));
     this.#openFiles.delete(path);
+  }
+
+  #requireRoomFor(size: number): void {
+    this.#size += size;
+    if (this.#size > MAX_CONFIGURATION_SIZE) {
+      throw new Error(`with it, the configuration is larger than ${mebibytes(MAX_CONFIGURATION_SIZE)}`);
+    }
+    if (this.files.length >= MAX_FILES) throw new Error(`the configuration includes more than ${MAX_FILES} files`);
+    if (this.#openFiles.size >= MAX_INCLUDE_DEPTH)
+      throw new Error(`includes are nested more than ${MAX_INCLUDE_DEPTH} deep`);
   }
 
   /** A file closes the blocks that it opens, and no others. */

@@ -1,8 +1,11 @@
 // Reads conf/build.conf: KEY=VALUE lines, which hold for every flavor or, inside NAME { }, for one.
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync } from "node:fs";
+import { failure } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
+import { readLimited } from "../../base/read-limited.ts";
 import { decodeText } from "../../settings/encoding.ts";
 import { noticeAt, quoted, SettingsError, suggestion } from "../../settings/errors.ts";
+import { MAX_CONFIGURATION_SIZE } from "../../settings/reader.ts";
 
 export const BUILD_FILE = "conf/build.conf";
 export const NAME = /^[A-Za-z0-9][\w.-]*$/;
@@ -46,9 +49,17 @@ const KEYS: Record<string, Key> = {
   mime_add: ignored("write http_media_type in the server's configuration"),
 };
 
-/** Without a name, it is that of the first flavor, if there is any. */
+function readBuildFile(): string {
+  try {
+    return existsSync(BUILD_FILE) ? decodeText(readLimited(BUILD_FILE, MAX_CONFIGURATION_SIZE)) : "";
+  } catch (error) {
+    throw failure(`cannot read ${BUILD_FILE}`, error);
+  }
+}
+
+/** Without a name, it takes the first flavor, if there is one. */
 export function recipeFor(wanted: string | undefined): Recipe {
-  const { common, flavors } = parse(existsSync(BUILD_FILE) ? decodeText(readFileSync(BUILD_FILE)) : "");
+  const { common, flavors } = parse(readBuildFile());
   const names = [...flavors.keys()];
   if (wanted !== undefined && !flavors.has(wanted)) {
     const known = names.length > 0 ? `${BUILD_FILE} has ${names.join(", ")}` : `declare it in ${BUILD_FILE}`;

@@ -1,10 +1,14 @@
 // Opening files that the configuration names, as a parent that may be root.
-import { closeSync, constants, fstatSync, lstatSync, openSync, readFileSync, statSync } from "node:fs";
+import { closeSync, constants, fstatSync, lstatSync, openSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { causeOf, codeOf } from "../../base/errors.ts";
+import { readLimited } from "../../base/read-limited.ts";
 import { asUser } from "../../sandbox/users.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { LocatedPath } from "../../settings/model.ts";
+
+/** The revocation list of a large CA has tens of megabytes. */
+const MAX_PUBLIC_FILE = 256 * 1024 * 1024;
 
 /**
  * A child that can write in a directory could plant a link there and have the parent open any file for it.
@@ -70,7 +74,9 @@ export function openToRead({ path, at }: LocatedPath): number {
 export function readPublicFile(file: LocatedPath): string {
   const fd = openToRead(file);
   try {
-    return readFileSync(fd, "latin1");
+    return readLimited(fd, MAX_PUBLIC_FILE).toString("latin1");
+  } catch (error) {
+    throw new SettingsError(file.at, `cannot read ${quoted(file.path)}: ${causeOf(error)}`);
   } finally {
     closeSync(fd);
   }
