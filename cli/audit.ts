@@ -1,6 +1,7 @@
 // The server says only what each process is meant to be. Which processes exist, and how they are confined, is
 // read from the kernel.
 import { styleText } from "node:util";
+import { printable } from "../base/printable.ts";
 import { keyFilesIn } from "../sandbox/secrets.ts";
 import { checkConfinement, type Subject } from "./audit/confinement.ts";
 import type { Finding } from "./audit/findings.ts";
@@ -8,7 +9,8 @@ import { checkMemories, checkProbe } from "./audit/keys.ts";
 import { childrenOf } from "./audit/proc.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags, refuseMore } from "./options.ts";
-import { printable, table } from "./table.ts";
+import { printJson } from "./report.ts";
+import { table } from "./table.ts";
 
 const LABELS = { pass: ["green", "pass"], fail: ["red", "FAIL"], unknown: ["yellow", "NOT CHECKED"] } as const;
 
@@ -39,7 +41,8 @@ export default async function audit(args: string[]): Promise<number> {
     );
   }
   const failures = findings.filter(({ outcome }) => outcome !== "pass").length;
-  console.log(flags.json ? JSON.stringify(findings, undefined, 2) : asTable(findings, failures));
+  if (flags.json) printJson(findings);
+  else console.log(asTable(findings, failures));
   return failures === 0 ? 0 : 1;
 }
 

@@ -1,5 +1,7 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, join, relative, resolve } from "node:path";
+import { printable } from "../base/printable.ts";
+import { mebibytes } from "../base/sizes.ts";
 import { declarationsOf } from "../processes/parent/index.ts";
 import { readSettings } from "../settings/load.ts";
 import { Archive } from "./build/archive.ts";
@@ -7,7 +9,15 @@ import { addProject, addServer } from "./build/contents.ts";
 import { type Embedded, Layout } from "./build/embedded.ts";
 import { isBuiltExecutable, OUTPUT_DIRECTORY, writeExecutable } from "./build/executable.ts";
 import { BUILD_FILE, recipeFor } from "./build/flavors.ts";
-import { CONFIG_HELP, parseFlags, refuseMore, requireProject, settingsFlags, sourceFrom } from "./options.ts";
+import {
+  CONFIG_HELP,
+  directoryFlag,
+  parseFlags,
+  refuseMore,
+  requireProject,
+  settingsFlags,
+  sourceFrom,
+} from "./options.ts";
 import { reportWarnings } from "./report.ts";
 
 export const help: string = `Usage: redoubt build [OPTION...] [-c FILE | APP.ts]
@@ -21,6 +31,7 @@ ${CONFIG_HELP}
 
 export default async function build(args: string[]): Promise<number> {
   const { flags, rest } = parseFlags(args, {
+    ...directoryFlag,
     config: settingsFlags.config,
     output: { type: "string", short: "o" },
     flavor: { type: "string" },
@@ -45,7 +56,7 @@ export default async function build(args: string[]): Promise<number> {
   archive.addFile(Layout.description, Buffer.from(JSON.stringify(description)));
   writeExecutable(resolve(output), archive.finish(name, recipe.environment));
 
-  const size = `${Math.round(statSync(output).size / 1024 ** 2)} MiB`;
-  console.log(`built ${output} (${recipe.flavor ? `flavor ${recipe.flavor}, ` : ""}${size})`);
+  const size = mebibytes(statSync(output).size);
+  console.log(printable(`built ${output} (${recipe.flavor ? `flavor ${recipe.flavor}, ` : ""}${size})`));
   return 0;
 }

@@ -1,9 +1,10 @@
 import { styleText } from "node:util";
+import { printable } from "../base/printable.ts";
 import { dryRun, settingsFrom } from "../processes/parent/index.ts";
 import { withoutPasswords } from "../settings/conninfo.ts";
 import { permissionChecks } from "./check/permissions.ts";
 import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
-import { report, reportWarnings } from "./report.ts";
+import { printJson, report, reportWarnings } from "./report.ts";
 
 export const help: string = `Usage: redoubt check [OPTION...] [-c FILE | APP.ts [ARG...]]
 
@@ -21,14 +22,14 @@ export default async function check(args: string[]): Promise<number> {
   const { settings, notices } = await settingsFrom(source);
   for (const notice of notices) report(notice);
   if (flags.json) {
-    console.log(JSON.stringify(settings, withoutSecrets, 2));
+    printJson(settings, withoutSecrets);
     return 0;
   }
   const problems = await dryRun(settings, source.args, permissionChecks(settings));
   for (const problem of problems) report(problem);
   const count = `${problems.length} problem${problems.length === 1 ? "" : "s"}`;
-  if (problems.length === 0) console.log(`${source.file} is valid`);
-  else console.error(styleText("red", `${source.file} has ${count}`, { stream: process.stderr }));
+  if (problems.length === 0) console.log(`${printable(source.file)} is valid`);
+  else console.error(styleText("red", `${printable(source.file)} has ${count}`, { stream: process.stderr }));
   return problems.length === 0 ? 0 : 1;
 }
 

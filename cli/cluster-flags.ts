@@ -3,6 +3,7 @@ import type { Address, RunOptions, Source } from "../processes/parent/index.ts";
 import { Front, Minion, TOKEN_VARIABLE, type TokenSource } from "../processes/parent/index.ts";
 import { MAX_WORKERS } from "../settings/model.ts";
 import { UsageError } from "./options.ts";
+import { fromStartDirectory } from "./start-directory.ts";
 
 export const clusterFlags = {
   badass: { type: "string", short: "b" },
@@ -19,7 +20,8 @@ export function clusterFrom(flags: Flags, rest: string[], source: Source): RunOp
   const value = process.env[TOKEN_VARIABLE];
   delete process.env[TOKEN_VARIABLE];
   const token = (): TokenSource => {
-    if (file) return { file: resolve(file) };
+    // A front hides the token in whichever release it serves. A minion stays where it started.
+    if (file) return { file: minion === undefined ? fromStartDirectory(file) : resolve(file) };
     if (value) return { value };
     throw new UsageError(`a cluster needs a token; give --token-file FILE, or set ${TOKEN_VARIABLE}`);
   };

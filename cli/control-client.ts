@@ -11,16 +11,19 @@ import {
   isPrivateTo,
   type Status,
 } from "../ipc/control.ts";
+import { directoryFlag } from "./options.ts";
 
 /** A server that is paused must not keep the others from being found. */
 const DISCOVERY_TIMEOUT = 5000;
 
 export const serverFlags = {
+  ...directoryFlag,
   config: { type: "string", short: "c" },
   pid: { type: "string", short: "p" },
 } as const;
 
-export const SERVER_HELP = `  -c, --config FILE    of several servers, the one that runs this configuration
+export const SERVER_HELP = `  -C, --directory DIR  of several servers, the one that runs in this directory; -c starts from it
+  -c, --config FILE    of several servers, the one that runs this configuration
   -p, --pid PID        of several servers, the one whose parent has this pid`;
 
 export interface FoundServer {
@@ -52,10 +55,23 @@ function socketPaths(): string[] {
       : [];
   return [...new Set([own, ...others.map(Number)])]
     .flatMap((uid) => controlDirectories(uid).filter((directory) => isPrivateTo(uid, directory)))
-    .flatMap((directory) => readdirSync(directory).map((name) => join(directory, name)));
+    .flatMap(socketsIn);
 }
 
-export async function findServer({ config, pid }: { config?: string; pid?: string }): Promise<FoundServer> {
+/** A root without CAP_DAC_OVERRIDE, as under systemd or in a container, cannot list another user's directory. */
+function socketsIn(directory: string): string[] {
+  try {
+    return readdirSync(directory).map((name) => join(directory, name));
+  } catch {
+    return [];
+  }
+}
+
+export async function findServer({
+  config,
+  pid,
+  directory,
+}: Partial<Record<keyof typeof serverFlags, string>>): Promise<FoundServer> {
   let file: string | undefined;
   try {
     file = config && realpathSync(config);
@@ -72,9 +88,14 @@ export async function findServer({ config, pid }: { config?: string; pid?: strin
     ),
   );
   const found = attempts.flatMap((attempt) => (attempt.status === "fulfilled" ? attempt.value : []));
-  const [chosen, ...others] = found.filter(({ status }) => !file || status.file === file);
+  const place = file ?? (directory === undefined ? undefined : process.cwd());
+  const kind = file ? "file" : "directory";
+  // Between repointing a link and the reload, the link leads to a release that the server does not run yet.
+  const [chosen, ...others] = found.filter(
+    ({ status }) => !place || [status[kind], status.next?.[kind]].includes(place),
+  );
   if (!chosen) {
-    const which = pid ? ` with pid ${pid}` : file ? ` on ${file}` : "";
+    const which = pid ? ` with pid ${pid}` : place ? ` ${file ? "on" : "in"} ${place}` : "";
     throw new Error(`no server${which} answers; start one with "redoubt run", or run this as the user who did`);
   }
   if (others.length === 0) return chosen;

@@ -13,8 +13,8 @@ worked goes on serving. The sandbox is on, so what it denies shows here first.
 
 ${SETTINGS_HELP}`;
 
-export default async function dev(args: string[]): Promise<number> {
-  const { flags, rest } = parseFlags(args, settingsFlags);
+export default async function dev(given: string[]): Promise<number> {
+  const { flags, rest, args } = parseFlags(given, settingsFlags);
   const source = sourceFrom(flags, rest);
   requireProject(source);
   const host = inspectHost();

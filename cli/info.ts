@@ -1,6 +1,7 @@
 import { release, userInfo } from "node:os";
 import { styleText } from "node:util";
 import { messageOf } from "../base/errors.ts";
+import { printable } from "../base/printable.ts";
 import { installationRoot, manifest } from "../native/installation.ts";
 import { requireLibseccomp } from "../native/libseccomp.compat.ts";
 import { usableCpus } from "../processes/parent/index.ts";
@@ -9,6 +10,7 @@ import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES } from "../sandbox/landlock.t
 import { embedded } from "./build/embedded.ts";
 import { FEATURES } from "./features.ts";
 import { parseFlags, refuseMore } from "./options.ts";
+import { printJson } from "./report.ts";
 import { table } from "./table.ts";
 
 export const help: string = `Usage: redoubt info [--json]
@@ -40,13 +42,13 @@ export default function info(args: string[]): number {
   };
   const sandbox = layers();
   if (flags.json) {
-    console.log(JSON.stringify({ ...facts, sandbox }, undefined, 2));
+    printJson({ ...facts, sandbox });
     return 0;
   }
   const rows = sandbox.map(({ layer, available, needs }) =>
     available ? [layer, styleText("green", "yes"), ""] : [layer, styleText("yellow", "no"), `needs ${needs}`],
   );
-  console.log(table(Object.entries(facts).map(([name, value]) => [name, [value].flat().join(" ")])));
+  console.log(table(Object.entries(facts).map(([name, value]) => [name, printable([value].flat().join(" "))])));
   console.log(`\n${table([["SANDBOX LAYER", "AVAILABLE", ""], ...rows])}`);
   return 0;
 }

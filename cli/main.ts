@@ -52,6 +52,11 @@ async function runCommand(name: string, args: string[]): Promise<number> {
 
 async function main(args: string[]): Promise<number> {
   const [first = "", ...rest] = args;
+  // As in git and make, -C may stand ahead of the command.
+  const [directory = "", name = "", ...others] = rest;
+  if ((first === "-C" || first === "--directory") && available.has(name)) {
+    return runCommand(name, [first, directory, ...others]);
+  }
   if (first === "help" || HELP_FLAGS.includes(first)) return print(rest[0] ? (await load(rest[0])).help : OVERVIEW);
   if (first === "--version") return print(`redoubt ${manifest.version}`);
   if (first === "-v") return print(`redoubt ${manifest.version} ${FEATURES.join(" ")}`);
@@ -59,5 +64,5 @@ async function main(args: string[]): Promise<number> {
 }
 
 process.exitCode = await main(process.argv.slice(2)).catch((error) => complain(error, program));
-// Leaves timers behind, but only once a slow reader has taken the output.
+// Exits despite any timers, once a slow reader has taken the output.
 process.stdout.write("", () => process.stderr.write("", () => process.exit()));

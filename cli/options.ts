@@ -5,6 +5,7 @@ import type { Source } from "../processes/parent/index.ts";
 import { quoted } from "../settings/errors.ts";
 import { APPLICATION_FILE } from "../settings/queries.ts";
 import { embedded, withEmbedded } from "./build/embedded.ts";
+import { changeDirectory, startDirectory } from "./start-directory.ts";
 
 export class UsageError extends Error {}
 export class HelpWanted extends Error {}
@@ -12,36 +13,55 @@ export class HelpWanted extends Error {}
 export const HELP_FLAGS: readonly string[] = ["-h", "--help"];
 const DEFAULT_FILE = "conf/redoubt.conf";
 
+/** `parseFlags` acts on it. */
+export const directoryFlag = { directory: { type: "string", short: "C" } } as const;
+
 /** The flags that decide what the settings are. */
 export const settingsFlags = {
+  ...directoryFlag,
   config: { type: "string", short: "c" },
   "no-chroot": { type: "boolean", short: "n", default: false },
   "no-runas": { type: "boolean", short: "r", default: false },
 } as const;
 
-export const CONFIG_HELP: string = `  -c, --config FILE    the configuration (default: ${embedded ? "the one built in" : DEFAULT_FILE})`;
+export const DIRECTORY_HELP = "  -C, --directory DIR  work in this directory";
+export const CONFIG_HELP: string = `${DIRECTORY_HELP}
+  -c, --config FILE    the configuration (default: ${embedded ? "the one built in" : DEFAULT_FILE})`;
 export const SETTINGS_HELP: string = `${CONFIG_HELP}
   -n, --no-chroot      do not chroot
   -r, --no-runas       do not switch users`;
 
 type Flags<T extends ParseArgsOptionsConfig> = ReturnType<typeof parseArgs<{ options: T }>>["values"];
 
-/** `rest` begins at the first word that is not a flag, or behind "--". Flags in it are the application's. */
+/**
+ * `rest` begins at the first word that is not a flag, or behind "--". Flags in it are the application's.
+ * `args` are the same arguments for a process that starts in the directory that -C has led to.
+ */
 export function parseFlags<const T extends ParseArgsOptionsConfig>(
   args: string[],
   options: T,
-): { flags: Flags<T>; rest: string[] } {
+): { flags: Flags<T>; rest: string[]; args: string[] } {
   const { tokens } = parseArgs({ args, options, strict: false, tokens: true });
   const end = tokens.find(({ kind }) => kind !== "option")?.index ?? args.length;
   if (args.slice(0, end).some((word) => HELP_FLAGS.includes(word))) throw new HelpWanted();
+  let flags: Flags<T>;
   try {
-    return { flags: parseArgs({ args: args.slice(0, end), options }).values, rest: args.slice(end) };
+    flags = parseArgs({ args: args.slice(0, end), options }).values;
   } catch (error) {
     throw new UsageError(messageOf(error));
   }
+  const absolute = [...args];
+  for (const token of tokens) {
+    if (token.kind !== "option" || token.name !== "directory" || token.index >= end) continue;
+    const { index, value = "", inlineValue } = token;
+    const at = inlineValue ? index : index + 1;
+    const word = args[at] ?? "";
+    absolute[at] = word.slice(0, word.length - value.length) + changeDirectory(value);
+  }
+  return { flags, rest: args.slice(end), args: absolute };
 }
 
-/** For the words that a command has no use for. */
+/** Throws if any arguments are left over. */
 export function refuseMore([word]: readonly string[]): void {
   if (word === undefined) return;
   throw HELP_FLAGS.includes(word) ? new HelpWanted() : new UsageError(`unexpected ${quoted(word)}`);
@@ -60,6 +80,7 @@ export function sourceFrom(flags: Partial<Flags<typeof settingsFlags>>, rest: st
     file: named ?? DEFAULT_FILE,
     args: namesApplication && others[0] === "--" ? others.slice(1) : others,
     directory: process.cwd(),
+    startDirectory: startDirectory(),
     environment: process.env,
     skipChroot: flags["no-chroot"],
     skipRunas: flags["no-runas"],

@@ -1,10 +1,14 @@
 import { sendLogTo } from "../base/log.ts";
+import { printableJson, printableLines } from "../base/printable.ts";
 import { program } from "./build/embedded.ts";
-import { printable } from "./table.ts";
 
 /** Writes to standard error. The text may be the application's, so none of it can act on the terminal. */
 export function report(text: string): void {
-  console.error(`${program}: ${text.replaceAll("\t", " ").split("\n").map(printable).join("\n    ")}`);
+  console.error(`${program}: ${printableLines(text.replaceAll("\t", " "))}`);
+}
+
+export function printJson(value: unknown, replacer?: (key: string, value: unknown) => unknown): void {
+  console.log(printableJson(JSON.stringify(value, replacer, 2)));
 }
 
 /** For a command that uses the server's parts, which log as they go. */

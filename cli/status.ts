@@ -1,10 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { printable } from "../base/printable.ts";
 import { mebibytes } from "../base/sizes.ts";
 import { shortVersion } from "../ipc/cluster/manifest.ts";
 import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags, refuseMore } from "./options.ts";
-import { printable, table } from "./table.ts";
+import { printJson } from "./report.ts";
+import { table } from "./table.ts";
 
 /** Rates come from two readings this far apart. */
 const INTERVAL = 500;
@@ -31,7 +33,8 @@ export default async function status(args: string[]): Promise<number> {
   const before = await server.ask("status");
   await sleep(INTERVAL);
   const report = withRates(before, await server.ask("status"));
-  console.log(flags.json ? JSON.stringify(report, undefined, 2) : asTables(report));
+  if (flags.json) printJson(report);
+  else console.log(asTables(report));
   return 0;
 }
 

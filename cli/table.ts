@@ -1,10 +1,5 @@
 import { stripVTControlCharacters, styleText } from "node:util";
 
-/** Text from another process, made safe for a terminal. */
-export function printable(text: string): string {
-  return text.replace(/\p{Cc}/gu, "?");
-}
-
 /** Aligns the columns. The first row is the heading. */
 export function table(rows: readonly (readonly string[])[]): string {
   const widthOf = (cell: string = ""): number => stripVTControlCharacters(cell).length;

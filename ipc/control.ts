@@ -34,10 +34,18 @@ export interface CertificateStatus {
   renewal?: string;
 }
 
-export interface Status {
-  pid: number;
-  /** The real path of the configuration. */
+/** As real paths. */
+export interface Location {
+  /** The configuration. */
   file: string;
+  /** What relative paths start from. */
+  directory: string;
+}
+
+export interface Status extends Location {
+  pid: number;
+  /** What a reload would read. It differs once a link has been repointed. Servers of 0.1.0 do not say. */
+  next?: Location;
   listeners: string[];
   /** Since the start, over every worker there has been. */
   requests: number;
@@ -65,6 +73,10 @@ export function controlDirectories(uid: number): string[] {
 
 /** Anyone can make a directory of that name in /tmp, so one is used only if it is the user's alone. */
 export function isPrivateTo(uid: number, directory: string): boolean {
-  const stats = lstatSync(directory, { throwIfNoEntry: false });
-  return stats?.isDirectory() === true && stats.uid === uid && (stats.mode & 0o077) === 0;
+  try {
+    const stats = lstatSync(directory);
+    return stats.isDirectory() && stats.uid === uid && (stats.mode & 0o077) === 0;
+  } catch {
+    return false;
+  }
 }

@@ -7,6 +7,7 @@ import { createInterface } from "node:readline";
 import type { Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { failure, messageOf } from "../../base/errors.ts";
+import { printable } from "../../base/printable.ts";
 import { openToAppend, type RunOptions, runServer, type Source, settingsFrom } from "../../processes/parent/index.ts";
 import { STANDARD_OUTPUT } from "../../settings/model.ts";
 import { ownCommand } from "../options.ts";
@@ -49,7 +50,7 @@ export async function startDaemon(args: string[], env: NodeJS.ProcessEnv, source
   const outcome = await text(daemon.stdio[3] as Readable);
   if (before.isFile()) await repeatWarnings(logFile, before.size).catch(() => {});
   if (outcome === READY) {
-    console.log(`serving in the background as pid ${daemon.pid}, and logging to ${logFile}`);
+    console.log(`serving in the background as pid ${daemon.pid}, and logging to ${printable(logFile)}`);
     return 0;
   }
   const [status, signal] = await exited;

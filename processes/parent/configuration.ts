@@ -2,6 +2,8 @@
 import { realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import { failure } from "../../base/errors.ts";
+import { realPathOf } from "../../base/paths.ts";
+import type { Location } from "../../ipc/control.ts";
 import { policies } from "../../policies/roles.ts";
 import { inspectHost } from "../../sandbox/host.ts";
 import { planSandbox } from "../../sandbox/plan.ts";
@@ -19,10 +21,28 @@ const LENDABLE = /\.([cm]?[jt]s|json|node|wasm|html|css|sql)$/;
 export interface Source extends LoadOptions {
   /** For the application. */
   args: string[];
+  /** `directory` with its links unresolved. Each load follows them anew. */
+  startDirectory?: string;
 }
 
 export async function settingsFrom(source: Source): Promise<LoadedSettings> {
-  return loadSettings(source, await declarationsOf(source));
+  const current = { ...source, directory: directoryOf(source) };
+  return loadSettings(current, await declarationsOf(current));
+}
+
+/** The real path, so that workers which restart later load the same release. */
+function directoryOf({ directory, startDirectory = directory }: Source): string {
+  try {
+    return realpathSync(startDirectory);
+  } catch (error) {
+    throw failure(`cannot use ${startDirectory}`, error);
+  }
+}
+
+/** The real paths that the source leads to now. */
+export function locate({ file, directory, startDirectory = directory }: Source): Location {
+  const real = realPathOf(startDirectory);
+  return { directory: real, file: realPathOf(resolve(real, file)) };
 }
 
 /** Undefined for a configuration file. */

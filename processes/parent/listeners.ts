@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { closeSync, lstatSync, rmSync } from "node:fs";
 import { connect, isIPv6 } from "node:net";
 import { causeOf, codeOf } from "../../base/errors.ts";
+import { realPathOf } from "../../base/paths.ts";
 import { native } from "../../native/index.ts";
 import { SettingsError } from "../../settings/errors.ts";
 import type { Binding, Server, Settings } from "../../settings/model.ts";
@@ -100,12 +101,13 @@ export class Listeners {
   }
 
   async #unixSocket(path: string): Promise<number> {
-    const existing = this.#sockets.get(path);
+    // Two releases can lead to one socket, through links to a directory that they share.
+    const file = path.startsWith("@") ? undefined : realPathOf(path);
+    const existing = this.#sockets.get(file ?? path);
     if (existing) return existing.fd;
-    const file = path.startsWith("@") ? undefined : path;
     if (file && (await isStaleSocket(file))) rmSync(file);
-    const fd = native.bindUnix(file ?? `\0${path.slice(1)}`);
-    this.#sockets.set(path, { fd, file });
+    const fd = native.bindUnix(file ? path : `\0${path.slice(1)}`);
+    this.#sockets.set(file ?? path, { fd, file });
     return fd;
   }
 }

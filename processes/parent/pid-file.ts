@@ -1,5 +1,7 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
 import { codeOf, failure } from "../../base/errors.ts";
+import { realPathOf } from "../../base/paths.ts";
 import { readPublicFile } from "./operator-files.ts";
 
 export const PARENT_TITLE = "redoubt: parent";
@@ -17,7 +19,7 @@ function isServer(pid: number): boolean {
   try {
     return readFileSync(`/proc/${pid}/cmdline`, "utf8").startsWith(PARENT_TITLE);
   } catch {
-    // Where /proc hides other users' processes, one that exists gets the benefit of the doubt.
+    // Where /proc hides other users' processes, any process that exists is taken for a server.
     try {
       return process.kill(pid, 0);
     } catch (error) {
@@ -38,7 +40,9 @@ export class PidFile {
     }
   }
 
-  moveTo(path: string | undefined): void {
+  moveTo(given: string | undefined): void {
+    // Two releases can lead to one file, through links to a directory that they share.
+    const path = given && join(realPathOf(dirname(given)), basename(given));
     if (path === this.#path) return;
     this.requireVacant(path);
     try {

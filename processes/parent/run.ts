@@ -7,6 +7,7 @@ import type { ClusterNode } from "./cluster/node.ts";
 import type { Source } from "./configuration.ts";
 import { PARENT_TITLE } from "./pid-file.ts";
 import { watchResolverFiles } from "./resolver-files.ts";
+import { watchScriptRunner } from "./script-runner.ts";
 import { Server } from "./server.ts";
 import { ServerLog } from "./server-log.ts";
 
@@ -31,6 +32,7 @@ export function runServer(options: RunOptions): Promise<number> {
   process.on("SIGUSR1", () => void server.reloadCertificates());
   for (const signal of FORWARDED_SIGNALS) process.on(signal, () => server.forward(signal));
   for (const signal of ["SIGTERM", "SIGINT", "SIGQUIT"]) process.on(signal, () => server.stop(0, signal));
+  watchScriptRunner((name) => server.stop(0, `${name}, which started it, has ended; to reload, run: redoubt reload`));
   // With its debugger disabled, Node leaves this signal blocked.
   native.unblockSignal(constants.signals.SIGUSR1);
   if (options.supervisor === undefined) return server.run(options.onReady);

@@ -1,7 +1,6 @@
-import { resolve } from "node:path";
 import { log } from "../../base/log.ts";
-import { realPathOf } from "../../base/paths.ts";
 import type { ForwardedSignal } from "../../base/signals.ts";
+import type { Location } from "../../ipc/control.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { inspectHost } from "../../sandbox/host.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
@@ -11,12 +10,13 @@ import { Certificates } from "./certificates.ts";
 import { Changes } from "./changes.ts";
 import { readPeerTrust } from "./client-trust.ts";
 import type { ClusterNode } from "./cluster/node.ts";
-import { type Source, settingsFrom } from "./configuration.ts";
+import { locate, type Source, settingsFrom } from "./configuration.ts";
 import { Monitor } from "./control/monitor.ts";
 import { probeKeys } from "./control/probe.ts";
 import { openControlSocket } from "./control/socket.ts";
 import { totals } from "./control/totals.ts";
 import { Generation, type Summary } from "./generation.ts";
+import { moveKeyStore, warnOfStoreInRelease } from "./key-store-move.ts";
 import { Keymgr } from "./keymgr.ts";
 import { Listeners } from "./listeners.ts";
 import { PidFile } from "./pid-file.ts";
@@ -55,14 +55,21 @@ export class Server {
   readonly #services: (worker: Worker) => Dispatcher;
   #current?: { generation: Generation; loaded: LoadedSettings };
   #onReady?: (summary: Summary) => void;
+  #location: Location;
   #stopping = false;
 
   constructor(source: Source, serverLog: ServerLog, node?: ClusterNode) {
     this.#source = source;
     this.#serverLog = serverLog;
     this.#node = node;
-    const file = realPathOf(resolve(source.directory, source.file));
-    this.#monitor = new Monitor({ ...this.#fleet, file, keymgr: this.#keymgr, certificates: this.#certificates, node });
+    this.#location = locate(source);
+    this.#monitor = new Monitor({
+      ...this.#fleet,
+      locations: () => ({ current: this.#location, next: locate(source) }),
+      keymgr: this.#keymgr,
+      certificates: this.#certificates,
+      node,
+    });
     const local = workerServices(this.#fleet, this.#monitor);
     this.#services = node ? (worker) => node.services(worker, local(worker)) : local;
   }
@@ -88,7 +95,7 @@ export class Server {
       try {
         const loaded = await (this.#node?.load() ?? settingsFrom(this.#source));
         if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
-        await this.#deploy(loaded, this.#current ? "reloaded" : "ready");
+        await this.#deployRelease(loaded);
         totals.reloads++;
       } catch (error) {
         totals.failedReloads++;
@@ -125,7 +132,27 @@ export class Server {
       reloadCertificates: () => this.reloadCertificates(),
       probe: () => probeKeys(this.#current?.generation),
     });
+    if (loaded && this.#source.startDirectory) warnOfStoreInRelease(loaded.settings, this.#source.startDirectory);
     if (loaded) await this.#deploy(loaded, "ready");
+  }
+
+  /** The settings may come from another directory than the last ones, and keymgr's store then goes with them. */
+  async #deployRelease(loaded: LoadedSettings): Promise<void> {
+    const location = locate(this.#source);
+    const old = this.#current?.loaded.settings;
+    const running = [...this.#generations].map(({ settings }) => settings);
+    const moveBack = old && moveKeyStore(old, loaded.settings, running);
+    try {
+      await this.#deploy(loaded, old ? "reloaded" : "ready");
+    } catch (error) {
+      // The next start will be in the new directory.
+      if (!moveBack || this.#stopping) throw error;
+      moveBack();
+      log.info("moved keymgr's store back");
+      if (await this.#keymgr.ensure(planSandboxes(old, this.#host).keymgr)) await this.#recoverKeymgr();
+      throw error;
+    }
+    this.#location = location;
   }
 
   /** Starts a generation, and only once it serves, drains the last. A failure leaves the last one serving. */

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { chownSync, readFileSync } from "node:fs";
 import { test } from "node:test";
 import { applyLoad, keepAliveAgent } from "../support/client.ts";
+import { publicInstallation } from "../support/installation.ts";
 import { needsRoot } from "../support/prerequisites.ts";
 import { descriptorsOf, isAlive, memoryOf } from "../support/processes.ts";
 import { launchServer, makeDirectory, runCommand, site, startServer } from "../support/server.ts";
@@ -115,7 +116,8 @@ for (const [user, options] of [
       const directory = makeDirectory({ "package.json": '{ "type": "module" }' });
       if (options.uid) chownSync(directory, options.uid, options.gid);
       const config = configure("", { tls: true });
-      const server = await startServer(t, { directory, app, config, env: { HOME: undefined }, ...options });
+      const command = publicInstallation();
+      const server = await startServer(t, { command, directory, app, config, env: { HOME: undefined }, ...options });
       const score = (pid) => Number(readFileSync(`/proc/${pid}/oom_score`, "utf8"));
       const others = [server.pid, ...server.children("keymgr")].map(score);
       assert.equal(others.length, 2);
@@ -123,6 +125,7 @@ for (const [user, options] of [
       assert.ok(score(server.children("worker")[0]) > Math.max(...others) + 100);
       const { stdout } = await runCommand(["status", "--pid", String(server.pid)], {
         ...options,
+        program: command,
         cwd: directory,
         env: { PATH: process.env.PATH },
       });

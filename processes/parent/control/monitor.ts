@@ -1,5 +1,5 @@
 import { X509Certificate } from "node:crypto";
-import type { CertificateStatus, ProcessStatus, Status } from "../../../ipc/control.ts";
+import type { CertificateStatus, Location, ProcessStatus, Status } from "../../../ipc/control.ts";
 import { Slot } from "../../../ipc/counters.ts";
 import type { Credentials } from "../../../ipc/messages.ts";
 import { secretsOf } from "../../../sandbox/secrets.ts";
@@ -15,7 +15,7 @@ import { metricsText } from "./metrics.ts";
 import { requestsIn, workerTotals } from "./totals.ts";
 
 export interface Watched extends Pick<Fleet, "generations" | "serving"> {
-  file: string;
+  locations(): { current: Location; next: Location };
   keymgr: Keymgr;
   certificates: Certificates;
   node: ClusterNode | undefined;
@@ -32,9 +32,11 @@ export class Monitor {
 
   status(): Status {
     const serving = this.#watched.serving();
+    const { current, next } = this.#watched.locations();
     return {
       pid: process.pid,
-      file: this.#watched.file,
+      ...current,
+      next,
       listeners: [...new Set(serving?.listeners.map(({ url }) => url))],
       requests: requestsIn(workerTotals.read()),
       processes: this.#processes(),
