@@ -42,6 +42,9 @@ const files = {
     export const listening = Fastify().register(routes);
     await listening.listen({ port: 3000, host: "0.0.0.0" });
     await Fastify().listen({ port: 3001 });
+    const closed = Fastify();
+    await closed.listen({ port: 0 });
+    await closed.close();
     export const promised = (async () => Fastify().register(routes))();`,
   "app.ts": `
     import { Hono } from "hono";

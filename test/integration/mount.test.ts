@@ -13,8 +13,10 @@ import { until } from "../support/wait.ts";
 
 // The same routes twice: as a Node listener and as a fetch application.
 const app = `
+import { AsyncLocalStorage } from "node:async_hooks";
+import { subscribe } from "node:diagnostics_channel";
 import { once } from "node:events";
-import { createServer, IncomingMessage, ServerResponse } from "node:http";
+import { createServer, IncomingMessage, Server, ServerResponse } from "node:http";
 import { pipeline } from "node:stream/promises";
 import { WebSocketServer } from "ws";
 
@@ -24,6 +26,40 @@ const gate = (name) => (gates[name] ??= Promise.withResolvers());
 export const noted = () => notes;
 export const open = (req) => gate(req.query).resolve();
 export const isMember = (value) => value === "member";
+
+// As tracers do it.
+const trace = new AsyncLocalStorage();
+const { emit } = Server.prototype;
+Server.prototype.emit = function (event, ...args) {
+  return trace.run(event + " " + args[0]?.url, () => emit.call(this, event, ...args));
+};
+for (const name of ["request.start", "response.finish"]) {
+  subscribe("http.server." + name, ({ request, server }) => {
+    if (request.url.startsWith("/traced")) (notes[request.url] ??= []).push(server instanceof Server && name);
+  });
+}
+
+const states = [];
+export const closing = createServer(async (req, res) => {
+  closing.close((error) => states.push("closed " + error));
+  await new Promise((resolve) => setImmediate(resolve));
+  states.push("answered");
+  res.end();
+});
+export async function lives() {
+  const servers = [createServer(), createServer(), createServer()];
+  const look = (server) => [server.listening, server.address()];
+  const before = look(servers[0]);
+  await Promise.all([0, undefined, "/run/app.sock"].map((at, index) => once(servers[index].listen(at), "listening")));
+  const during = servers.map(look);
+  const twice = await Promise.try(() => servers[0].listen(0)).catch((error) => error.code);
+  const close = () => new Promise((resolve) => servers[0].close((error) => resolve(error?.code ?? "closed")));
+  const closes = [await close(), await close()];
+  const after = look(servers[0]);
+  await once(servers[0].listen("3000"), "listening");
+  return { before, during, twice, closes, after, again: servers[0].address().port, states };
+}
+closing.listen(0);
 
 async function* flood(name, size) {
   notes[name] = 0;
@@ -77,6 +113,10 @@ export async function listener(req, res) {
       for (const event of ["finish", "close"]) res.on(event, () => notes[name].push(event));
       return res.end("done");
     case "/timeout": return res.setTimeout(50, () => res.writeHead(503).end());
+    case "/traced": return res.end(trace.getStore());
+    case "/assign":
+      Object.assign(req.socket, { encrypted: !req.socket.encrypted, authorized: true });
+      return res.end(JSON.stringify([req.socket.encrypted, req.socket.authorized, req.socket.server instanceof Server]));
     case "/socket": {
       const { remoteAddress, localPort, encrypted = false } = req.socket;
       const isReal = req instanceof IncomingMessage && res instanceof ServerResponse;
@@ -115,6 +155,7 @@ export default {
 export const httpServer = createServer(listener);
 const verifyClient = ({ req }) => req.url !== "/refused";
 new WebSocketServer({ server: httpServer, verifyClient }).on("connection", (socket, req) => {
+  notes["trace of " + req.url] = trace.getStore();
   socket.on("message", (message) => socket.send(String(message) === "who" ? req.url + " " + req.socket.remoteAddress : message));
   socket.on("close", (code) => (notes[req.url] = code));
 });
@@ -123,7 +164,7 @@ new WebSocketServer({ server: httpServer, verifyClient }).on("connection", (sock
 const config = (routes = "") =>
   site({
     tls: true,
-    handlers: ["noted", "open"],
+    handlers: ["noted", "open", "lives"],
     global: `
       http_body_max 100m
       worker_drain_timeout 2s
@@ -141,6 +182,7 @@ const config = (routes = "") =>
       mount /listener/ listener
       mount /fetch/ default
       mount /server/ httpServer
+      mount /closing/ closing
       mount /listener/members/ listener members
       mount /fetch/members/ default members
       ${routes}`,
@@ -274,6 +316,36 @@ test("a listener gets Node's own objects, and a socket that describes the connec
   assert.deepEqual(secure.json(), { ...facts, localPort: server.port(), encrypted: true });
   const plain = await server.request("/socket", { server: "plain" });
   assert.deepEqual(plain.json(), { ...facts, localPort: server.port("plain"), encrypted: false });
+});
+
+test("an application may assign what a TLS socket says of itself", async () => {
+  assert.deepEqual((await server.request("/assign", { server: "plain" })).json(), [true, true, true]);
+  assert.deepEqual((await server.request("/listener/assign")).json(), [false, true, true]);
+});
+
+test("a tracer that wraps emit or subscribes to Node's channels sees each request", async (t) => {
+  for (const kind of ["listener", "server"]) {
+    assert.equal((await server.request(`/${kind}/traced?${kind}`)).text, `request /traced?${kind}`);
+    assert.deepEqual(await note(`/traced?${kind}`), ["request.start", "response.finish"]);
+  }
+  await openWebSocket(t, server.url("/server/watched"), lax);
+  assert.equal(await note("trace of /watched"), "upgrade /watched");
+});
+
+test("listen() and close() behave as on a real server, and close() waits for a request", async () => {
+  await server.request("/closing/");
+  const { during, ...rest } = (await server.request("/lives")).json();
+  assert.deepEqual(rest, {
+    before: [false, null],
+    twice: "ERR_SERVER_ALREADY_LISTEN",
+    closes: ["closed", "ERR_SERVER_NOT_RUNNING"],
+    after: [false, null],
+    again: 3000,
+    states: ["answered", "closed undefined"],
+  });
+  const [[, first], [, second], unix] = during;
+  assert.ok(first.port > 0 && second.port > 0 && first.port !== second.port);
+  assert.deepEqual(unix, [true, "/run/app.sock"]);
 });
 
 test("a listener's response finishes and closes once, and times out if told to", async () => {

@@ -1,4 +1,4 @@
-// Gives an exchange to code that was written for node:http, with Node's own request and response objects.
+// Presents an exchange to code that was written for node:http, as Node's own request and response objects.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Exchange } from "../../core/exchange.ts";
 import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
@@ -8,10 +8,12 @@ import { createRequest, createResponse } from "./messages.compat.ts";
 import { ExchangeSocket } from "./socket.ts";
 import { UpgradeSocket } from "./upgrade-socket.ts";
 
-export type RequestListener = (request: IncomingMessage, response: ServerResponse) => unknown;
-export type UpgradeListener = (request: IncomingMessage, socket: UpgradeSocket, head: Buffer) => unknown;
+export interface NodeMessages {
+  request: IncomingMessage;
+  response: ServerResponse;
+}
 
-export function serveListener(exchange: Exchange, prefix: string, listener: RequestListener): unknown {
+export function openRequest(exchange: Exchange, prefix: string): NodeMessages {
   const socket = new ExchangeSocket(exchange);
   const request = createRequest(exchange, prefix, socket, forwardedHeaders(exchange, prefix));
   const response = createResponse(request, socket);
@@ -31,11 +33,11 @@ export function serveListener(exchange: Exchange, prefix: string, listener: Requ
   };
   // A response without a body finishes the exchange from inside end().
   exchange.onFinish(() => process.nextTick(closeIfCutShort));
-  return listener(request, response);
+  return { request, response };
 }
 
-export function serveUpgrade(exchange: UpgradableExchange, prefix: string, listener: UpgradeListener): unknown {
+export function openUpgrade(exchange: UpgradableExchange, prefix: string): IncomingMessage {
   const socket = new UpgradeSocket(exchange);
   const request = createRequest(exchange, prefix, socket, [...forwardedHeaders(exchange, prefix), ...UPGRADE_HEADERS]);
-  return listener(Object.assign(request, { upgrade: true }), socket, Buffer.alloc(0));
+  return Object.assign(request, { upgrade: true });
 }

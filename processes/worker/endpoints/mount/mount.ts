@@ -1,3 +1,4 @@
+import type { RequestListener } from "node:http";
 import { Server } from "node:net";
 import { messageOf } from "../../../../base/errors.ts";
 import { quoted, SettingsError } from "../../../../settings/errors.ts";
@@ -5,14 +6,13 @@ import type { ExportName } from "../../../../settings/model.ts";
 import type { Endpoint, Exchange } from "../../core/exchange.ts";
 import { failWith } from "../../request/response/failure.ts";
 import type { Application } from "../../runtime/application/application.ts";
-import { wantsWebSocket } from "../../transport/connection/upgrade.ts";
 import { type FetchApplication, serveFetch } from "./fetch.ts";
-import { type RequestListener, serveListener, serveUpgrade } from "./listener.ts";
+import { captureRejections, emitRequest, type OnFailure } from "./server.compat.ts";
 
 const http = process.getBuiltinModule("node:http");
 
 /** Gives a request to the application. A throw or a rejection is the application's failure. */
-type Dispatch = (exchange: Exchange) => unknown;
+type Dispatch = (exchange: Exchange, onFailure: OnFailure) => unknown;
 
 interface Fastify {
   server: Server;
@@ -24,7 +24,7 @@ export function createMount(prefix: string, reference: ExportName, application: 
   const exported = application.exported(reference);
   const culprit = `mount ${reference.name}`;
   let dispatch: Dispatch;
-  const tracked = application.track(reference.name, (exchange: Exchange) => dispatch(exchange));
+  const tracked = application.track(reference.name, (exchange: Exchange, fail: OnFailure) => dispatch(exchange, fail));
   application.startAfter(
     dispatchTo(exported, prefix).then(
       (ready) => {
@@ -41,7 +41,7 @@ export function createMount(prefix: string, reference: ExportName, application: 
     if (isMiscased(exchange.method)) return exchange.respond(501);
     const fail = (error: unknown): void => failWith(exchange, error, culprit);
     try {
-      const result = tracked.call(exchange);
+      const result = tracked.call(exchange, fail);
       if (result instanceof Promise) result.catch(fail);
     } catch (error) {
       fail(error);
@@ -63,25 +63,13 @@ async function dispatchTo(exported: unknown, prefix: string): Promise<Dispatch> 
     return dispatchToServer(value.server, prefix);
   }
   if (typeof value?.fetch === "function") return (exchange) => serveFetch(exchange, prefix, value as FetchApplication);
-  if (typeof value === "function") return (exchange) => serveListener(exchange, prefix, value as RequestListener);
+  if (typeof value === "function") return dispatchToServer(new http.Server(value as RequestListener), prefix);
   throw new Error(
     "it is not a (req, res) function, an object with fetch(request), an http.Server or a Fastify instance",
   );
 }
 
 function dispatchToServer(server: Server, prefix: string): Dispatch {
-  // Unlike emit, this sees an async listener's rejection.
-  const listenersOf =
-    (event: string) =>
-    (...args: unknown[]): Promise<unknown> | undefined => {
-      const results = server.rawListeners(event).map((listener): unknown => listener.apply(server, args));
-      return results.some((result) => result instanceof Promise) ? Promise.all(results) : undefined;
-    };
-  const onRequest = listenersOf("request");
-  const onUpgrade = listenersOf("upgrade");
-  return (exchange) => {
-    if (wantsWebSocket(exchange) && server.listenerCount("upgrade") > 0)
-      return serveUpgrade(exchange, prefix, onUpgrade);
-    return server.listenerCount("request") > 0 ? serveListener(exchange, prefix, onRequest) : exchange.respond(404);
-  };
+  captureRejections(server);
+  return (exchange, onFailure) => emitRequest(server, exchange, prefix, onFailure);
 }

@@ -23,6 +23,10 @@ const END_OF_HEAD = "\r\n\r\n";
  * response head and then the unframed body, and sends them through the exchange.
  */
 export class ExchangeSocket extends Duplex {
+  // Plain properties, as on a TLSSocket, because applications behind a proxy assign them.
+  encrypted: boolean | undefined;
+  authorized: boolean;
+  servername: string | false | undefined;
   /** Unset for an upgrade. */
   response?: ServerResponse;
   readonly #exchange: Exchange;
@@ -33,6 +37,9 @@ export class ExchangeSocket extends Duplex {
   constructor(exchange: Exchange) {
     super();
     this.#exchange = exchange;
+    this.encrypted = schemeOf(exchange) === "https" || undefined;
+    this.authorized = clientCertificateOf(exchange) !== undefined;
+    this.servername = exchange.connection.tls && (exchange.connection.tls.serverName ?? false);
     addAbortListener(exchange.signal, () => exchange.abort());
     // An application may destroy its socket with an error, which is no reason for the worker to end.
     this.on("error", () => {});
@@ -58,12 +65,8 @@ export class ExchangeSocket extends Duplex {
     return this.#local?.port;
   }
 
-  get encrypted(): true | undefined {
-    return schemeOf(this.#exchange) === "https" || undefined;
-  }
-
-  get authorized(): boolean {
-    return clientCertificateOf(this.#exchange) !== undefined;
+  get localFamily(): string | undefined {
+    return this.address().family;
   }
 
   getPeerCertificate(): object {
@@ -96,6 +99,10 @@ export class ExchangeSocket extends Duplex {
 
   unref(): this {
     return this;
+  }
+
+  resetAndDestroy(): this {
+    return this.destroy();
   }
 
   destroySoon(): void {
