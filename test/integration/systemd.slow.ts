@@ -1,0 +1,100 @@
+// The shipped unit, unchanged, under a real systemd.
+import assert from "node:assert/strict";
+import { existsSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { needs, needsRoot, unlessHostHas } from "../support/prerequisites.ts";
+import { repository } from "../support/server.ts";
+import { bootSystemd, cgroupMount } from "../support/systemd.ts";
+import { until } from "../support/wait.ts";
+
+const config = `
+deployment production
+workers 1
+privsep keymgr {
+  root /var/lib/redoubt
+}
+server main {
+  bind 127.0.0.1 443
+}
+load app.ts
+domain * {
+  attach main
+  accesslog /var/log/redoubt/access.log
+  filemap /files/ public
+  route /release {
+    handler release
+  }
+}`;
+
+function release(number) {
+  const files = {
+    "conf/redoubt.conf": config,
+    "app.ts": `export const release = () => "${number}";`,
+    "public/deep/file.txt": `file ${number}`,
+  };
+  return Object.fromEntries(Object.entries(files).map(([name, text]) => [`srv/releases/${number}/${name}`, text]));
+}
+
+const options = {
+  ...needsRoot,
+  ...needs("systemctl", "unshare", "nsenter", "ip", "curl"),
+  ...unlessHostHas(cgroupMount, "needs cgroup2"),
+};
+
+test("under the unit's restrictions, the server serves, reloads, recovers and stops", options, async (t) => {
+  const { root, run } = await bootSystemd(t, {
+    "units/redoubt.service": readFileSync(join(repository, "deploy/redoubt.service")),
+    // There is no journal here.
+    "units/redoubt.service.d/output.conf": "[Service]\nStandardOutput=append:/var/output\n",
+    ...release(1),
+    ...release(2),
+  });
+  const repoint = (number) => {
+    rmSync(join(root, "srv/redoubt"), { force: true });
+    symlinkSync(`releases/${number}`, join(root, "srv/redoubt"));
+  };
+  const output = () => (existsSync(join(root, "var/output")) ? readFileSync(join(root, "var/output"), "utf8") : "");
+  const succeed = async (...command) => {
+    const { status, stdout, stderr } = await run(...command);
+    assert.equal(status, 0, `${command.join(" ")}: ${stderr}${output()}`);
+    return stdout.trim();
+  };
+  const get = (path) => succeed("curl", "-sSk", "--noproxy", "*", "-w", " %{http_code}", `https://127.0.0.1${path}`);
+  const property = (name) => succeed("systemctl", "show", "--value", "-p", name, "redoubt");
+  const logged = (text) =>
+    until(
+      () => output().includes(text),
+      () => `${text} in:\n${output()}`,
+    );
+
+  repoint(1);
+  symlinkSync("deep", join(root, "srv/releases/1/public/inside"));
+  symlinkSync("../app.ts", join(root, "srv/releases/1/public/outside.txt"));
+  await succeed("systemctl", "start", "redoubt");
+  await logged('"msg":"ready"');
+  const pid = await property("MainPID");
+  assert.match(await succeed("cat", `/proc/${pid}/status`), /^Seccomp:\s+2$/m);
+  assert.equal(await get("/files/deep/file.txt"), "file 1 200");
+  assert.equal(await get("/files/inside/file.txt"), "file 1 200");
+  assert.match(await get("/files/outside.txt"), /^40[34]$/);
+
+  // Another user's server, whose directory the unit's root may not list.
+  await succeed("install", "-d", "-m", "700", "-o", "54321", "/dev/shm/redoubt-54321");
+  repoint(2);
+  await succeed("systemctl", "reload", "redoubt");
+  assert.equal(await get("/release"), "2 200");
+
+  const { processes } = JSON.parse(await succeed("/usr/local/sbin/redoubt", "status", "--json"));
+  const worker = processes.find(({ state }) => state === "serving");
+  assert.ok(worker.memory > 0 && worker.descriptors > 0);
+  assert.equal(await property("OOMPolicy"), "continue");
+  await succeed("sh", "-c", `kill -KILL ${worker.pid}`);
+  await logged("is serving again");
+  assert.equal(await get("/files/deep/file.txt"), "file 2 200");
+
+  await succeed("systemctl", "stop", "redoubt");
+  assert.equal(await property("Result"), "success");
+  assert.match(readFileSync(join(root, "var/log/redoubt/access.log"), "utf8"), /GET \/release/);
+  assert.doesNotMatch(output(), /running without|OOM score|denied/);
+});
