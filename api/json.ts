@@ -1,3 +1,4 @@
+import { checkJsonDepth } from "../base/json-depth.ts";
 import { RequestError } from "./request-error.ts";
 
 /** A bigint stands for an integer that a number could not hold exactly. */
@@ -70,11 +71,11 @@ export function parseJson(source: string | Uint8Array): JsonValue {
   }
   try {
     const text = typeof source === "string" ? source : UTF8.decode(source);
+    checkJsonDepth(text);
     // A reviver is several times slower, so only text that may need one gets it.
     return JSON.parse(text, MAY_BE_INEXACT.test(text) ? keepExact : undefined);
   } catch (error) {
-    const problem = error instanceof RangeError ? "it is nested too deeply" : (error as Error).message;
-    throw new JsonError("malformed", `cannot read the JSON: ${problem}`);
+    throw new JsonError("malformed", `cannot read the JSON: ${(error as Error).message}`);
   }
 }
 

@@ -7,9 +7,9 @@ export { RequestError } from "./request-error.ts";
 /** The ways to read a request's body, an uploaded file or a part of a form. */
 export interface Content {
   bytes(): Promise<Buffer>;
-  /** As UTF-8. */
+  /** In the charset that its content-type names, or else UTF-8. */
   text(): Promise<string>;
-  /** Gives 400 if it is not JSON. The value is not checked against `T`. */
+  /** Gives 400 if it is not JSON, or is nested more than 1,000 levels deep. The value is not checked against `T`. */
   json<T = unknown>(): Promise<T>;
   /** Never holds it all in memory. */
   stream(): Readable;
@@ -34,7 +34,7 @@ export interface UploadedFile extends Part {
 
 /**
  * Why a parameter is not in `params`: no `validate` line names it, it has no value, it has a control character or
- * is not UTF-8, its validator refused it, or its validator threw.
+ * is not valid in its character set, its validator refused it, or its validator threw.
  */
 export type Rejection = "undeclared" | "empty" | "malformed" | "invalid" | "error";
 

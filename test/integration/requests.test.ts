@@ -256,6 +256,51 @@ describe("requests", () => {
     );
   });
 
+  test("text is read in the character set that its part, its form or its body names", async () => {
+    const send = async (path, type, body) =>
+      (await post(path, Buffer.from(body, "latin1"), { "content-type": type })).json();
+    const part = (head, content) => `--b\r\ncontent-disposition: form-data; ${head}\r\n\r\n${content}\r\n`;
+    const typed = (charset, content) => part(`name=text\r\ncontent-type: text/plain; charset=${charset}`, content);
+    const [MULTIPART, URLENCODED] = ["multipart/form-data; boundary=b", "application/x-www-form-urlencoded"];
+    const named = part("name=_charset_", "koi8-r");
+    for (const [type, body, expected] of [
+      [MULTIPART, typed("iso-8859-1", "gr\xfc\xdfe \x80"), "grüße €"],
+      [MULTIPART, typed('"Shift_JIS"', "\x93\xfa\x96\x7b"), "日本"],
+      [MULTIPART, typed("UTF-16", "\xfe\xff\x00\xfc"), "ü"],
+      [MULTIPART, typed("US-ASCII", "\xc3\xbc"), "ü"],
+      [MULTIPART, typed("latin1\r\ncontent-transfer-encoding: quoted-printable", "=FC"), "ü"],
+      [MULTIPART, named + typed("utf-8", "\xc3\xbc"), "ü"],
+      [MULTIPART, named + part("name=text", "\xc4\xc1"), "да"],
+      [MULTIPART, part("name=text", "\xc4\xc1") + named, "да"],
+      [`${MULTIPART}; charset=iso-8859-1`, part("name=text", "\xfc"), "ü"],
+      [`${MULTIPART}; charset=iso-8859-1`, part("name=text", "\xc3\xbc"), "ü"],
+      [MULTIPART, typed("shift_jis", "\x93"), "malformed"],
+      [MULTIPART, typed("unheard-of", "\xfc"), "malformed"],
+      [`${URLENCODED}; charset=ISO-8859-2`, "text=%B3+a", "ł a"],
+      [URLENCODED, "text=%C4%C1&_charset_=KOI8-R", "да"],
+      [URLENCODED, "text=%FC", "malformed"],
+    ]) {
+      const { params, rejected } = await send("/params", type, type.startsWith(MULTIPART) ? `${body}--b--` : body);
+      assert.equal(params.text ?? rejected.text, expected, body);
+    }
+    assert.deepEqual((await send("/parts", MULTIPART, `${named}${part("name=\xc4", "\xc1")}--b--`))[1], ["д", "а"]);
+    const file = part('name=f; filename="\xc4"\xc1"\r\ncontent-transfer-encoding: base64', "AP8=");
+    assert.deepEqual((await send("/files", MULTIPART, `${file}${named}--b--`)).files, [
+      ["f", 'д"а', "text/plain", 2, hash("sha256", Buffer.from([0, 255]))],
+    ]);
+    assert.equal((await send("/again", "text/plain; charset=iso-8859-1", "\xfc"))[0], "ü");
+    for (const body of ['"\xfc"', '"\xc3\xbc"']) {
+      assert.deepEqual(await send("/json", "application/json; charset=iso-8859-1", body), { got: "ü" });
+    }
+  });
+
+  test("JSON that is nested too deeply gives 400", async () => {
+    const nested = (depth) => "[".repeat(depth) + "]".repeat(depth);
+    assert.equal((await post("/json", nested(1000))).text, `{"got":${nested(1000)}}`);
+    const { status, text } = await post("/json", nested(1001));
+    assert.deepEqual([status, text], [400, "the body is not JSON: it is nested more than 1000 levels deep\n"]);
+  });
+
   test("a form that is too large or cut short is refused whole", async () => {
     assert.equal((await postForm("/params", "n=1&".repeat(1000))).json().list.length, 1000);
     assert.equal((await postForm("/params", "n=1&".repeat(1001))).status, 413);

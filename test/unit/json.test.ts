@@ -72,3 +72,14 @@ test("text that is not JSON, not UTF-8 or too deep is malformed", () => {
   }
   assert.throws(() => parseJson(Promise.resolve("1")), TypeError);
 });
+
+test("JSON may be 1,000 levels deep, and brackets in strings do not count", () => {
+  const nested = (depth, core) => `${'{"a":['.repeat(depth / 2)}${core}${"]}".repeat(depth / 2)}`;
+  const strings = JSON.stringify(['"[{'.repeat(2000), "\\", "[".repeat(2000)]).slice(1, -1);
+  for (const text of [nested(1000, strings), nested(1000, "9007199254740993"), `[${"[],".repeat(2000)}0]`]) {
+    assert.equal(typeof parseJson(text), "object");
+  }
+  for (const core of ["[]", `${strings},{}`, `"${"]".repeat(9)}",[]`]) {
+    assert.throws(() => parseJson(nested(1000, core)), /nested more than 1000 levels/);
+  }
+});

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Dicer } from "@fastify/busboy";
 import fc from "fast-check";
+import * as qp from "nodemailer/lib/qp";
 import { readParts } from "../../processes/worker/request/body/multipart.ts";
 
 const TYPE = "multipart/form-data; boundary=edge";
@@ -62,6 +63,16 @@ test("a file's name is decoded, and loses its directories", async () => {
     'filename="C:\\Users\\me\\a.txt"': "a.txt",
     'filename="../../etc/passwd"': "passwd",
     'filename=".."': "",
+    'filename="say "hi".txt"': 'say "hi".txt',
+    'filename="5" disk; a"; size=1': '5" disk; a',
+    'filename=""a""': '"a"',
+    'filename="a\\"; b=\\"c"': 'a"; b="c',
+    'filename="a.txt" ; creation': "a.txt",
+    'filename="a.txt"; x.y="1"': "a.txt",
+    'filename=a"b.txt': 'a"b.txt',
+    "filename*=iso-8859-1'de'gr%FC%DFe": "grüße",
+    "filename*0*=utf-8''%C3; filename*1*=%A9; filename*2=\" 100%41\"": "é 100%41",
+    'filename="=?utf-8?B?w7/Dvw==?= =?iso-8859-1?Q?_=FC?="': "ÿÿ ü",
     "filename=plain": "plain",
     "filename=x; filename*=UTF-8''%E2%82%AC%0A.txt": "€_.txt",
   };
@@ -70,6 +81,35 @@ test("a file's name is decoded, and loses its directories", async () => {
     parts.map(({ filename }) => filename),
     Object.values(names),
   );
+});
+
+const encoded = (encoding, content) => form(part(`name=a\r\nContent-Transfer-Encoding: ${encoding}`, content));
+
+test("base64 and quoted-printable are decoded, wherever they are split", async () => {
+  const texts = fc.string({
+    unit: fc.constantFrom("a", "é", "😀", "=", " ", "\t", "\r\n", "=41", "-"),
+    size: "medium",
+  });
+  const property = fc.asyncProperty(texts, sizes, async (text, cuts) => {
+    const digits = Buffer.from(text).toString("base64");
+    for (const body of [
+      encoded("BASE64", digits.replace(/.{7}/g, "$&\r\n")),
+      encoded("base64", digits.replace(/=+$/, "")),
+      encoded("quoted-printable", qp.wrap(qp.encode(text), 20)),
+      encoded("8bit", text),
+    ]) {
+      assert.equal((await read(body, cuts))[0].text, text, body);
+    }
+  });
+  await fc.assert(property, { seed: 2045, numRuns: 200 });
+  for (const cuts of [undefined, [1]]) {
+    assert.equal((await read(encoded("base64", "YQ==Yg==\r\n"), cuts))[0].text, "ab");
+    assert.equal((await read(encoded("quoted-printable", "a \t\r\nb= \r\n=c3=a9 =z="), cuts))[0].text, "a\r\nbé =z");
+    for (const bad of ["YQ*=", "YWJjZ", "Y===", "=YWJ"]) {
+      await assert.rejects(read(encoded("base64", bad), cuts), { status: 400, message: /not valid base64/ });
+    }
+  }
+  await assert.rejects(read(encoded("x-uuencode", "a")), { status: 400, message: /content-transfer-encoding/ });
 });
 
 test("bad parts and limits refuse the whole form", async () => {

@@ -1,15 +1,19 @@
+import { isUtf8 } from "node:buffer";
 import { createHash } from "node:crypto";
 import { Readable } from "node:stream";
 import type { Content } from "../../../../api/request.ts";
 import { RequestError } from "../../../../api/request-error.ts";
 import { messageOf } from "../../../../base/errors.ts";
+import { checkJsonDepth } from "../../../../base/json-depth.ts";
 import { GrowingBuffer } from "../../core/growing-buffer.ts";
-
-const UTF8 = new TextDecoder("utf-8", { fatal: true });
+import { decodeStrictly, decodeText } from "./charset.ts";
 
 /** Implements Content on top of `chunks`, which each subclass supplies. */
 export abstract class ChunkedContent implements Content {
   abstract chunks(): AsyncIterable<Buffer>;
+
+  /** The character set that the client gave for these, its whole bytes. */
+  protected abstract charsetOf(bytes: Buffer): string | undefined;
 
   async bytes(): Promise<Buffer> {
     const buffer = new GrowingBuffer();
@@ -18,13 +22,19 @@ export abstract class ChunkedContent implements Content {
   }
 
   async text(): Promise<string> {
-    return (await this.bytes()).toString();
+    const bytes = await this.bytes();
+    return decodeText(bytes, this.charsetOf(bytes));
   }
 
   async json<T>(): Promise<T> {
     const bytes = await this.bytes();
     try {
-      return JSON.parse(UTF8.decode(bytes));
+      // JSON is UTF-8 whatever a client's default label says, so the label counts only where it cannot be that.
+      const isStandard = isUtf8(bytes) && !bytes.subarray(0, 2).includes(0);
+      const text = isStandard ? bytes.toString() : decodeStrictly(bytes, this.charsetOf(bytes));
+      if (text === undefined) throw new Error("it is not valid in its character set");
+      checkJsonDepth(text);
+      return JSON.parse(text.startsWith("\ufeff") ? text.slice(1) : text);
     } catch (error) {
       throw new RequestError(400, `the body is not JSON: ${messageOf(error)}`);
     }

@@ -5,31 +5,23 @@ import { RequestError } from "../../../../api/request-error.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import { GrowingBuffer } from "../../core/growing-buffer.ts";
 import { libraries } from "../../runtime/application/libraries.ts";
-import { FormPart, MAX_PARTS, readParts, tooMany } from "./multipart.ts";
-import { decodeBytes, type PartHead, parseMediaType } from "./part-head.ts";
+import { CHARSET_FIELD, decodeName, decodeStrictly } from "./charset.ts";
+import { type FormPart, MAX_PARTS, readParts, tooMany } from "./multipart.ts";
+import { charsetOf, decodeBytes, parseMediaType } from "./part-head.ts";
 import type { RequestBody } from "./request-body.ts";
-import type { Spool } from "./spool.ts";
 
 const LEAST_TEXT_LIMIT = 1024 * 1024;
+const CHARSET_PAIR = new RegExp(`(?:^|&)${CHARSET_FIELD}=([\\w.-]{1,64})(?:&|$)`);
 
 export interface Field {
   name: string;
-  value: Buffer;
+  /** Undefined if it is not valid in its character set. */
+  value: string | undefined;
 }
 
 export interface Form {
   fields: Field[];
   files: UploadedFile[];
-}
-
-class StoredFile extends FormPart implements UploadedFile {
-  declare readonly filename: string;
-  readonly size: number;
-
-  constructor(head: PartHead, spool: Spool, start: number, end: number) {
-    super(head, () => spool.read(start, end));
-    this.size = end - start;
-  }
 }
 
 export function partsOf(exchange: Exchange, body: RequestBody): AsyncGenerator<FormPart> {
@@ -41,12 +33,18 @@ export function partsOf(exchange: Exchange, body: RequestBody): AsyncGenerator<F
 }
 
 /** Takes Latin-1 text, in which each character stands for a byte. */
-export function* urlEncodedFields(text: string): Generator<Field> {
+export function* urlEncodedFields(text: string, declaredCharset?: string): Generator<Field> {
+  const named = declaredCharset ?? CHARSET_PAIR.exec(text)?.[1];
+  // Percent-encoding needs ASCII to stand for itself, so a page in UTF-16 sends UTF-8.
+  const charset = named && /^utf-16/i.test(named) ? undefined : named;
   const decode = (part: string): Buffer =>
     Buffer.from(decodeBytes(part.replaceAll("+", " "), /%[\da-f]{2}/gi), "latin1");
   for (const [pair] of text.matchAll(/[^&]+/g)) {
     const mark = pair.includes("=") ? pair.indexOf("=") : pair.length;
-    yield { name: decode(pair.slice(0, mark)).toString(), value: decode(pair.slice(mark + 1)) };
+    yield {
+      name: decodeName(decode(pair.slice(0, mark)), charset),
+      value: decodeStrictly(decode(pair.slice(mark + 1)), charset),
+    };
   }
 }
 
@@ -70,24 +68,33 @@ export async function readForm(exchange: Exchange, body: RequestBody): Promise<F
   const type = exchange.body && parseMediaType(exchange.header("content-type"))?.essence;
   if (type === "application/x-www-form-urlencoded") {
     const text = (await readText(body.chunks())).toString("latin1");
-    form.fields = urlEncodedFields(text)
+    form.fields = urlEncodedFields(text, charsetOf(exchange.header("content-type")))
       .take(MAX_PARTS + 1)
       .toArray();
     if (form.fields.length > MAX_PARTS) throw tooMany("fields");
   } else if (type === "multipart/form-data") {
     const spool = body.newSpool();
+    const fields = new Map<FormPart, Buffer>();
+    const files = new Map<FormPart, [start: number, end: number]>();
     for await (const part of partsOf(exchange, body)) {
-      if (part.filename === undefined) form.fields.push({ name: part.name, value: await readText(part.chunks()) });
-      else form.files.push(await store(part, spool));
+      const start = spool.size;
+      if (part.filename === undefined) fields.set(part, await readText(part.chunks()));
+      else for await (const chunk of part.chunks()) await spool.append(chunk);
+      // A browser sends a file with neither for an input in which none was chosen.
+      if (part.filename || spool.size > start) files.set(part, [start, spool.size]);
     }
-    // This is what a browser sends for an input in which no file was chosen.
-    form.files = form.files.filter((file) => file.filename !== "" || file.size > 0);
+    // Only now is the form's character set known, since any field may name it.
+    for (const [part, bytes] of fields) {
+      form.fields.push({ name: part.keptAs(part.chunks).name, value: decodeStrictly(bytes, part.charsetOf(bytes)) });
+    }
+    for (const [part, [start, end]] of files) {
+      form.files.push(
+        Object.assign(
+          part.keptAs(() => spool.read(start, end)),
+          { size: end - start },
+        ) as UploadedFile,
+      );
+    }
   }
   return form;
-}
-
-async function store(part: FormPart, spool: Spool): Promise<UploadedFile> {
-  const start = spool.size;
-  for await (const chunk of part.chunks()) await spool.append(chunk);
-  return new StoredFile(part, spool, start, spool.size);
 }

@@ -1,12 +1,26 @@
 // Splits a multipart form with the parser inside @fastify/busboy. Busboy itself would skip bad parts in silence.
+import { isUtf8 } from "node:buffer";
+import { Readable } from "node:stream";
+import { text } from "node:stream/consumers";
 import type { Dicer } from "@fastify/busboy";
 import type { Part } from "../../../../api/request.ts";
 import { RequestError } from "../../../../api/request-error.ts";
+import { CHARSET_FIELD } from "./charset.ts";
 import { ChunkedContent } from "./content.ts";
-import { malformedForm, type PartHead, type PartHeaders, parseMediaType, readPartHead } from "./part-head.ts";
+import {
+  charsetOf,
+  malformedForm,
+  namesOf,
+  type PartHead,
+  type PartHeaders,
+  parseMediaType,
+  readPartHead,
+} from "./part-head.ts";
+import { decoderFor } from "./transfer-encoding.ts";
 
 export const MAX_PARTS = 1000;
 const MAX_PART_HEAD = 16 * 1024;
+const MAX_CHARSET_NAME = 64;
 const FEED_SIZE = 64 * 1024;
 const BOUNDARY = /^[ -~]{1,200}$/;
 /** Turns off the parser's limits, at which it would truncate headers or wait for a reader. This file has its own. */
@@ -18,18 +32,42 @@ interface OpenPart {
   isAnnounced?: boolean;
 }
 
+/** What a form says of its character set. */
+interface FormCharset {
+  /** From its _charset_ field, once that has come. */
+  field?: string;
+  /** From its content-type. No standard has one there, and clients add it whatever their fields are in. */
+  header?: string;
+}
+
 export class FormPart extends ChunkedContent implements Part {
   readonly name: string;
   readonly filename: string | undefined;
   readonly type: string;
   readonly chunks: () => AsyncIterable<Buffer>;
+  readonly #head: PartHead;
+  readonly #form: FormCharset;
 
-  constructor(head: PartHead, chunks: () => AsyncIterable<Buffer>) {
+  constructor(head: PartHead, form: FormCharset, chunks: () => AsyncIterable<Buffer>) {
     super();
-    this.name = head.name;
-    this.filename = head.filename;
+    const { name, filename } = namesOf(head, form.field ?? form.header);
+    this.name = name;
+    this.filename = filename;
     this.type = head.type;
     this.chunks = chunks;
+    this.#head = head;
+    this.#form = form;
+  }
+
+  /** The same part with its content kept elsewhere, and its names read by all that the form has said since. */
+  keptAs(chunks: () => AsyncIterable<Buffer>): FormPart {
+    return new FormPart(this.#head, this.#form, chunks);
+  }
+
+  charsetOf(bytes: Buffer): string | undefined {
+    const own = charsetOf(this.type);
+    if (own || this.filename !== undefined) return own;
+    return this.#form.field ?? (isUtf8(bytes) ? undefined : this.#form.header);
   }
 }
 
@@ -40,11 +78,17 @@ export async function* readParts(
   body: AsyncIterable<Buffer>,
 ): AsyncGenerator<FormPart> {
   const pieces = split(new Parser({ boundary: boundaryOf(contentType), ...NO_LIMITS }), body);
+  const form: FormCharset = { header: charsetOf(contentType) };
+  /** The start of the current part, if it is the one that names the character set. */
+  let charsetName: Buffer[] | undefined;
   let piece: PartHead | Buffer | undefined;
   /** The part that may be read. */
   let current: PartHead | undefined;
   const advance = async (): Promise<void> => {
     piece = (await pieces.next()).value;
+    if (Buffer.isBuffer(piece) && charsetName && charsetName.length < MAX_CHARSET_NAME) {
+      charsetName.push(Buffer.from(piece.subarray(0, MAX_CHARSET_NAME)));
+    }
   };
 
   async function* contentOf(head: PartHead, isTaken: boolean): AsyncGenerator<Buffer> {
@@ -61,9 +105,13 @@ export async function* readParts(
       const head = piece as PartHead;
       let readers = 0;
       current = head;
-      yield new FormPart(head, () => contentOf(head, readers++ > 0));
+      const decode = decoderFor(head.transferEncoding);
+      const part = new FormPart(head, form, () => decode(contentOf(head, readers++ > 0)));
+      charsetName = part.name === CHARSET_FIELD && part.filename === undefined && !form.field ? [] : undefined;
+      yield part;
       current = undefined;
       while (piece === head || Buffer.isBuffer(piece)) await advance();
+      if (charsetName) form.field = (await text(decode(Readable.from(charsetName)))).trim() || undefined;
     }
   } finally {
     current = undefined;

@@ -3,6 +3,7 @@ import type { Exchange } from "../../core/exchange.ts";
 import { IncomingBody } from "../../core/incoming-body.ts";
 import type { RequestLifetime } from "../../core/request-lifetime.ts";
 import { ChunkedContent } from "./content.ts";
+import { charsetOf } from "./part-head.ts";
 import { Spool } from "./spool.ts";
 
 /** A request's body as the application reads it. Nothing is read from the client until the application asks. */
@@ -35,6 +36,10 @@ export class RequestBody extends ChunkedContent {
       yield chunk;
     }
     this.#digest = hash.digest("hex");
+  }
+
+  protected charsetOf(): string | undefined {
+    return charsetOf(this.#exchange.header("content-type"));
   }
 
   override async bytes(): Promise<Buffer> {

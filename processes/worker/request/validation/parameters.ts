@@ -1,4 +1,3 @@
-import { isUtf8 } from "node:buffer";
 import type { Rejection } from "../../../../api/request.ts";
 import { RequestError } from "../../../../api/request-error.ts";
 import type { ParameterRule, Route, Settings } from "../../../../settings/model.ts";
@@ -42,13 +41,12 @@ export class Parameters {
 
   /** In the order sent, so that a validator can see the parameters ahead of its own. */
   async admit(exchange: Exchange, fields: Iterable<Field>, source: Source, declared: Declarations): Promise<void> {
-    for (const { name, value } of fields) {
+    for (const { name, value: text } of fields) {
       if (exchange.isFinished) return;
       const validate = declared[source].get(name);
-      const text = validate ? value.toString() : "";
       if (!validate) this.reject(name, "undeclared");
       else if (text === "") this.reject(name, "empty");
-      else if (!isUtf8(value) || CONTROL[source].test(text)) this.reject(name, "malformed");
+      else if (text === undefined || CONTROL[source].test(text)) this.reject(name, "malformed");
       else this.#record(name, text, await validate(exchange, text));
     }
   }
