@@ -57,7 +57,7 @@ export interface EmailReceipt {
 export type OutboundErrorCode =
   /** The configuration does not allow the destination. The message has the directive to add. */
   | "denied"
-  /** The host's name was not found. */
+  /** The host's name was not found, or no name server answered. */
   | "dns"
   /** The connection could not be made, or broke. */
   | "connection"
@@ -100,7 +100,8 @@ export function fetch(resource: string | URL | Request, options?: FetchOptions):
 }
 
 /**
- * Hands one message to the server at an smtp:// or smtps:// URL, which may hold a user name and a password.
+ * Hands one message to the server at an smtp:// or smtps:// URL, which may hold a user name, a password,
+ * and options such as `?name=shop.example.com&requireTLS=true`.
  *
  * @example
  * await sendEmail("smtp://mail.example.com:587", { from: "shop@example.com", to, subject: "Sent", text });

@@ -4,9 +4,11 @@ import http from "node:http";
 import http2 from "node:http2";
 import https from "node:https";
 import net from "node:net";
+import { hostname } from "node:os";
 import { text } from "node:stream/consumers";
 import { before, describe, test } from "node:test";
 import { gzipSync } from "node:zlib";
+import { defaultClientName } from "../../processes/worker/runtime/outbound/smtp-options.ts";
 import { makeCertificate } from "../support/certificates.ts";
 import { RawClient } from "../support/client.ts";
 import { invoke, outboundApp, outboundHandlers } from "../support/outbound-app.ts";
@@ -41,6 +43,10 @@ export async function abandon(req) {
   console.log("outcome " + url + " " + await fetch(url, options).then((response) => response.text(), (error) => error.name));
   return "done";
 }
+export async function status(req) {
+  const response = await fetch(...(await req.json()));
+  return Promise.all([response.clone(), response].map(async (each) => [each.status, each.statusText, each.ok, await each.text()]));
+}
 export async function peek(req) {
   for await (const chunk of (await fetch(...(await req.json()))).body) return { first: String(Buffer.from(chunk)) };
 }
@@ -72,6 +78,8 @@ describe("outbound requests", () => {
     else if (pathname === "/chunked") res.write(Buffer.alloc(size, "a"), () => res.end());
     else if (pathname === "/gzip") res.setHeader("content-encoding", "gzip").end(gzipSync(Buffer.alloc(size, "a")));
     else if (pathname === "/redirect") res.writeHead(302, { location: searchParams.get("to") ?? req.url }).end();
+    else if (pathname === "/status")
+      req.socket.end(`HTTP/1.1 ${searchParams.get("line")}\r\nconnection: close\r\n\r\nbody`, searchParams.get("as"));
     else if (pathname === "/cut") res.writeHead(200, { "content-length": 100 }).write("half", () => res.destroy());
     else {
       const { method, headers, httpVersion, socket } = req;
@@ -112,7 +120,7 @@ describe("outbound requests", () => {
       outbound localhost ${peers.https.port}
       outbound unix:${socketPath}
       curl_recv_max ${LIMIT}`;
-    const handlers = [...outboundHandlers, "relay", "forms", "abandon", "peek", "stoppable", "stop"];
+    const handlers = [...outboundHandlers, "relay", "forms", "abandon", "status", "peek", "stoppable", "stop"];
     server = await startServer(scope, { app, config: site({ handlers, global }) });
     peers.closed.close();
   });
@@ -157,6 +165,22 @@ describe("outbound requests", () => {
       const { headers } = await echoed(url, { headers: { "user-agent": "", accept: "" } });
       assert.deepEqual([headers["user-agent"], headers.accept], [undefined, undefined]);
       assert.equal(headers.authorization, `Basic ${btoa("ann:p@ss")}`);
+    });
+
+    test("any reason and any status of three digits is taken, by the global fetch too", async () => {
+      for (const [status, reason, as, read = reason] of [
+        [200, "Geprüft", "utf8"],
+        [200, "Geprüft", "latin1", "Gepr\ufffdft"],
+        [404, "未找到", "utf8"],
+        [999, "Request denied", "utf8"],
+      ]) {
+        const url = urlOf("http", `/status?${new URLSearchParams({ line: `${status} ${reason}`, as })}`);
+        const expected = [status, read, status === 200, "body"];
+        assert.deepEqual(await invoke(server, "status", url), [expected, expected]);
+        assert.equal((await invoke(server, "plain", url)).status, status);
+        if (status === 200)
+          assert.equal((await server.request("/relay", { method: "POST", body: JSON.stringify([url]) })).text, "body");
+      }
     });
 
     test("connections are reused from one request to the next", async () => {
@@ -356,6 +380,49 @@ describe("outbound requests", () => {
       assert.doesNotMatch(message.text, /^Bcc/m);
       assert.match(message.text, /one\n\.\ntwo/);
       assert.match((await mail("smtp", { text: { path: server.path("app.ts") } })).message, /File access rejected/);
+    });
+
+    const mailWith = (peer, rest, options = {}, login = "") =>
+      invoke(server, "mail", `smtp://${login}127.0.0.1:${peers[peer].port}${rest}`, email, options);
+
+    test("EHLO gives the name in the URL, or else a true one", async () => {
+      for (const [rest, hello] of Object.entries({
+        "": `EHLO ${hostname()}`,
+        "/shop.example.com": "EHLO shop.example.com",
+        "?name=shop.example.com&pool=true&": "EHLO shop.example.com",
+        "?name=2001:db8::1": "EHLO [IPv6:2001:db8::1]",
+        "?name=[192.0.2.1]&lmtp=true": "LHLO [192.0.2.1]",
+      })) {
+        assert.ok((await mailWith("smtp", rest)).messageId, rest);
+        assert.equal(peers.smtp.messages.at(-1).hello, hello);
+      }
+      const qualified = hostname().includes(".") ? hostname() : undefined;
+      assert.equal(defaultClientName(["*.a.test", "a.test"], { localAddress: "192.0.2.1" }), qualified ?? "a.test");
+      assert.equal(defaultClientName(["*"], { localAddress: "192.0.2.1" }), qualified ?? "[192.0.2.1]");
+    });
+
+    test("an option in the URL is honoured, or refused by its name", async () => {
+      for (const [peer, rest, options, isSecure] of [
+        ["starttls", "?ignoreTLS=true", {}, false],
+        ["starttls", "?tls.rejectUnauthorized=false&tls.minVersion=TLSv1.3", {}, true],
+        ["smtps", "?secure=true&tls.servername=localhost", { tls: { ca } }, true],
+      ]) {
+        assert.ok((await mailWith(peer, rest, options)).messageId, rest);
+        assert.equal(peers[peer].messages.at(-1).isSecure, isSecure);
+      }
+      assertFails(await mailWith("smtp", "?requireTLS=true"), "tls", /STARTTLS/);
+      assertFails(await mailWith("starttls", "?tls.servername=other.test", { tls: { ca } }), "tls", /other\.test/);
+      assertFails(await mailWith("silent", "?greetingTimeout=50"), "timeout", /Greeting/);
+      assertMisuse(
+        await mailWith("starttls", "?ignoreTLS=true", {}, "ann:pass@"),
+        /ignoreTLS cannot go with a password/,
+      );
+      assertMisuse(
+        await mailWith("smtp", "?requiretls=true"),
+        /"requiretls" is not supported; did you mean "requireTLS"/,
+      );
+      assertMisuse(await mailWith("smtp", "?requireTLS=perhaps"), /requireTLS must be true or false/);
+      assertMisuse(await mailWith("smtp", "?name=a%0D%0ARSET"), /name must be a host name/);
     });
 
     test("a password is sent only over TLS that has been verified", async () => {

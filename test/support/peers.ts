@@ -91,10 +91,11 @@ export async function smtpServer(t, security = {}) {
     const [, address] = /<(.*)>/.exec(line) ?? [];
     if (session.lines && line !== ".") return session.lines.push(line.replace(/^\./, ""));
     if (session.lines) {
-      const { from, to, login, isSecure = false } = session;
-      messages.push({ from, to, login, isSecure, text: session.lines.join("\n") });
+      const { from, to, login, hello, isSecure = false } = session;
+      messages.push({ from, to, login, hello, isSecure, text: session.lines.join("\n") });
       session.lines = undefined;
-    } else if (verb === "EHLO") {
+    } else if (verb === "EHLO" || verb === "LHLO") {
+      session.hello = line;
       return session.say(
         `250-hello\r\n${security.certificate && !session.isSecure ? "250-STARTTLS\r\n" : ""}250 AUTH PLAIN`,
       );

@@ -23,7 +23,8 @@ export function asOutboundError(step: string, error: unknown): Error {
   const reason = (code.startsWith("ERR_SSL_") && (cause as { reason?: string }).reason) || causeOf(cause);
   if (MISUSE.test(code)) return new TypeError(`${step}: ${reason}`, { cause });
   const [, kind = "protocol"] = KINDS.find(([pattern]) => pattern.test(code)) ?? [];
-  return new OutboundError(kind, `${step}: ${kind === "dns" ? "the host was not found" : reason}`, { cause });
+  const dnsReason = code === "EAI_AGAIN" ? "the name server gave no answer, for now" : "the host was not found";
+  return new OutboundError(kind, `${step}: ${kind === "dns" ? dnsReason : reason}`, { cause });
 }
 
 export function rejection(step: string, reply: string, replyCode: number): OutboundError {

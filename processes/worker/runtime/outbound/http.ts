@@ -10,6 +10,7 @@ import type { Transfer, Work } from "./transfer.ts";
 
 /** A body up to this size frees its connection even if nobody reads it. */
 const READ_AHEAD = 64 * 1024;
+const MAX_STATUS = 599;
 
 /** Throws at once if the request cannot be made. */
 export function prepareHttp(
@@ -47,7 +48,6 @@ export function prepareHttp(
 }
 
 function bounded(response: Response, source: ReadableStream<Uint8Array>, transfer: Transfer): Response {
-  const { status, statusText, url, redirected, type } = response;
   const headers = new Headers(response.headers);
   transfer.expect(Number(headers.get("content-length")));
   // They describe bytes that the caller never sees, and would mislead a client that the response is passed to.
@@ -77,9 +77,15 @@ function bounded(response: Response, source: ReadableStream<Uint8Array>, transfe
     },
     { highWaterMark: READ_AHEAD, size: (chunk) => chunk.length },
   );
-  return Object.defineProperties(new Response(body, { status, statusText, headers }), {
-    url: { value: url },
-    redirected: { value: redirected },
-    type: { value: type },
-  });
+  return describedAs(response, new Response(body, { status: Math.min(response.status, MAX_STATUS), headers }));
+}
+
+/** The constructor refuses some of what fetch accepts: a reason beyond Latin-1, and a status above 599. */
+function describedAs(original: Response, copy: Response): Response {
+  const { status, statusText, url, redirected, type } = original;
+  const clone = (): Response => describedAs(copy, Response.prototype.clone.call(copy));
+  for (const [name, value] of Object.entries({ status, statusText, url, redirected, type, clone })) {
+    Object.defineProperty(copy, name, { value, configurable: true });
+  }
+  return copy;
 }

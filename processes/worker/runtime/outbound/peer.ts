@@ -1,5 +1,5 @@
 import { isIPv6 } from "node:net";
-import type { ConnectionOptions } from "node:tls";
+import type { ConnectionOptions, SecureVersion } from "node:tls";
 import type { OutboundTls } from "../../../../api/outbound.ts";
 import { messageOf } from "../../../../base/errors.ts";
 
@@ -51,14 +51,19 @@ export function decoded(part: string, name: string): string {
 }
 
 /** Throws a TypeError if the certificates or the key cannot be used. */
-export function tlsOptionsOf({ ca, cert, key, passphrase, verify }: OutboundTls = {}): ConnectionOptions {
+export function tlsOptionsOf(
+  { ca, cert, key, passphrase, verify }: OutboundTls = {},
+  minVersion?: SecureVersion,
+): ConnectionOptions {
   if (!cert !== !key) throw new TypeError("tls needs both cert and key, or neither");
   // Node would take anything else for an empty list, or if it is empty itself, trust the public roots.
   if (ca !== undefined && !String(ca).includes("CERTIFICATE-----")) {
     throw new TypeError("tls.ca holds no certificate; give the PEM itself, not the name of its file");
   }
   try {
-    const secureContext = process.getBuiltinModule("node:tls").createSecureContext({ ca, cert, key, passphrase });
+    const secureContext = process
+      .getBuiltinModule("node:tls")
+      .createSecureContext({ ca, cert, key, passphrase, minVersion });
     return { secureContext, rejectUnauthorized: verify !== false };
   } catch (error) {
     throw new TypeError(`tls.cert and tls.key cannot be used: ${messageOf(error)}`, { cause: error });

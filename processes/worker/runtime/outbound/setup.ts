@@ -12,6 +12,7 @@ import { Transfer, type Work } from "./transfer.ts";
 export function setUpOutbound(settings: Settings): void {
   const permissions = new Permissions(settings);
   const pools = new ConnectionPools();
+  const domains = settings.domains.map(({ pattern }) => pattern);
 
   function perform<T>(verb: string, url: URL, options: FetchOptions, work: Work<T>): Promise<T> {
     const place = options.socketPath ?? `${url.protocol}//${url.host}`;
@@ -33,7 +34,7 @@ export function setUpOutbound(settings: Settings): void {
     },
     async sendEmail(server, email, options = {}) {
       const url = parseUrl(server, ["smtp", "smtps"]);
-      return perform("mail through", url, options, prepareSmtp(url, email, options, permissions));
+      return perform("mail through", url, options, prepareSmtp(url, email, options, permissions, domains));
     },
   });
 }
