@@ -63,10 +63,11 @@ function byHand(socket, plain = socket) {
     const [, verb, name] = url.split("/");
     if (verb === "early") {
       socket.removeAllListeners("data").pause();
+      const challenge = headers.authorization ? "\r\nwww-authenticate: NTLM challenge" : "";
       const head =
         { unsized: "HTTP/1.0 401 No", accepts: "HTTP/1.0 200 OK" }[name] ?? "HTTP/1.1 401 No\r\ncontent-length: 7";
       const close = { stays() {}, closes: () => socket.destroy() }[name] ?? (() => plain.resetAndDestroy());
-      return socket.write(`${head}\r\n\r\nrefused`, close);
+      return socket.write(`${head}${challenge}\r\n\r\nrefused`, close);
     }
     const body = received.slice(end + 4);
     if (body.length < Number(headers["content-length"] ?? 0)) return;
@@ -349,6 +350,16 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
       const agent = keepAliveAgent(t, server.url());
       assert.equal(await step(agent, "NTLM hello", { method: "POST", body }), 401);
       assert.equal(await step(agent, "NTLM bob", { method: "POST", body }), `bob ${body.length}`);
+    });
+
+    test("a challenge arrives even if the upstream never takes the body", async (t) => {
+      for (const ending of ["stays", "closes", "resets"]) {
+        const options = { method: "POST", headers: { authorization: "NTLM hello" } };
+        const { outgoing, response } = openRequest(t, server.url(`/proxy/early/${ending}`), options);
+        pour(outgoing, 64 * MiB);
+        const answer = await response;
+        assert.deepEqual([answer.statusCode, await text(answer)], [401, "refused"]);
+      }
     });
 
     test("a login is not inherited by a trusted proxy's next client, or when only the answer tells of it", async (t) => {

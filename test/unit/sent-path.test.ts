@@ -4,6 +4,7 @@ import { posix, win32 } from "node:path";
 import { unescape as decode } from "node:querystring";
 import { test } from "node:test";
 import fc from "fast-check";
+import { encodePath } from "../../processes/worker/core/target.ts";
 import { forwardedTarget } from "../../processes/worker/endpoints/proxy/forwarded-head.ts";
 import { Router } from "../../processes/worker/routing/router.ts";
 import { normalisePath } from "../../settings/request-path.ts";
@@ -94,7 +95,7 @@ for (const [prefix, base] of [["/"], ["/app/"], ["/app/", "/"], ["/app/", "/v1/"
         assert.ok(!isForbidden(read(arrived)), `${name} reads ${arrived} as ${read(arrived)}`);
       }
     });
-    fc.assert(property, { seed: 3986, numRuns: Number(process.env.RUNS ?? 4000) });
+    fc.assert(property, { seed: 3986, numRuns: 4000 });
     assert.ok(kept > 500, `only ${kept} differed from their normal form`);
   });
 }
@@ -128,6 +129,32 @@ test("a prefix that needs escapes, a rule about final slashes and a long signed 
   assert.equal(proxyOf("/", undefined, "redirect ^(.+)/$ 301 $1")("/b%2Fc"), "/b%2Fc");
   const signed = `/sig%2B%3D/https://a.test/${"x".repeat(2000)}%2Fy`;
   assert.equal(proxyOf("/")(signed), signed);
+});
+
+test("each kind of reading is enough to have a path normalised", () => {
+  const proxy = proxyOf("/app/", "/", 'return "^/app/(admin|a b|a/b|[^/]+/edit|q/[^/]+/z)$" 403');
+  for (const rest of [
+    "%2561dmin;a",
+    "%25u0061dmin;a",
+    "a%2Fb/edit",
+    "a%5C%2Fb\\edit",
+    "a+b;c",
+    "a\\b",
+    "a//b;c",
+    "a;c/b",
+    "admin;a/b/c",
+    "admin%3fa",
+    "admin%2500;a",
+    "ad%2509min;a",
+    "admin%20;a",
+    "admin.;a",
+    "%ef%bd%81dmin",
+    "/host/admin",
+    "ADMIN;a",
+    "admin/;a",
+  ]) {
+    assert.equal(proxy(`/app/${rest}`), encodePath(normalisePath(`/${rest}`)), rest);
+  }
 });
 
 test("a path with too many readings to try is normalised", () => {

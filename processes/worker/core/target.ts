@@ -31,11 +31,6 @@ export function encodePath(path: string): string {
   return PLAIN_PATH.test(path) ? path : encodeURI(path).replace(/[?#;]/g, encodeURIComponent);
 }
 
-/** Whether no character in it needs an escape or has a special meaning to any server. */
-export function isPlainPath(path: string): boolean {
-  return PLAIN_PATH.test(path);
-}
-
 /** How much of a path as sent has as many slashes as `prefix`, which ends with one. 0 if it has too few. */
 export function sentPrefixLength(sent: string, prefix: string): number {
   if (sent.startsWith(prefix)) return prefix.length;

@@ -1,20 +1,23 @@
 // How other servers and frameworks may read a path. One that is passed on as sent must mean the same to all of them.
+import { unescape as decodeAscii } from "node:querystring";
 
-/** Bounds the work that one path can cause. A reading costs its length, and a little for being one. */
+/** Bounds the work that one path can cause. A reading costs its length, and more for being one. */
 const MAX_COST = 64 * 1024;
-const COST_OF_READING = 48;
+const COST_OF_READING = 256;
 
-const ESCAPES = /(?:%[\da-f]{2})+/gi;
 /** Windows ignores the spaces and any further dots. */
 const DOT_SEGMENT = /\/\.[.\s]*(?:\/|$)/;
 /** What `new URL(path, base)` takes for a host. */
 const AUTHORITY = /^[/\\]{2,}[^/\\]*/;
 
+/** Leaves what is no escape, as lenient decoders do. */
+function decode(text: string): string {
+  return text.replace(/[ -~]+/g, (ascii) => decodeAscii(ascii));
+}
+
 /** Decodes all but the escapes that `kept` matches. */
 function decoding(kept?: RegExp): (path: string) => string {
-  const decode = (text: string): string =>
-    text.replace(ESCAPES, (escapes) => Buffer.from(escapes.replaceAll("%", ""), "hex").toString());
-  return (path) => decode(kept ? path.replace(kept, "%25$1") : path);
+  return (path) => (path.includes("%") ? decode(kept ? path.replace(kept, "%25$1") : path) : path);
 }
 
 /** Rules are written decoded, so even the reading that decodes nothing has what a path can hold only as an escape. */
@@ -48,8 +51,8 @@ const STEPS: ((path: string) => string)[] = [
 export function readingsOf(prefix: string, rest: string): Set<string> | undefined {
   const readings = new Set<string>();
   let cost = 0;
-  // The receiver may get the whole path, or the rest alone.
-  for (const head of new Set(["", undecoded(prefix)])) {
+  // The receiver may get the rest alone, which matters only if that could come to start with two slashes.
+  for (const head of prefix === "" || /^\/\w/.test(rest) ? [""] : ["", undecoded(prefix)]) {
     const found = new Set([undecoded(head === "" ? prefix + rest : rest)]);
     for (const path of found) {
       cost += path.length + COST_OF_READING;

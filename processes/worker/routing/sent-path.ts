@@ -2,7 +2,7 @@
 import type { Route, Rule } from "../../../settings/model.ts";
 import { compileRegex } from "../../../settings/regex.ts";
 import { normalisePath } from "../../../settings/request-path.ts";
-import { encodeByte, isPlainPath, sentPrefixLength } from "../core/target.ts";
+import { encodeByte, encodePath, sentPrefixLength } from "../core/target.ts";
 import { readingsOf } from "./path-readings.ts";
 
 export interface RouteEntry {
@@ -49,7 +49,8 @@ export class SentPathCheck {
 
   /** Whether every reading of `sent` comes to `route`, a prefix, as its normal form `path` has. */
   allows(sent: string, path: string, method: string, route: Route): boolean {
-    if (sent === path && isPlainPath(sent)) return true;
+    // Nearly always, the two forms are the same.
+    if (sent === encodePath(path)) return true;
     const escaped = sent.replace(/[\x80-\xff]/g, encodeByte);
     const cut = sentPrefixLength(escaped, route.path);
     if (normalisePath(escaped.slice(0, cut)) !== route.path) return false;

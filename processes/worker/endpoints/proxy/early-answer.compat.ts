@@ -6,6 +6,8 @@ import { codeOf } from "../../../../base/errors.ts";
 
 type Callback = (error?: Error | null) => void;
 
+const MAX_STALL = 2000;
+
 const patched = new WeakSet<Socket>();
 const reset = new WeakSet<Socket>();
 
@@ -39,11 +41,16 @@ export function endsWithConnection({ headers }: IncomingMessage): boolean {
   return headers["content-length"] === undefined && headers["transfer-encoding"] === undefined;
 }
 
-/** Calls back once the whole body has gone out, or cannot. */
+/** Calls back once the whole body has gone out, or the upstream has stopped taking it. */
 export function finishUpload(request: ClientRequest, socket: Socket, callback: () => void): void {
-  // Node stops passing this on once the answer is whole.
-  const onDrain = (): boolean => request.emit("drain");
+  const timer = setTimeout(() => (socket.writableLength > 0 ? done() : timer.refresh()), MAX_STALL);
+  const onDrain = (): void => {
+    timer.refresh();
+    // Node stops passing this on once the answer is whole.
+    request.emit("drain");
+  };
   const done = (): void => {
+    clearTimeout(timer);
     socket.off("drain", onDrain).off("end", done).off("close", done);
     request.off("finish", done);
     callback();

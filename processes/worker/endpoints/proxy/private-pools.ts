@@ -6,6 +6,7 @@ import type { Exchange } from "../../core/exchange.ts";
 import type { Upstream } from "./upstream.ts";
 
 const CONNECTION_SCHEME = /(?:^|,)\s*(?:ntlm|negotiate|nego2|kerberos)(?:[\s,]|$)/i;
+const CHALLENGE = /(?:^|,)\s*(?:ntlm|negotiate|nego2|kerberos) +[^\s,]/i;
 
 interface PrivatePool {
   /** A trusted proxy's connection carries the requests of many clients. */
@@ -23,6 +24,11 @@ export function isConnectionLogin(exchange: Exchange): boolean {
 /** Whether the upstream may remember a user on the connection that this came on. */
 export function mayBeLoggedIn({ headers }: IncomingMessage): boolean {
   return headers["persistent-auth"] === "true" || CONNECTION_SCHEME.test(headers["www-authenticate"] ?? "");
+}
+
+/** Whether the client is to answer this with the next step of its login. */
+export function isChallenge({ statusCode, headers }: IncomingMessage): boolean {
+  return statusCode === 401 && CHALLENGE.test(headers["www-authenticate"] ?? "");
 }
 
 /** Undefined unless this client has begun a login there. */

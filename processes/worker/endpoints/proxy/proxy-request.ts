@@ -18,7 +18,14 @@ import {
   readBeforeFailing,
 } from "./early-answer.compat.ts";
 import { forwardedHeaders, forwardedTarget, isSafe } from "./forwarded-head.ts";
-import { isConnectionLogin, mayBeLoggedIn, openPrivatePool, preferLoggedIn, privatePoolOf } from "./private-pools.ts";
+import {
+  isChallenge,
+  isConnectionLogin,
+  mayBeLoggedIn,
+  openPrivatePool,
+  preferLoggedIn,
+  privatePoolOf,
+} from "./private-pools.ts";
 import { openTunnel } from "./tunnel.ts";
 import type { Upstream } from "./upstream.ts";
 
@@ -125,8 +132,8 @@ export class ProxyRequest {
     response.on("error", () => this.#fail(new Error("it broke its answer off")));
     if (!this.#privatePool && mayBeLoggedIn(response)) request.shouldKeepAlive = false;
     // The next step of a login needs both connections, and either would close over an unfinished body.
-    const isChallenge = this.#privatePool && response.statusCode === 401 && request.shouldKeepAlive;
-    if (isChallenge && this.#exchange.body && !request.writableFinished) finishUpload(request, response.socket, relay);
+    const goesOn = this.#privatePool && isChallenge(response) && request.shouldKeepAlive;
+    if (goesOn && this.#exchange.body && !request.writableFinished) finishUpload(request, response.socket, relay);
     else relay();
   }
 
