@@ -6,6 +6,7 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { encodePath } from "../../processes/worker/core/target.ts";
 import { forwardedTarget } from "../../processes/worker/endpoints/proxy/forwarded-head.ts";
+import { readingsOf } from "../../processes/worker/routing/path-readings.ts";
 import { Router } from "../../processes/worker/routing/router.ts";
 import { normalisePath } from "../../settings/request-path.ts";
 import { inDomain, load } from "../support/settings.ts";
@@ -154,6 +155,13 @@ test("each kind of reading is enough to have a path normalised", () => {
     "admin/;a",
   ]) {
     assert.equal(proxy(`/app/${rest}`), encodePath(normalisePath(`/${rest}`)), rest);
+  }
+});
+
+test("the readings include those that decode or trim only a part", () => {
+  const readings = readingsOf("", "/x%2F%5C%40%41.%20");
+  for (const reading of ["/x%2F%5C%40%41. ", "/x%2F\\@A. ", "/x%2F%5C@A. ", "/x%2F\\%40A. ", "/x/\\@A."]) {
+    assert.ok(readings.has(reading), reading);
   }
 });
 
