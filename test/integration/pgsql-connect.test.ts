@@ -186,6 +186,13 @@ describe("from code", () => {
     const asksForKerberos = await impostor(t, Buffer.from("520000000800000007", "hex"));
     assert.match(await reach(server, "c", `${asksForKerberos} sslmode=disable`), /^08001 .*Unknown authentication/);
     assert.match(await reach(server, "d", `${await impostor(t)} connect_timeout=1`), /^08001 .*timeout expired/);
+    const welcome = Buffer.from("5200000008000000005a0000000549", "hex");
+    const greets = net.createServer((socket) => socket.once("data", () => socket.write(welcome)));
+    const fallsSilent = `${base} port=${(await listening(t, greets)).port} sslmode=disable connect_timeout=1`;
+    assert.match(await reach(server, "silent", fallsSilent), /^08001 .*timeout expired/);
+    const offer = Buffer.concat([Buffer.from("52000000170000000a", "hex"), Buffer.from("SCRAM-SHA-256\0\0")]);
+    const skipsProof = `${await impostor(t, Buffer.concat([offer, welcome]))} sslmode=disable`;
+    assert.match(await reach(server, "i", `${skipsProof} require_auth=scram-sha-256`), /did not complete SCRAM/);
     assert.deepEqual(server.children("worker"), workers);
 
     const hellos = [];

@@ -59,13 +59,14 @@ describe("sessions", needs("pgbouncer"), () => {
       single: "dbname=app pool_size=1",
       shared: "dbname=app pool_size=3",
       session: "dbname=app pool_mode=session",
+      lone: "dbname=app pool_mode=session pool_size=1",
       odd: "dbname=odd pool_size=3",
     });
     const global = `pgsql direct ${postgres.conninfo}
       pgsql odd ${postgres.conninfo} dbname=odd
       pgsql pooledOdd ${pooler} dbname=odd
       pgsql console ${pooler} dbname=pgbouncer
-      ${["single", "shared", "session"].map((name) => `pgsql ${name} ${pooler} dbname=${name}`).join("\n")}
+      ${["single", "shared", "session", "lone"].map((name) => `pgsql ${name} ${pooler} dbname=${name}`).join("\n")}
       pgsql_conn_max 3`;
     const config = site({ global, handlers: dbProbeHandlers });
     start = (t, env) => startServer(t, { app: dbProbeApp, config, env: { TZ: "UTC", ...env } });
@@ -221,12 +222,15 @@ describe("sessions", needs("pgbouncer"), () => {
   });
 
   test("listen works through a pooler in session mode, and says why not in transaction mode", async () => {
-    const heard = await run(async ({ db }) => {
-      using subscription = await db("session").listen("news");
-      await db("shared").query("select pg_notify('news', 'hello')");
-      for await (const notification of subscription) return notification;
-    });
-    assert.deepEqual(heard, { missed: false, payload: "hello" });
+    for (const name of ["session", "lone"]) {
+      const heard = await run(async ({ db }, name) => {
+        using subscription = await db(name).listen("news");
+        await db("shared").query("select pg_notify('news', 'hello')");
+        for await (const notification of subscription) return notification;
+      }, name);
+      assert.deepEqual(heard, { missed: false, payload: "hello" });
+    }
+    await server.waitForLog(/cannot check that the pooler of "lone"/);
     for (const name of ["single", "shared"]) {
       const { code, message } = await run(({ db, failureOf }, name) => failureOf(db(name).listen("news")), name);
       assert.equal(code, "0A000");

@@ -98,12 +98,17 @@ function inNamespaces(etc) {
         test(`${name} gives ${expected}`, async () => assert.equal(await ask("look", name, family), expected));
       }
 
+      test("a task's thread finds the same", async () => {
+        assert.deepEqual([await ask("inTask", "alias"), await ask("inTask", "db")], ["127.0.1.1", "127.0.2.1"]);
+      });
+
       test("files that are replaced by rename take effect, each time", async () => {
         const becomes = (name, expected) =>
           until(async () => (await ask("look", name)) === expected, `${name} to be ${expected}`);
         writeFiles(etc, { "resolv.conf": `nameserver 127.0.0.54\nsearch third.test\n${OPTIONS}\n` });
         await becomes("db", "127.0.3.1");
         assert.equal(await ask("resolve", "db.third.test"), "127.0.3.1");
+        await until(async () => (await ask("inTask", "db")) === "127.0.3.1", "the thread to follow");
         writeFiles(etc, { hosts: "127.0.1.2 listed\n" });
         await becomes("listed", "127.0.1.2");
         writeFiles(etc, { "resolv.conf": `nameserver 127.0.0.55\n${OPTIONS}\n` });

@@ -13,6 +13,8 @@ export interface ThreadSetup {
   log: ThreadLogEnd;
   /** Where runner.js is. */
   runner: { path: string; isBorrowed: boolean };
+  /** Carries ResolverFiles, whenever the worker begins to look host names up in new ones. */
+  resolverFiles: MessagePort;
   /** Unset if the worker borrows no files. */
   borrowing?: {
     /** virtual-files.compat.js, as a data: URL. */

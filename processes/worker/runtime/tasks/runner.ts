@@ -2,13 +2,14 @@
 import { createRequire } from "node:module";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { deserialize } from "node:v8";
-import { parentPort, workerData } from "node:worker_threads";
+import { parentPort, receiveMessageOnPort, workerData } from "node:worker_threads";
 import type { Logger, pino } from "pino";
 import { log, logger } from "../../../../api/log.ts";
 import { worker } from "../../../../api/worker.ts";
 import { lazy } from "../../../../base/lazy.ts";
 import { sendLogTo } from "../../../../base/log.ts";
 import { writeOutputSynchronously } from "../../../../base/output.compat.ts";
+import { hostNames } from "../../../../sandbox/host-names.ts";
 import { quoted, suggestion } from "../../../../settings/errors.ts";
 import { reportDeniedFiles } from "../application/denied-files.compat.ts";
 import { resolveApiName } from "../application/resolve-api.compat.ts";
@@ -18,6 +19,11 @@ import type { Envelope, Job, Outcome, Report, ThreadSetup } from "./protocol.ts"
 import { sendLine } from "./thread-log.ts";
 
 const setup: ThreadSetup = workerData;
+
+// The first job must not overtake the files that are already waiting.
+const waiting = receiveMessageOnPort(setup.resolverFiles);
+if (waiting) hostNames.use(waiting.message);
+setup.resolverFiles.on("message", (files) => hostNames.use(files)).unref();
 
 function report(message: Report): void {
   parentPort?.postMessage({ redoubtReport: message } satisfies Envelope);

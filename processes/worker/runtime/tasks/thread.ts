@@ -5,6 +5,7 @@ import { worker } from "../../../../api/worker.ts";
 import { codeOf } from "../../../../base/errors.ts";
 import type { Assignment } from "../../../../ipc/messages.ts";
 import { built } from "../../../../native/installation.ts";
+import { hostNames } from "../../../../sandbox/host-names.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
 import { borrowedFiles } from "../application/borrowed-files.ts";
 import type { FileAnswer, FileRequest, ThreadSetup } from "./protocol.ts";
@@ -22,18 +23,18 @@ export function startThread({ settings, codeDirectories }: Assignment, log: Thre
   const borrowing = borrowedFiles.isMounted
     ? { fileSystem: textOf("application/virtual-files.compat.js"), ...lendToThread() }
     : undefined;
+  const { port1: announcer, port2: resolverFiles } = new MessageChannel();
+  const stopAnnouncing = hostNames.follow((files) => announcer.postMessage(files));
   const workerData: ThreadSetup = {
     worker,
     logLevel: settings.logLevel,
     log,
     runner: { path: withoutMountPoint(runner), isBorrowed: borrowedFiles.has(runner) },
+    resolverFiles,
     borrowing,
   };
-  return new Worker(entry, {
-    name: "task",
-    workerData,
-    transferList: borrowing ? [log.port, borrowing.port] : [log.port],
-  });
+  const transferList = [log.port, resolverFiles, ...(borrowing ? [borrowing.port] : [])];
+  return new Worker(entry, { name: "task", workerData, transferList }).once("exit", stopAnnouncing);
 }
 
 /** Both ends of the port close when the thread ends. */
