@@ -151,11 +151,16 @@ describe("HTTP/2", { concurrency: true }, () => {
       assert.deepEqual([empty.status, empty.headers["content-length"]], [204, undefined]);
     });
 
-    test("CONNECT, an unknown method or scheme, a padded value and a contradicting host get 400", async () => {
+    test("CONNECT, an endless method, an unknown scheme, a padded value and a contradicting host get 400", async () => {
       const statusOf = async (fields) => (await responseOf(session.request(fields).end())).status;
       const request = { ":path": "/hello", ":authority": "localhost" };
       assert.equal(await statusOf({ ":method": "CONNECT", ":authority": "localhost:443" }), 400);
-      for (const fields of [{ ":method": "get" }, { ":scheme": "ftp" }, { "x-a": " b" }, { host: "other.test" }]) {
+      for (const fields of [
+        { ":method": "A".repeat(129) },
+        { ":scheme": "ftp" },
+        { "x-a": " b" },
+        { host: "other.test" },
+      ]) {
         assert.equal(await statusOf({ ...request, ...fields }), 400, JSON.stringify(fields));
       }
       assert.equal(await statusOf({ ...request, host: "LOCALHOST" }), 200);
