@@ -4,6 +4,7 @@ import { log } from "../base/log.ts";
 import { runServer } from "../processes/parent/index.ts";
 import { inspectHost } from "../sandbox/host.ts";
 import { SourceWatcher } from "./dev/watcher.ts";
+import { execve } from "./execve.compat.ts";
 import { ownCommand, parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
 
 export const help: string = `Usage: redoubt dev [OPTION...] [-c FILE | APP.ts [ARG...]]
@@ -55,6 +56,5 @@ export default async function dev(given: string[]): Promise<number> {
   log.info("not serving; save a file to try again");
   await firstChange.promise;
   // A server starts only once, so this process becomes a new one, under the same pid.
-  const command = ownCommand(["dev", ...args]);
-  return process.execve?.(command[0], command) ?? 1;
+  return execve(ownCommand(["dev", ...args]), process.env);
 }

@@ -1,15 +1,14 @@
-// The first code that a built executable runs. It is embedded by itself, so it can import only Node's own modules.
+// The first code that a built executable runs. It is embedded by itself, so it can import no package.
 //
 // Started by a user, it unpacks the server and the project, and executes itself again under the same pid.
 // Started with Node's arguments, as then and as for every child, it stands in for Node.
 import * as fs from "node:fs";
-import Module, { registerHooks } from "node:module";
 import { tmpdir } from "node:os";
 import { dirname, isAbsolute, join } from "node:path";
-import { getAsset, getRawAsset } from "node:sea";
 import { pathToFileURL } from "node:url";
-import { zstdDecompressSync } from "node:zlib";
+import { execve } from "../execve.compat.ts";
 import type { Index } from "./archive.ts";
+import { hideModules, readTextAsset, readZstdAsset, runMain } from "./sea.compat.ts";
 
 const TITLE = "--title=";
 const WRITABLE_BY_OTHERS = 0o022;
@@ -47,7 +46,7 @@ function privateDirectory(cache: string, name: string): string {
 
 /** Writes what is missing or differs, each file by rename, so another start may be doing the same. */
 function unpack({ entries }: Index, directory: string): void {
-  const contents = zstdDecompressSync(getRawAsset("contents"));
+  const contents = readZstdAsset("contents");
   const draft = join(directory, `.draft-${crypto.randomUUID()}`);
   let offset = 0;
   for (const entry of entries) {
@@ -89,13 +88,12 @@ function unpackSomewhere(index: Index): string {
 }
 
 function start(args: string[]): void {
-  const index: Index = JSON.parse(getAsset("index", "utf8"));
+  const index: Index = JSON.parse(readTextAsset("index"));
   // Children of other users read these files through the parent, which goes by their modes.
   const umask = process.umask(0o022);
   const main = join(unpackSomewhere(index), "redoubt/dist/cli/main.js");
   process.umask(umask);
-  const command = [process.execPath, TITLE + index.name, main, ...args];
-  process.execve?.(process.execPath, command, { ...index.environment, ...process.env });
+  execve([process.execPath, TITLE + index.name, main, ...args], { ...index.environment, ...process.env });
 }
 
 /** A search for an optional package that is absent would go on to /tmp/node_modules, which anyone can make. */
@@ -104,13 +102,7 @@ function shunSharedLibraries(entry: string): void {
     .filter((directory) => fs.statSync(directory).mode & WRITABLE_BY_OTHERS)
     .map((directory) => pathToFileURL(join(directory, "node_modules/")).pathname);
   if (shunned.length === 0) return;
-  registerHooks({
-    resolve(specifier, context, next) {
-      const found = next(specifier, context);
-      if (!shunned.some((path) => found.url.includes(path))) return found;
-      throw Object.assign(new Error(`Cannot find module '${specifier}'`), { code: "MODULE_NOT_FOUND" });
-    },
-  });
+  hideModules((url) => shunned.some((path) => url.includes(path)));
 }
 
 /** The flags that Redoubt gives Node are built in, so all but the title are passed over. */
@@ -123,7 +115,7 @@ function standInForNode(args: string[]): void {
   process.execArgv = flags;
   process.title = (flags[0] as string).slice(TITLE.length);
   shunSharedLibraries(args[0] as string);
-  Module.runMain(args[0]);
+  runMain(args[0] as string);
 }
 
 const args = process.argv.slice(2);

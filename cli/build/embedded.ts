@@ -1,13 +1,13 @@
 // How commands behave inside an executable that `redoubt build` made.
 import { existsSync, readFileSync } from "node:fs";
 import { dirname, isAbsolute, join, resolve } from "node:path";
-import { isSea } from "node:sea";
 import { isWithin, realPathOf } from "../../base/paths.ts";
 import { installationRoot } from "../../native/installation.ts";
 import { policies } from "../../policies/roles.ts";
 import type { Source } from "../../processes/parent/index.ts";
 import type { Settings } from "../../settings/model.ts";
 import { targetsOf } from "../../settings/queries.ts";
+import { isSingleExecutable } from "./sea.compat.ts";
 
 export interface Embedded {
   name: string;
@@ -23,7 +23,7 @@ const unpacked = dirname(installationRoot);
 const project = join(unpacked, Layout.project);
 
 /** Unset unless this is such an executable. */
-export const embedded: Embedded | undefined = isSea()
+export const embedded: Embedded | undefined = isSingleExecutable()
   ? JSON.parse(readFileSync(join(unpacked, Layout.description), "utf8"))
   : undefined;
 

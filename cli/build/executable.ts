@@ -1,11 +1,11 @@
 // Joins the runtime and an archive into one file, and knows such files again.
-import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { built } from "../../native/installation.ts";
 import { WORKER_PROGRAM } from "../../processes/parent/index.ts";
 import { NODE_FLAGS } from "../../sandbox/launch.ts";
 import type { Index } from "./archive.ts";
+import { buildSea } from "./sea.compat.ts";
 
 export const OUTPUT_DIRECTORY = "build";
 /** The last bytes of every executable. */
@@ -28,28 +28,14 @@ export function isBuiltExecutable(path: string): boolean {
 export function writeExecutable(output: string, { index, contents }: { index: Index; contents: Buffer }): void {
   fs.mkdirSync(dirname(output), { recursive: true });
   const workshop = fs.mkdtempSync(join(dirname(output), ".redoubt-build-"));
-  const recipe = {
-    main: "bootstrap.js",
-    mainFormat: "module",
-    output: "executable",
-    assets: { index: "index", contents: "contents" },
-    execArgv: [...NODE_FLAGS, ...(WORKER_PROGRAM.nodeFlags ?? [])],
-    // NODE_OPTIONS could load code ahead of the sandbox.
-    execArgvExtension: "none",
-    disableExperimentalSEAWarning: true,
-  };
+  const nodeFlags = [...NODE_FLAGS, ...(WORKER_PROGRAM.nodeFlags ?? [])];
   try {
-    fs.copyFileSync(built("cli/build/bootstrap.js"), join(workshop, recipe.main));
+    fs.copyFileSync(built("cli/build/bootstrap.js"), join(workshop, "bootstrap.js"));
     fs.writeFileSync(join(workshop, "index"), JSON.stringify(index));
     fs.writeFileSync(join(workshop, "contents"), contents);
-    fs.writeFileSync(join(workshop, "recipe.json"), JSON.stringify(recipe));
-    const { status, signal, stderr, error } = spawnSync(process.execPath, ["--build-sea", "recipe.json"], {
-      cwd: workshop,
-    });
-    if (status !== 0)
-      throw error ?? new Error(`Node could not make the executable: ${signal ?? String(stderr).trim()}`);
-    fs.appendFileSync(join(workshop, recipe.output), MARK);
-    fs.renameSync(join(workshop, recipe.output), output);
+    buildSea(workshop, { main: "bootstrap.js", assets: ["index", "contents"], nodeFlags, output: "executable" });
+    fs.appendFileSync(join(workshop, "executable"), MARK);
+    fs.renameSync(join(workshop, "executable"), output);
   } finally {
     fs.rmSync(workshop, { recursive: true, force: true });
   }

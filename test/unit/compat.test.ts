@@ -1,8 +1,13 @@
 // What the *.compat.ts files rely on in the runtime, which no documentation promises.
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
+import { join } from "node:path";
 import { describe, test } from "node:test";
 import { promisify } from "node:util";
+import { zstdCompressSync } from "node:zlib";
+import { buildSync } from "esbuild";
+import { buildSea, isSingleExecutable } from "../../cli/build/sea.compat.ts";
+import { makeDirectory } from "../support/server.ts";
 
 /** In a process of its own, since these patches cannot be undone. Resolves with what it printed. */
 async function runModule(source) {
@@ -41,5 +46,60 @@ describe("dns.compat.ts", () => {
       [[null, "127.0.0.1", 4], found, found],
       ["127.0.0.9"],
     ]);
+  });
+});
+
+describe("output.compat.ts", () => {
+  test("all that the main thread and another thread print survives an abrupt end", async () => {
+    const print = `
+      const { writeOutputSynchronously } = await import("../../base/output.compat.ts");
+      writeOutputSynchronously();
+      if (process.stdout._handle && !process.stdout._handle.setBlocking) throw new Error("setBlocking is gone");
+      for (let i = 0; i < 3000; i++) console.log("x".repeat(99));`;
+    const printed = await runModule(`
+      import { Worker } from "node:worker_threads";
+      const done = new Int32Array(new SharedArrayBuffer(4));
+      const thread = ${JSON.stringify(`${print}
+        const { workerData } = await import("node:worker_threads");
+        Atomics.store(workerData, 0, 1);
+        Atomics.notify(workerData, 0);`)};
+      new Worker(thread, { eval: true, workerData: done });
+      ${print}
+      Atomics.wait(done, 0, 0, 60_000);
+      process.reallyExit(0);`);
+    assert.equal(printed.split("\n").length, 6000);
+  });
+});
+
+describe("execve.compat.ts", () => {
+  test("the program runs under the same pid, with the given environment", async () => {
+    const printed = await runModule(`
+      import { execve } from "../../cli/execve.compat.ts";
+      execve(["/bin/sh", "-c", "echo $(($$ - PID))"], { PID: String(process.pid) });`);
+    assert.equal(printed, "0");
+  });
+});
+
+describe("sea.compat.ts", () => {
+  test("an executable has its flags and assets, ignores NODE_OPTIONS, and runs a file with modules hidden", async () => {
+    const compat = join(import.meta.dirname, "../../cli/build/sea.compat.ts");
+    const directory = makeDirectory({
+      text: "plain",
+      packed: zstdCompressSync("packed"),
+      "hidden.mjs": "",
+      "entry.mjs": `console.log(await import("./hidden.mjs").catch((error) => error.code));`,
+    });
+    const contents = `
+      import * as sea from ${JSON.stringify(compat)};
+      console.log(sea.isSingleExecutable(), process.title, sea.readTextAsset("text"), String(sea.readZstdAsset("packed")));
+      sea.hideModules((url) => url.endsWith("/hidden.mjs"));
+      sea.runMain(process.argv[2]);`;
+    const outfile = join(directory, "main.js");
+    buildSync({ stdin: { contents, resolveDir: "/" }, bundle: true, format: "esm", platform: "node", outfile });
+    buildSea(directory, { main: "main.js", assets: ["text", "packed"], nodeFlags: ["--title=built"], output: "sea" });
+    const env = { NODE_OPTIONS: "--require=absent" };
+    const { stdout } = await promisify(execFile)(join(directory, "sea"), [join(directory, "entry.mjs")], { env });
+    assert.equal(stdout, "true built plain packed\nMODULE_NOT_FOUND\n");
+    assert.equal(isSingleExecutable(), false);
   });
 });
