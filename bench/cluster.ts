@@ -8,10 +8,10 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs, promisify } from "node:util";
 import type { Status } from "../ipc/control.ts";
-import { Arena, app, CLIENT_CPU, freePort, REDOUBT, untilListening } from "./arena.ts";
-import { route } from "./contenders.ts";
 import { measure, type Sample } from "./measure.ts";
-import { compete, median, printHeading, printRow, ratiosOf, spread } from "./rounds.ts";
+import { median, printHeading, printRow, ratiosOf, runRounds, spread } from "./rounds.ts";
+import { route } from "./servers.ts";
+import { app, CLIENT_CPU, freePort, REDOUBT, Testbed, untilListening } from "./testbed.ts";
 
 const MINION_COUNTS = [1, 2, 3, 4];
 const JOIN_ATTEMPTS = 30;
@@ -21,36 +21,36 @@ const { values: options } = parseArgs({
 });
 const [rounds, seconds] = [Number(options.rounds), Number(options.seconds)];
 
-interface Entrant {
+interface Target {
   label: string;
   pid: number;
   port: number;
 }
 
 /** One worker, with a listener for each port, of which the first has TLS. */
-function configure(arena: Arena, name: string, ports: number[]): string[] {
+function configure(testbed: Testbed, name: string, ports: number[]): string[] {
   const blocks = ports.map((port, index) => {
     const keys = index === 0 ? "certfile keys/p256.crt\ncertkey keys/p256.key" : "";
     const server = `server s${index} {\nbind 127.0.0.1 ${port}\ntls ${keys ? "yes" : "no"}\n}`;
     return `${server}\ndomain * {\nattach s${index}\n${keys}\n${route("/hello")}\n${route("/wait", "wait")}\n}`;
   });
-  arena.write(`${name}.conf`, `workers 1\nload app/app.ts\n${blocks.join("\n")}`);
+  testbed.write(`${name}.conf`, `workers 1\nload app/app.ts\n${blocks.join("\n")}`);
   return [REDOUBT, "run", "-q", "-c", `${name}.conf`];
 }
 
 /** `grow` resolves once the front has that many minions. */
-async function startCluster(arena: Arena): Promise<Entrant & { grow(count: number): Promise<void> }> {
+async function startCluster(testbed: Testbed): Promise<Target & { grow(count: number): Promise<void> }> {
   const port = await freePort();
   const address = `127.0.0.1:${await freePort()}`;
-  const token = ["--token-file", join(arena.directory, "token")];
-  const pid = arena.launch([...configure(arena, "front", [port]), "-b", address, ...token]).pid as number;
+  const token = ["--token-file", join(testbed.directory, "token")];
+  const pid = testbed.launch([...configure(testbed, "front", [port]), "-b", address, ...token]).pid as number;
   await untilListening(port);
   let started = 0;
   const grow = async (count: number): Promise<void> => {
     while (started < count) {
-      const directory = join(arena.directory, `minion-${++started}`);
+      const directory = join(testbed.directory, `minion-${++started}`);
       mkdirSync(directory);
-      arena.launch(["env", "-C", directory, REDOUBT, "-q", "-m", address, "--workers=1", ...token], `${CLIENT_CPU}`);
+      testbed.launch(["env", "-C", directory, REDOUBT, "-q", "-m", address, "--workers=1", ...token], `${CLIENT_CPU}`);
     }
     for (let attempt = 0; attempt < JOIN_ATTEMPTS; attempt++) {
       await sleep(1000);
@@ -63,16 +63,16 @@ async function startCluster(arena: Arena): Promise<Entrant & { grow(count: numbe
 }
 
 /** In front of a single Redoubt with the same handler, where the minion would be. */
-async function startNginx(arena: Arena): Promise<Entrant[]> {
+async function startNginx(testbed: Testbed): Promise<Target[]> {
   const upstreams = { https: await freePort(), http: await freePort() };
-  arena.launch(configure(arena, "upstream", Object.values(upstreams)), `${CLIENT_CPU}`);
+  testbed.launch(configure(testbed, "upstream", Object.values(upstreams)), `${CLIENT_CPU}`);
   const ports = { http: await freePort(), https: await freePort() };
   const servers = (["http", "https"] as const).map(
     (scheme) => `
       upstream by_${scheme} { server 127.0.0.1:${upstreams[scheme]}; keepalive 128; keepalive_requests 1000000000; }
       server { listen 127.0.0.1:${ports[scheme]} ssl; location / { proxy_pass ${scheme}://by_${scheme}; } }`,
   );
-  arena.write(
+  testbed.write(
     "nginx.conf",
     `daemon off; worker_processes 1; pid nginx.pid; events {}
     http {
@@ -85,7 +85,7 @@ async function startNginx(arena: Arena): Promise<Entrant[]> {
       ${servers.join("\n")}
     }`,
   );
-  const pid = arena.launch(["nginx", "-e", "stderr", "-p", arena.directory, "-c", "nginx.conf"]).pid as number;
+  const pid = testbed.launch(["nginx", "-e", "stderr", "-p", testbed.directory, "-c", "nginx.conf"]).pid as number;
   await untilListening(upstreams.http);
   await untilListening(ports.http).catch(() => Promise.reject(new Error("nginx did not start; apt-get install nginx")));
   return [
@@ -94,8 +94,8 @@ async function startNginx(arena: Arena): Promise<Entrant[]> {
   ];
 }
 
-function measurePath(entrants: Entrant[], path: string): Promise<Sample[][]> {
-  return compete(entrants, rounds, async ({ pid, port }, isWarmUp) => {
+function measurePath(targets: Target[], path: string): Promise<Sample[][]> {
+  return runRounds(targets, rounds, async ({ pid, port }, isWarmUp) => {
     // The requests that the last round left waiting would count against this one.
     await sleep(1000);
     return measure(pid, `https://127.0.0.1:${port}${path}`, CLIENT_CPU, seconds * (isWarmUp ? 3 : 1));
@@ -104,21 +104,21 @@ function measurePath(entrants: Entrant[], path: string): Promise<Sample[][]> {
 
 try {
   process.env.PATH += ":/usr/sbin";
-  await using arena = new Arena();
+  await using testbed = new Testbed();
   // A copy, or the bundle would hold this whole repository.
-  cpSync(app("cluster"), join(arena.directory, "app/app.ts"));
-  arena.write("app/package.json", `{ "type": "module" }`);
-  const front = await startCluster(arena);
-  const entrants = [front, ...(await startNginx(arena))];
+  cpSync(app("cluster"), join(testbed.directory, "app/app.ts"));
+  testbed.write("app/package.json", `{ "type": "module" }`);
+  const front = await startCluster(testbed);
+  const targets = [front, ...(await startNginx(testbed))];
   await front.grow(1);
   console.log(`${cpus()[0]?.model}; medians and ranges of ${rounds} rounds of ${seconds} s`);
 
   printHeading(["Forwarder", "CPU for a request, µs", "The front's rate to its"]);
-  const results = await measurePath(entrants, "/hello");
+  const results = await measurePath(targets, "/hello");
   results.forEach((samples, index) => {
     const costs = samples.map(({ perCpuSecond }) => 1e6 / perCpuSecond);
     const ratio = index === 0 ? "" : spread(ratiosOf(results[0] ?? [], samples), (value) => value.toFixed(2));
-    printRow([entrants[index]?.label ?? "", spread(costs, (cost) => cost.toFixed(1)), ratio]);
+    printRow([targets[index]?.label ?? "", spread(costs, (cost) => cost.toFixed(1)), ratio]);
   });
 
   printHeading(["Minions", "Requests a second", "To one minion's"]);

@@ -5,9 +5,9 @@ import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect, createSecureContext, type TLSSocket } from "node:tls";
 import { childrenOf } from "../cli/audit/proc.ts";
-import { type Arena, app, CLIENT_CPU, freePort, REDOUBT, SERVER_CPU, stop, untilListening } from "./arena.ts";
-import { route } from "./contenders.ts";
 import { spread } from "./rounds.ts";
+import { route } from "./servers.ts";
+import { app, CLIENT_CPU, freePort, REDOUBT, SERVER_CPU, stop, type Testbed, untilListening } from "./testbed.ts";
 
 const IDLE_CONNECTIONS = 10_000;
 const AT_ONCE = 100;
@@ -32,7 +32,10 @@ async function greet(port: number): Promise<TLSSocket> {
 }
 
 /** With two workers. Resolves once a request has been answered. */
-async function start(arena: Arena, domains: number): Promise<{ server: ChildProcess; port: number; seconds: number }> {
+async function start(
+  testbed: Testbed,
+  domains: number,
+): Promise<{ server: ChildProcess; port: number; seconds: number }> {
   const port = await freePort();
   const names = Array.from({ length: domains }, (_, index) =>
     index === domains - 1 ? "localhost" : `site${index}.test`,
@@ -41,9 +44,9 @@ async function start(arena: Arena, domains: number): Promise<{ server: ChildProc
     (name) => `domain ${name} {\nattach main\ncertfile keys/p256.crt\ncertkey keys/p256.key\n${route("/hello")}\n}`,
   );
   const global = `workers 2\nhttp_keepalive_time 10m\nload "${app("redoubt")}"\nserver main {\nbind 127.0.0.1 ${port}\n}`;
-  arena.write("footprint.conf", [global, ...blocks].join("\n"));
+  testbed.write("footprint.conf", [global, ...blocks].join("\n"));
   const began = performance.now();
-  const server = arena.launch([REDOUBT, "run", "-q", "-c", "footprint.conf"], `${SERVER_CPU},${CLIENT_CPU}`);
+  const server = testbed.launch([REDOUBT, "run", "-q", "-c", "footprint.conf"], `${SERVER_CPU},${CLIENT_CPU}`);
   await untilListening(port);
   (await greet(port)).destroy();
   return { server, port, seconds: (performance.now() - began) / 1000 };
@@ -56,12 +59,12 @@ async function settledPss({ pid = 0 }: ChildProcess): Promise<number> {
   return rollups.reduce((sum, rollup) => sum + Number(/^Pss:\s*(\d+)/m.exec(rollup)?.[1]), 0);
 }
 
-export async function measureFootprint(arena: Arena, rounds: number): Promise<string[][]> {
+export async function measureFootprint(testbed: Testbed, rounds: number): Promise<string[][]> {
   const rows: string[][] = [];
   for (const domains of [1, 1000]) {
     const times: number[] = [];
     for (let round = 0; round < rounds; round++) {
-      const { server, seconds } = await start(arena, domains);
+      const { server, seconds } = await start(testbed, domains);
       times.push(seconds);
       await stop(server);
     }
@@ -71,7 +74,7 @@ export async function measureFootprint(arena: Arena, rounds: number): Promise<st
     ]);
   }
 
-  const { server, port } = await start(arena, 1);
+  const { server, port } = await start(testbed, 1);
   const idle = await settledPss(server);
   const sockets: TLSSocket[] = [];
   while (sockets.length < IDLE_CONNECTIONS)

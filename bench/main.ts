@@ -5,16 +5,16 @@ import { spawnSync } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { parseArgs } from "node:util";
-import { Arena, CLIENT_CPU, freePort, untilListening } from "./arena.ts";
 import { type Bar, chart } from "./chart.ts";
-import { type Contender, contenders, keyOf, LISTENERS, type Ports } from "./contenders.ts";
 import { measureFootprint } from "./footprint.ts";
 import type { Sample } from "./measure.ts";
-import { compete, median, printHeading, printRow, ratiosOf, spread } from "./rounds.ts";
-import { type Entrant, type Work, works } from "./work.ts";
+import { median, printHeading, printRow, ratiosOf, runRounds, spread } from "./rounds.ts";
+import { type Scenario, scenarios, type Target } from "./scenarios.ts";
+import { keyOf, LISTENERS, type Ports, type ServerName, servers } from "./servers.ts";
+import { CLIENT_CPU, freePort, Testbed, untilListening } from "./testbed.ts";
 
 const TOOLS = { wrk: "wrk", h2load: "nghttp2-client", openssl: "openssl", taskset: "util-linux" };
-const PEER_PROGRAMS: Partial<Record<Contender, string>> = { nginx: "nginx", h2o: "h2o", Caddy: "caddy" };
+const PEER_PROGRAMS: Partial<Record<ServerName, string>> = { nginx: "nginx", h2o: "h2o", Caddy: "caddy" };
 
 const { values: options } = parseArgs({
   options: {
@@ -36,8 +36,8 @@ function isInstalled(program: string): boolean {
   return !spawnSync(program, ["--version"]).error;
 }
 
-/** A peer that is not installed is left out, with a word. */
-function chooseWork(): Work[] {
+/** A peer that is not installed is left out, with a warning. */
+function chooseScenarios(): Scenario[] {
   process.env.PATH += ":/usr/sbin";
   const missing = Object.entries(TOOLS).flatMap(([program, name]) => (isInstalled(program) ? [] : name));
   if (missing.length > 0) throw new Error(`install what is missing: apt-get install ${missing.join(" ")}`);
@@ -45,50 +45,50 @@ function chooseWork(): Work[] {
   const absent = Object.entries(PEER_PROGRAMS).filter(([, program]) => !isInstalled(program));
   for (const [name, program] of absent)
     console.error(`bench: leaving out ${name}; to measure it: apt-get install ${program}`);
-  const takesPart = ({ contender }: Entrant): boolean =>
-    contender === "Redoubt" ||
-    (new RegExp(options.against, "i").test(contender) && !absent.some(([name]) => name === contender));
-  return works
+  const isSelected = ({ server }: Target): boolean =>
+    server === "Redoubt" ||
+    (new RegExp(options.against, "i").test(server) && !absent.some(([name]) => name === server));
+  return scenarios
     .filter(({ name }) => wanted.test(name))
-    .map((work) => ({ ...work, entrants: work.entrants.filter(takesPart) }));
+    .map((scenario) => ({ ...scenario, targets: scenario.targets.filter(isSelected) }));
 }
 
 /** The tests' own PostgreSQL, on the load generator's CPU. */
-async function startDatabase(arena: Arena): Promise<string> {
+async function startDatabase(testbed: Testbed): Promise<string> {
   spawnSync("taskset", ["-pc", String(CLIENT_CPU), String(process.pid)]);
   const { startPostgres } = await import(new URL("../test/support/postgres.ts", import.meta.url).href);
-  return (await startPostgres(arena)).url;
+  return (await startPostgres(testbed)).url;
 }
 
-async function startContenders(arena: Arena, chosen: Work[]): Promise<Map<Contender, Running>> {
-  const database = chosen.some(({ path }) => path === "/query") ? await startDatabase(arena) : "";
-  const running = new Map<Contender, Running>();
-  for (const name of new Set(chosen.flatMap(({ entrants }) => entrants.map(({ contender }) => contender)))) {
+async function startServers(testbed: Testbed, chosen: Scenario[]): Promise<Map<ServerName, Running>> {
+  const database = chosen.some(({ path }) => path === "/query") ? await startDatabase(testbed) : "";
+  const running = new Map<ServerName, Running>();
+  for (const name of new Set(chosen.flatMap(({ targets }) => targets.map(({ server }) => server)))) {
     const ports = Object.fromEntries(
       await Promise.all(LISTENERS.map(async (listener) => [listener, await freePort()])),
     ) as Ports;
-    running.set(name, { pid: contenders[name](arena, ports, database).pid as number, ports });
+    running.set(name, { pid: servers[name](testbed, ports, database).pid as number, ports });
     await untilListening(name === "ws" ? ports.plain : ports.tls);
   }
   return running;
 }
 
-function measureWork({ entrants, path, load }: Work, running: Map<Contender, Running>): Promise<Sample[][]> {
-  return compete(entrants, Number(options.rounds), ({ contender, listener }, isWarmUp) => {
-    const { pid, ports } = running.get(contender) as Running;
+function measureScenario({ targets, path, load }: Scenario, running: Map<ServerName, Running>): Promise<Sample[][]> {
+  return runRounds(targets, Number(options.rounds), ({ server, listener }, isWarmUp) => {
+    const { pid, ports } = running.get(server) as Running;
     const url = `${keyOf(listener) ? "https" : "http"}://127.0.0.1:${ports[listener]}${path}`;
     // What runs on Node is still being compiled for some seconds.
-    const factor = isWarmUp && !(contender in PEER_PROGRAMS) ? 5 : 1;
+    const factor = isWarmUp && !(server in PEER_PROGRAMS) ? 5 : 1;
     return load(pid, url, CLIENT_CPU, Number(options.seconds) * factor);
   });
 }
 
 /** Returns the ratios to the first peer. */
-function report({ name, entrants }: Work, results: Sample[][]): Bar[] {
+function report({ name, targets }: Scenario, results: Sample[][]): Bar[] {
   const whole = (value: number): string => Math.round(value).toLocaleString("en");
   const [own = []] = results;
   return results.flatMap((samples, index) => {
-    const { contender, label = contender } = entrants[index] as Entrant;
+    const { server, label = server } = targets[index] as Target;
     const ratios = ratiosOf(own, samples);
     printRow([
       index === 0 ? name : "",
@@ -106,21 +106,21 @@ function report({ name, entrants }: Work, results: Sample[][]): Bar[] {
 }
 
 try {
-  const chosen = chooseWork();
+  const chosen = chooseScenarios();
   console.log(`${cpus()[0]?.model}; medians and ranges of ${options.rounds} rounds of ${options.seconds} s`);
   // First, because other Node processes would take a share of the runtime's pages off its PSS.
   if (wanted.test("Memory and start")) {
-    await using arena = new Arena();
-    const rows = await measureFootprint(arena, Number(options.rounds));
+    await using testbed = new Testbed();
+    const rows = await measureFootprint(testbed, Number(options.rounds));
     printHeading(["With two workers", "Redoubt"]);
     rows.forEach(printRow);
   }
 
-  await using arena = new Arena();
-  const running = await startContenders(arena, chosen);
+  await using testbed = new Testbed();
+  const running = await startServers(testbed, chosen);
   const bars: Bar[] = [];
   if (chosen.length > 0) printHeading(["Work", "Server", "Per CPU-second", "Redoubt's ratio", "Per second", "p99, ms"]);
-  for (const work of chosen) bars.push(...report(work, await measureWork(work, running)));
+  for (const scenario of chosen) bars.push(...report(scenario, await measureScenario(scenario, running)));
   if (options.chart) writeFileSync(options.chart, chart(bars));
 } catch (error) {
   console.error(`bench: ${(error as Error).message}`);

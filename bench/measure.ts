@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { childrenOf } from "../cli/audit/proc.ts";
-import { app } from "./arena.ts";
+import { app } from "./testbed.ts";
 
 const CONNECTIONS = 64;
 const TICKS_PER_SECOND = Number(execFileSync("getconf", ["CLK_TCK"], { encoding: "utf8" }));

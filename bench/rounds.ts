@@ -1,23 +1,23 @@
-// Taking turns, and reporting on them.
+// Runs a measurement in alternating rounds, and prints the results.
 import type { Sample } from "./measure.ts";
 
-/** Each entrant's samples. The order reverses every round, and a first round only warms up. */
-export async function compete<Entrant>(
-  entrants: readonly Entrant[],
+/** Each target's samples. The order reverses every round, and a first round only warms up. */
+export async function runRounds<Target>(
+  targets: readonly Target[],
   rounds: number,
-  run: (entrant: Entrant, isWarmUp: boolean) => Promise<Sample>,
+  run: (target: Target, isWarmUp: boolean) => Promise<Sample>,
 ): Promise<Sample[][]> {
-  const samples = new Map(entrants.map((entrant) => [entrant, [] as Sample[]]));
+  const samples = new Map(targets.map((target) => [target, [] as Sample[]]));
   for (let round = 0; round <= rounds; round++) {
-    for (const entrant of round % 2 === 0 ? entrants : entrants.toReversed()) {
-      const sample = await run(entrant, round === 0);
-      if (round > 0) samples.get(entrant)?.push(sample);
+    for (const target of round % 2 === 0 ? targets : targets.toReversed()) {
+      const sample = await run(target, round === 0);
+      if (round > 0) samples.get(target)?.push(sample);
     }
   }
   return [...samples.values()];
 }
 
-/** Round by round, because the machine's speed drifts. */
+/** Compares samples of the same round, because the machine's speed drifts. */
 export function ratiosOf(own: readonly Sample[], peer: readonly Sample[]): number[] {
   return peer.map(({ perCpuSecond }, round) => (own[round] as Sample).perCpuSecond / perCpuSecond);
 }

@@ -28,7 +28,7 @@ export default async function audit(args: string[]): Promise<number> {
   const { status, ask } = await findServer(flags);
   const parent: Subject = { name: "parent", pid: status.pid };
   const claimed = status.processes.filter(({ pid }) => pid !== parent.pid);
-  // One that the kernel does not show is kept, and cannot be checked.
+  // A process that the server lists and the kernel does not show stays in the report, as not checked.
   const unclaimed = childrenOf(parent.pid).filter((pid) => !claimed.some((child) => child.pid === pid));
   const children = [...claimed, ...unclaimed.map((pid) => ({ name: `unknown (pid ${pid})`, pid }))];
   const everyone = [parent, ...children];

@@ -88,7 +88,7 @@ export function sourceFrom(flags: Partial<Flags<typeof settingsFlags>>, rest: st
   return embedded ? withEmbedded(source, embedded, named) : source;
 }
 
-/** Someone who has named no file is probably in the wrong directory. */
+/** Throws, with advice, if no file was named and the default one is missing. */
 export function requireProject({ file }: Source): void {
   if (file !== DEFAULT_FILE || existsSync(file)) return;
   const next = existsSync("redoubt.conf")

@@ -11,7 +11,7 @@ export function printJson(value: unknown, replacer?: (key: string, value: unknow
   console.log(printableJson(JSON.stringify(value, replacer, 2)));
 }
 
-/** For a command that uses the server's parts, which log as they go. */
+/** Sends the warnings and errors that the server's modules log to standard error. */
 export function reportWarnings(): void {
   sendLogTo((level, message) => {
     if (level === "warn" || level === "error") report(message);

@@ -37,7 +37,7 @@ export default function run(given: string[]): Promise<number> {
     throw new UsageError("-d cannot go with -f or --supervisor-fd");
   }
   const source = flags.daemon ? asDaemon(sourceFrom(flags, rest)) : sourceFrom(flags, rest);
-  // A daemon needs the cluster's token, which is about to be taken out.
+  // A daemon needs the cluster's token, which clusterFrom removes from the environment.
   const environment = { ...process.env };
   const options = { ...source, quiet: flags.quiet, supervisor, cluster: clusterFrom(flags, rest, source) };
   const isMinion = flags.minion !== undefined;

@@ -10,14 +10,16 @@ const SOCKET = "/dev/shm/redoubt-health";
 const NOBODY = 65534;
 const TIMEOUT = 8000;
 
-let awaited = "the parent's socket";
+interface Progress {
+  awaited: string;
+}
 
-function fail(reason: string): never {
+function fail(reason: string, { awaited }: Progress): never {
   console.error(`unhealthy: ${reason} while waiting for ${awaited}`);
   process.exit(1);
 }
 
-/** The answer comes from a worker, so it is not for root to parse. */
+/** The answer comes from an untrusted worker, so root must not parse it. */
 function leaveRoot(): void {
   if (process.getuid?.() !== 0) return;
   process.setgroups?.([]);
@@ -25,21 +27,22 @@ function leaveRoot(): void {
   process.setuid?.(NOBODY);
 }
 
-async function probe(): Promise<void> {
+async function probe(progress: Progress): Promise<void> {
   const socket = connect(SOCKET);
   await once(socket, "connect");
   leaveRoot();
 
-  awaited = "a worker and keymgr to complete a handshake";
+  progress.awaited = "a worker and keymgr to complete a handshake";
   const secured = connectTls({ socket, rejectUnauthorized: false });
   await once(secured, "secureConnect");
 
-  awaited = "a worker's answer";
+  progress.awaited = "a worker's answer";
   const outgoing = request({ method: "OPTIONS", path: "*", createConnection: () => secured }).end();
   const [response] = (await once(outgoing, "response")) as [IncomingMessage];
   if (response.statusCode !== 204) throw new Error(`status ${response.statusCode}`);
 }
 
-setTimeout(() => fail("timed out"), TIMEOUT);
-await probe().catch((error) => fail(messageOf(error)));
+const progress = { awaited: "the parent's socket" };
+setTimeout(() => fail("timed out", progress), TIMEOUT);
+await probe(progress).catch((error) => fail(messageOf(error), progress));
 process.exit(0);

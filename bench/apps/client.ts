@@ -4,7 +4,7 @@ import { connect, createSecureContext } from "node:tls";
 import { WebSocket } from "ws";
 
 const [kind, port, seconds] = process.argv.slice(2);
-// The one group that every contender has.
+// The one key exchange group that every server has.
 const secureContext = createSecureContext({ ecdhCurve: "X25519" });
 
 /** No session is offered, so every handshake is a full one. */

@@ -4,11 +4,19 @@ const WAIT = 10;
 
 export const hello = (): string => "Hello, World!";
 
-let last: Promise<unknown> = Promise.resolve();
+/** Simulates a worker's one connection to a database: queries run one at a time, and take no CPU. */
+class FakeDatabase {
+  #last: Promise<unknown> = Promise.resolve();
 
-/** Stands for a query on a worker's one connection to a database: it takes its turn, and no CPU. */
+  query(): Promise<unknown> {
+    this.#last = this.#last.then(() => sleep(WAIT));
+    return this.#last;
+  }
+}
+
+const database = new FakeDatabase();
+
 export async function wait(): Promise<string> {
-  last = last.then(() => sleep(WAIT));
-  await last;
+  await database.query();
   return hello();
 }

@@ -2,7 +2,7 @@ import { readlinkSync } from "node:fs";
 import { type Finding, finding, type Verdict } from "./findings.ts";
 import { statusOf, type ThreadStatus, threadsOf } from "./proc.ts";
 
-/** The launcher's, which hides io_uring, and the allow-list. */
+/** Each child has two seccomp filters: the launcher's, which hides io_uring, and the allow-list. */
 const OWN_FILTERS = 2;
 
 export interface Subject {

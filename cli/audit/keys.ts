@@ -8,7 +8,7 @@ import { memoryHolds } from "./proc.ts";
 const DENIALS = ["EACCES", "ENOENT", "EPERM"];
 const NEEDLE_BYTES = 24;
 
-/** The forms in which a file's keys would show in memory: a secret number either way round, and that part of the text. */
+/** Byte strings to search memory for: part of each key's secret number in both byte orders, and that part of the PEM. */
 function needlesFor(file: Buffer): Buffer[] {
   return itemsIn(file).flatMap(({ kind, der }) => {
     const key = kind === "privateKey" ? privateKeyFrom(der()) : undefined;
@@ -16,7 +16,7 @@ function needlesFor(file: Buffer): Buffer[] {
     const secret = Buffer.from(key.export({ format: "jwk" }).d ?? "", "base64url").subarray(-NEEDLE_BYTES);
     const offset = der().indexOf(secret);
     const text = der().toString("base64", Math.ceil(offset / 3) * 3, Math.floor((offset + NEEDLE_BYTES) / 3) * 3);
-    // A line may end anywhere in that text, but not in both halves.
+    // A PEM line break can split one half of that text, but not both.
     const halves = [text.slice(0, text.length / 2), text.slice(text.length / 2)];
     const encoded = halves.flatMap(otherEncodingsOf).filter((needle) => file.includes(needle));
     return [secret, Buffer.from(secret).reverse(), ...halves.map((half) => Buffer.from(half)), ...encoded];
@@ -41,7 +41,7 @@ export function checkProbe(outcomes: Record<string, string> | Error): Finding {
   });
 }
 
-/** The search counts only if it finds a key where one must be, in keymgr. */
+/** Searches each process for keys. Keymgr is the control: if none is found there, the search proves nothing. */
 export function checkMemories(everyone: readonly Subject[], findKeyFiles: () => string[]): Finding[] {
   let needles: Buffer[] = [];
   const keymgr = everyone.find(({ name }) => name === "keymgr");

@@ -11,7 +11,7 @@ export function statusOf(pid: number, thread: number = pid): ThreadStatus {
   return Object.fromEntries(lines.map((line) => line.split(/:\s*/)));
 }
 
-/** Leaves out whichever ends while they are being read. */
+/** Reads each process or thread in a /proc directory, and skips those that end meanwhile. */
 function surviving<T>(directory: string, read: (id: number) => T): T[] {
   return readdirSync(directory).flatMap((name) => {
     try {

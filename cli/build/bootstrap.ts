@@ -1,7 +1,7 @@
 // The first code that a built executable runs. It is embedded by itself, so it can import no package.
 //
 // Started by a user, it unpacks the server and the project, and executes itself again under the same pid.
-// Started with Node's arguments, as then and as for every child, it stands in for Node.
+// Started with Node's arguments, as on that second start and for every child, it behaves as Node.
 import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, isAbsolute, join } from "node:path";
@@ -26,7 +26,7 @@ function cacheDirectories(): string[] {
   return [CACHE_DIRECTORY ?? "", own, "/var/tmp", tmpdir()].filter((path) => isAbsolute(path));
 }
 
-/** One that no other user can read, change or put another in the place of. */
+/** Makes a directory in the cache. Throws if another user could read, change or replace it. */
 function privateDirectory(cache: string, name: string): string {
   fs.mkdirSync(cache, { recursive: true, mode: 0o700 });
   const directory = join(fs.realpathSync(cache), name);
@@ -70,7 +70,7 @@ function unpack({ entries }: Index, directory: string): void {
   }
 }
 
-function unpackSomewhere(index: Index): string {
+function unpackInCache(index: Index): string {
   const reasons: string[] = [];
   for (const cache of cacheDirectories()) {
     try {
@@ -91,22 +91,22 @@ function start(args: string[]): void {
   const index: Index = JSON.parse(readTextAsset("index"));
   // Children of other users read these files through the parent, which goes by their modes.
   const umask = process.umask(0o022);
-  const main = join(unpackSomewhere(index), "redoubt/dist/cli/main.js");
+  const main = join(unpackInCache(index), "redoubt/dist/cli/main.js");
   process.umask(umask);
   execve([process.execPath, TITLE + index.name, main, ...args], { ...index.environment, ...process.env });
 }
 
 /** A search for an optional package that is absent would go on to /tmp/node_modules, which anyone can make. */
-function shunSharedLibraries(entry: string): void {
-  const shunned = ancestorsOf(entry)
+function hideWorldWritableLibraries(entry: string): void {
+  const hidden = ancestorsOf(entry)
     .filter((directory) => fs.statSync(directory).mode & WRITABLE_BY_OTHERS)
     .map((directory) => pathToFileURL(join(directory, "node_modules/")).pathname);
-  if (shunned.length === 0) return;
-  hideModules((url) => shunned.some((path) => url.includes(path)));
+  if (hidden.length === 0) return;
+  hideModules((url) => hidden.some((path) => url.includes(path)));
 }
 
-/** The flags that Redoubt gives Node are built in, so all but the title are passed over. */
-function standInForNode(args: string[]): void {
+/** The flags that Redoubt gives Node are built in, so all but the title are ignored. */
+function runAsNode(args: string[]): void {
   const flags = args.splice(
     0,
     args.findIndex((word) => !word.startsWith("-")),
@@ -114,10 +114,10 @@ function standInForNode(args: string[]): void {
   process.argv = [process.execPath, ...args];
   process.execArgv = flags;
   process.title = (flags[0] as string).slice(TITLE.length);
-  shunSharedLibraries(args[0] as string);
+  hideWorldWritableLibraries(args[0] as string);
   runMain(args[0] as string);
 }
 
 const args = process.argv.slice(2);
-if (args[0]?.startsWith(TITLE)) standInForNode(args);
+if (args[0]?.startsWith(TITLE)) runAsNode(args);
 else start(args);

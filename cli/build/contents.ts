@@ -14,11 +14,11 @@ import { DAEMON_LOG, DAEMON_PID_FILE } from "../run/daemon.ts";
 import type { Archive } from "./archive.ts";
 import { Layout } from "./embedded.ts";
 import { isBuiltExecutable } from "./executable.ts";
-import { layOut, projectNeeds, serverNeeds } from "./libraries.ts";
+import { layOut, projectDependencies, serverDependencies } from "./libraries.ts";
 import { holdsPrivateKey } from "./private-keys.ts";
 
 interface Selection {
-  /** Asked before a file is read. */
+  /** Whether to leave a path out without reading it. */
   skips(path: string): boolean;
   /** The server's own files are not searched for keys. */
   isTrusted?: boolean;
@@ -51,7 +51,7 @@ export function addServer(archive: Archive): void {
   const selection = { skips: (path: string): boolean => /\.(d\.[cm]?ts|map)$/.test(path), isTrusted: true };
   addTree(archive, join(installationRoot, "package.json"), join(Layout.server, "package.json"), selection);
   addTree(archive, realPathOf(built()), join(Layout.server, "dist"), selection);
-  for (const [place, directory] of layOut(installationRoot, serverNeeds(installationRoot))) {
+  for (const [place, directory] of layOut(installationRoot, serverDependencies(installationRoot))) {
     addTree(archive, directory, join(Layout.server, place), selection);
   }
 }
@@ -67,7 +67,7 @@ export function addProject(archive: Archive, { settings, files }: LoadedSettings
 
   function addLibraries(directory: string, place: string): void {
     if (directory !== project && !existsSync(join(directory, "node_modules"))) return;
-    for (const [path, found] of layOut(directory, projectNeeds(directory))) {
+    for (const [path, found] of layOut(directory, projectDependencies(directory))) {
       // A library may have folders such as .prisma, but a linked one is a working copy, with .git and .env.
       addTree(archive, found, join(place, path), {
         skips: (each) => onHost.has(each) || /\/\.(git|env|npmrc)[^/]*$/.test(each),

@@ -16,18 +16,18 @@ export interface Embedded {
   file: string;
 }
 
-/** What is unpacked, side by side. */
+/** The entries of the directory into which an executable unpacks itself. */
 export const Layout = { server: "redoubt", project: "app", description: "build.json" } as const;
 
 const unpacked = dirname(installationRoot);
 const project = join(unpacked, Layout.project);
 
-/** Unset unless this is such an executable. */
+/** Undefined unless this process is an executable that `build` made. */
 export const embedded: Embedded | undefined = isSingleExecutable()
   ? JSON.parse(readFileSync(join(unpacked, Layout.description), "utf8"))
   : undefined;
 
-/** What the user typed to start this. */
+/** The program's name, for messages. */
 export const program: string = embedded?.name ?? "redoubt";
 
 /** `named` is a configuration on this host, to use in place of the one that is built in. */

@@ -10,7 +10,7 @@ import { MAX_CONFIGURATION_SIZE } from "../../settings/reader.ts";
 export const BUILD_FILE = "conf/build.conf";
 export const NAME = /^[A-Za-z0-9][\w.-]*$/;
 
-export interface Recipe {
+export interface BuildOptions {
   flavor?: string;
   name?: string;
   config?: string;
@@ -18,7 +18,7 @@ export interface Recipe {
   environment: Record<string, string>;
 }
 
-type Change = (recipe: Recipe) => void;
+type Change = (recipe: BuildOptions) => void;
 type Key = (value: string, at: string) => Change;
 
 function ignored(reason: string): Key {
@@ -58,14 +58,14 @@ function readBuildFile(): string {
 }
 
 /** Without a name, it takes the first flavor, if there is one. */
-export function recipeFor(wanted: string | undefined): Recipe {
+export function recipeFor(wanted: string | undefined): BuildOptions {
   const { common, flavors } = parse(readBuildFile());
   const names = [...flavors.keys()];
   if (wanted !== undefined && !flavors.has(wanted)) {
     const known = names.length > 0 ? `${BUILD_FILE} has ${names.join(", ")}` : `declare it in ${BUILD_FILE}`;
     throw new Error(`there is no flavor ${quoted(wanted)}; ${known}`);
   }
-  const recipe: Recipe = { flavor: wanted ?? names[0], excluded: [], environment: {} };
+  const recipe: BuildOptions = { flavor: wanted ?? names[0], excluded: [], environment: {} };
   for (const change of [...common, ...(flavors.get(recipe.flavor ?? "") ?? [])]) change(recipe);
   return recipe;
 }

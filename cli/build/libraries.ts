@@ -24,8 +24,8 @@ function manifestOf(directory: string): Manifest {
   }
 }
 
-/** Each name, with whether it has to be there. */
-function needsOf(manifest: Manifest): Map<string, boolean> {
+/** Maps each dependency's name to whether it is required. */
+function dependenciesOf(manifest: Manifest): Map<string, boolean> {
   const { dependencies = {}, optionalDependencies = {}, peerDependencies = {}, peerDependenciesMeta = {} } = manifest;
   const peers = Object.keys(peerDependencies).filter((name) => !peerDependenciesMeta[name]?.optional);
   return new Map([
@@ -45,25 +45,25 @@ function closureOf(names: Iterable<string>, from: string, found: Set<string> = n
   for (const name of names) {
     const directory = find(name, from);
     if (!directory || found.has(directory)) continue;
-    closureOf(needsOf(manifestOf(directory)).keys(), directory, found.add(directory));
+    closureOf(dependenciesOf(manifestOf(directory)).keys(), directory, found.add(directory));
   }
   return found;
 }
 
-/** Its dependencies, and what lies in its node_modules without any package having asked for it. */
-export function projectNeeds(directory: string): Map<string, boolean> {
+/** The declared dependencies, and the packages in node_modules that no manifest declares. */
+export function projectDependencies(directory: string): Map<string, boolean> {
   const manifest = manifestOf(directory);
-  const needs = needsOf(manifest);
-  const explained = closureOf([...needs.keys(), ...Object.keys(manifest.devDependencies ?? {}), "redoubt"], directory);
+  const needs = dependenciesOf(manifest);
+  const declared = closureOf([...needs.keys(), ...Object.keys(manifest.devDependencies ?? {}), "redoubt"], directory);
   for (const name of globSync(["[^@.]*", "@*/*"], { cwd: join(directory, "node_modules") })) {
     const found = find(name, directory);
-    if (found && !explained.has(found)) needs.set(name, false);
+    if (found && !declared.has(found)) needs.set(name, false);
   }
   return needs;
 }
 
-export function serverNeeds(directory: string): Map<string, boolean> {
-  const needs = needsOf(manifestOf(directory));
+export function serverDependencies(directory: string): Map<string, boolean> {
+  const needs = dependenciesOf(manifestOf(directory));
   for (const tool of ["esbuild", "typescript"]) needs.delete(tool);
   return needs;
 }
@@ -81,7 +81,7 @@ export function layOut(directory: string, needs: Map<string, boolean>): Map<stri
       if (!found || found === visible) continue;
       const place = join(visible ? dependent.place : ".", "node_modules", name);
       places.set(place, found);
-      queue.push({ place, directory: found, needs: needsOf(manifestOf(found)) });
+      queue.push({ place, directory: found, needs: dependenciesOf(manifestOf(found)) });
     }
   }
   return places;

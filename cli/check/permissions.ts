@@ -1,4 +1,4 @@
-// Whether this user could open what a start opens, found out without opening it.
+// Checks that this user could open the files and ports that the server needs, without opening them.
 import { lookup } from "node:dns/promises";
 import { accessSync, constants, existsSync, readFileSync, statSync } from "node:fs";
 import { dirname } from "node:path";
@@ -58,7 +58,7 @@ function requireDirectory(path: string, at: string): void {
   else if (!isDirectory(path)) throw new SettingsError(at, `${quoted(path)} is not a directory`);
 }
 
-/** Whether the address is free is not asked, because the server that is to be reloaded has it. */
+/** Does not check that the address is free, because a running server may hold it. */
 async function requireBindable(binding: Binding): Promise<void> {
   if ("path" in binding) {
     if (!binding.path.startsWith("@")) requireCreatable(binding.path, binding.at);

@@ -59,7 +59,7 @@ export async function startDaemon(args: string[], env: NodeJS.ProcessEnv, source
   );
 }
 
-/** Such as that a sandbox layer is missing. */
+/** Prints the warnings that the daemon logged while it started, such as a missing sandbox layer. */
 async function repeatWarnings(logFile: string, start: number): Promise<void> {
   for await (const line of createInterface(createReadStream(logFile, { start }))) {
     const { level = 0, msg } = line.startsWith('{"level":') ? JSON.parse(line) : {};
@@ -69,21 +69,21 @@ async function repeatWarnings(logFile: string, start: number): Promise<void> {
 
 /** Writes the outcome of the start to `fd`. */
 export async function serveAsDaemon(options: RunOptions, fd: number): Promise<number> {
-  let hasTold = false;
-  function tell(outcome: string): void {
-    if (hasTold) return;
-    hasTold = true;
+  let hasReported = false;
+  function reportOutcome(outcome: string): void {
+    if (hasReported) return;
+    hasReported = true;
     try {
       writeSync(fd, outcome);
     } catch {
-      // Nobody waits any longer.
+      // The command that started the daemon has exited.
     }
     closeSync(fd);
   }
   try {
-    return await runServer({ ...options, onReady: () => tell(READY) });
+    return await runServer({ ...options, onReady: () => reportOutcome(READY) });
   } catch (error) {
-    tell(messageOf(error));
+    reportOutcome(messageOf(error));
     throw error;
   }
 }

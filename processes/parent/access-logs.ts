@@ -60,7 +60,7 @@ export class AccessLogs {
     }
   }
 
-  /** In the order by which log rings number them. */
+  /** The access logs of these settings, in the order of their numbers in a log ring. */
   of(settings: Settings): AccessLog[] {
     return accessLogPaths(settings).map((path) => this.#logs.get(path) as AccessLog);
   }

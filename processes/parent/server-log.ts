@@ -58,7 +58,7 @@ export class ServerLog {
     this.#logger.level = this.#quiet && logLevel !== "error" ? "warn" : logLevel;
   }
 
-  /** Has every line written there too. */
+  /** Sends a copy of every line to `destination`. */
   copyTo(destination: LogWriter): void {
     this.#copy = destination;
   }

@@ -3,8 +3,8 @@ import { SAMPLE_INTERVAL, Slot } from "../../ipc/counters.ts";
 import type { Worker } from "./worker.ts";
 
 /**
- * Ends a worker whose event loop stands still for `timeout` while it `isServing`. It counts its own looks at the
- * heartbeat instead of reading a clock, so a pause of the parent or of the machine, however long, counts as one look.
+ * Ends a worker whose event loop stands still for `timeout` while it `isServing`. It counts its own checks of the
+ * heartbeat instead of reading a clock, so a pause of the parent or of the machine, however long, counts as one check.
  */
 export function endIfStalled(worker: Worker, timeout: number, isServing: () => boolean): void {
   if (timeout === 0) return;
@@ -14,7 +14,7 @@ export function endIfStalled(worker: Worker, timeout: number, isServing: () => b
     const beat = worker.counters?.[Slot.heartbeat];
     missed = beat === lastBeat && isServing() ? missed + 1 : 0;
     lastBeat = beat;
-    // The two timers drift, so even a healthy worker misses one look now and then.
+    // The two timers drift, so even a healthy worker misses one check now and then.
     if ((missed - 1) * SAMPLE_INTERVAL < timeout) return;
     clearInterval(timer);
     const { child, handler } = worker;

@@ -4,7 +4,7 @@ import type { Generation } from "../generation.ts";
 
 const TIMEOUT = 30_000;
 
-/** Has a process with a running worker's very grants try to open each key. */
+/** Starts a process with the same file grants as a running worker, which tries to open each key. */
 export async function probeKeys(generation: Generation | undefined): Promise<Record<string, string>> {
   const model = generation?.workers[0]?.child;
   if (!generation || !model) throw new Error("no worker is running");

@@ -1,6 +1,6 @@
 // The servers that are measured, each with one worker on one CPU. All offer TLS 1.3 with the same certificates.
 import type { ChildProcess } from "node:child_process";
-import { type Arena, app, REDOUBT } from "./arena.ts";
+import { app, REDOUBT, type Testbed } from "./testbed.ts";
 
 /** A listener's name says what is on it. `crowded` has 100 domains, the last with 1,000 routes. */
 export const LISTENERS = ["plain", "tls", "rsa", "logged", "loggedTls", "crowded"] as const;
@@ -11,8 +11,8 @@ export function keyOf(listener: Listener): "p256" | "rsa" | undefined {
   return listener === "rsa" ? "rsa" : listener === "tls" || listener === "loggedTls" ? "p256" : undefined;
 }
 
-/** `database` is empty unless some work needs one. */
-type Start = (arena: Arena, ports: Ports, database: string) => ChildProcess;
+/** `database` is empty unless some scenario needs one. */
+type Start = (testbed: Testbed, ports: Ports, database: string) => ChildProcess;
 
 const HELLO = "Hello, World!";
 const JSON_BODY = JSON.stringify({ message: HELLO });
@@ -23,7 +23,7 @@ export function route(path: string, handler: string = "hello"): string {
   return `route ${path} {\nhandler ${handler}\n}`;
 }
 
-const redoubt: Start = (arena, ports, database) => {
+const redoubt: Start = (testbed, ports, database) => {
   const blocks = LISTENERS.map((name) => {
     const key = keyOf(name);
     const server = `server ${name} {\nbind 127.0.0.1 ${ports[name]}\ntls ${key ? "yes" : "no"}\n}`;
@@ -41,11 +41,11 @@ const redoubt: Start = (arena, ports, database) => {
     return `${server}\n${domain("*", lines.join("\n"))}`;
   });
   const pgsql = database && `pgsql main ${database}\npgsql_conn_max 4`;
-  arena.write("redoubt.conf", `workers 1\nload "${app("redoubt")}"\n${pgsql}\n${blocks.join("\n")}`);
-  return arena.launch([REDOUBT, "run", "-q", "-c", "redoubt.conf"]);
+  testbed.write("redoubt.conf", `workers 1\nload "${app("redoubt")}"\n${pgsql}\n${blocks.join("\n")}`);
+  return testbed.launch([REDOUBT, "run", "-q", "-c", "redoubt.conf"]);
 };
 
-const nginx: Start = (arena, ports) => {
+const nginx: Start = (testbed, ports) => {
   const servers = LISTENERS.map((name) => {
     const key = keyOf(name);
     return `server {
@@ -57,7 +57,7 @@ const nginx: Start = (arena, ports) => {
       location /www/ { root .; }
     }`;
   });
-  arena.write(
+  testbed.write(
     "nginx.conf",
     `daemon off; worker_processes 1; pid nginx.pid; events {}
     http {
@@ -67,13 +67,13 @@ const nginx: Start = (arena, ports) => {
       ${servers.join("\n")}
     }`,
   );
-  return arena.launch(["nginx", "-e", "stderr", "-p", arena.directory, "-c", "nginx.conf"]);
+  return testbed.launch(["nginx", "-e", "stderr", "-p", testbed.directory, "-c", "nginx.conf"]);
 };
 
 /** It cannot answer with a constant, so it serves the two bodies from files. */
-const h2o: Start = (arena, ports) => {
-  arena.write("hello.txt", HELLO);
-  arena.write("hello.json", JSON_BODY);
+const h2o: Start = (testbed, ports) => {
+  testbed.write("hello.txt", HELLO);
+  testbed.write("hello.json", JSON_BODY);
   const listen = (["plain", "tls", "rsa"] as const).map((name) => {
     const key = keyOf(name);
     const ssl = key
@@ -82,11 +82,11 @@ const h2o: Start = (arena, ports) => {
     return `listen: {host: 127.0.0.1, port: ${ports[name]}${ssl}}`;
   });
   const paths = "{/hello: {file.file: hello.txt}, /json: {file.file: hello.json}, /www: {file.dir: www}}";
-  arena.write("h2o.conf", `num-threads: 1\n${listen.join("\n")}\nhosts: {default: {paths: ${paths}}}\n`);
-  return arena.launch(["h2o", "-c", "h2o.conf"]);
+  testbed.write("h2o.conf", `num-threads: 1\n${listen.join("\n")}\nhosts: {default: {paths: ${paths}}}\n`);
+  return testbed.launch(["h2o", "-c", "h2o.conf"]);
 };
 
-const caddy: Start = (arena, ports) => {
+const caddy: Start = (testbed, ports) => {
   const sites = (["plain", "tls"] as const).map(
     (name) => `${name === "tls" ? "https" : "http"}://:${ports[name]} {
       bind 127.0.0.1
@@ -96,21 +96,21 @@ const caddy: Start = (arena, ports) => {
       file_server /www/*
     }`,
   );
-  arena.write(
+  testbed.write(
     "Caddyfile",
     `{\nadmin off\nauto_https off\nocsp_stapling off\nservers {\nprotocols h1 h2\n}\n}\n${sites.join("\n")}`,
   );
-  return arena.launch(["caddy", "run"]);
+  return testbed.launch(["caddy", "run"]);
 };
 
-export const contenders = {
+export const servers = {
   Redoubt: redoubt,
   nginx,
   h2o,
   Caddy: caddy,
-  Fastify: (arena, { plain, tls }, database) =>
-    arena.launch([process.execPath, app("fastify"), `${plain}`, `${tls}`, database]),
-  ws: (arena, { plain }) => arena.launch([process.execPath, app("ws"), `${plain}`]),
+  Fastify: (testbed, { plain, tls }, database) =>
+    testbed.launch([process.execPath, app("fastify"), `${plain}`, `${tls}`, database]),
+  ws: (testbed, { plain }) => testbed.launch([process.execPath, app("ws"), `${plain}`]),
 } satisfies Record<string, Start>;
 
-export type Contender = keyof typeof contenders;
+export type ServerName = keyof typeof servers;

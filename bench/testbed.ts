@@ -41,7 +41,7 @@ export async function untilListening(port: number): Promise<void> {
   }
 }
 
-export class Arena implements AsyncDisposable {
+export class Testbed implements AsyncDisposable {
   readonly directory: string = mkdtempSync(join(tmpdir(), "redoubt-bench-"));
   readonly #running: ChildProcess[] = [];
   readonly #cleanUps: (() => unknown)[] = [];
