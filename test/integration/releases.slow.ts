@@ -4,8 +4,11 @@ import { execFileSync } from "node:child_process";
 import { chownSync, existsSync, mkdirSync, readFileSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { test } from "node:test";
+import { acmeSite, servedChain, whenServing } from "../support/acme.ts";
 import { connectTls, request } from "../support/client.ts";
+import { MockCa } from "../support/mock-ca.ts";
 import { needs, needsRoot } from "../support/prerequisites.ts";
+import { probeApp } from "../support/probes.ts";
 import { isAlive } from "../support/processes.ts";
 import { launch, shellEnvironment, succeed } from "../support/programs.ts";
 import { makeDirectory, redoubt, runCommand, site, startServer, writeFiles } from "../support/server.ts";
@@ -93,6 +96,40 @@ test("a reload follows $PWD to the new release, and keys, the pid file and socke
   await server.stop();
   assert.equal(await fingerprintOf(await startServer(t, { directory: current, args: ["-r"] })), fingerprint);
 });
+
+for (const [store, global] of [
+  [".keymgr", ""],
+  ["keys", "privsep keymgr {\n root keys\n}"],
+]) {
+  test(`ACME's account and certificates move to the new release, from ${store}`, async (t) => {
+    const ca = await MockCa.start(t);
+    const { root, current, repoint } = makeReleases();
+    const filesWith = (names) => ({
+      "app.ts": probeApp,
+      "ca.pem": ca.ca,
+      "keys/.keep": "",
+      "redoubt.conf": acmeSite(ca, names, { global }),
+    });
+    writeFiles(join(root, "releases/1"), filesWith(["a.test"]));
+    writeFiles(join(root, "releases/2"), filesWith(["a.test", "b.test"]));
+    const server = await startServer(t, { directory: current, env: { PWD: current } });
+    await server.waitForLog(/^keymgr's store follows the link \S+current on a reload, but not on a restart/);
+    await whenServing(server, "a.test");
+    const state = async () => [
+      (await servedChain(server, "a.test"))[0].serialNumber,
+      readFileSync(join(current, store, "account-key.pem"), "utf8"),
+    ];
+    const before = await state();
+
+    repoint(2);
+    await server.reload();
+    rmSync(join(root, "releases/1"), { recursive: true });
+    await whenServing(server, "b.test");
+    assert.deepEqual(await state(), before);
+    for (const name of ["a.test", "b.test"]) assert.ok(existsSync(join(current, store, "certificates", name)));
+    assert.equal(server.logs.filter(({ msg }) => msg === "serving the new certificate of a.test").length, 1);
+  });
+}
 
 test("a store is not moved to where workers can read it", async (t) => {
   const { root, current, repoint } = makeReleases({ global: "unveil .. r" });

@@ -82,13 +82,14 @@ describe("sea.compat.ts", () => {
     const directory = makeDirectory({
       "hidden.mjs": "",
       "entry.mjs": `console.log(import.meta.main, await import("./hidden.mjs").catch((error) => error.code));`,
+      "start.mjs": `
+        import * as sea from ${JSON.stringify(import.meta.resolve("../../cli/build/sea.compat.ts"))};
+        console.log(sea.isSingleExecutable());
+        sea.hideModules((url) => url.endsWith("/hidden.mjs"));
+        sea.runMain(import.meta.dirname + "/entry.mjs");`,
     });
-    const printed = await runModule(`
-      import { hideModules, isSingleExecutable, runMain } from "../../cli/build/sea.compat.ts";
-      console.log(isSingleExecutable());
-      hideModules((url) => url.endsWith("/hidden.mjs"));
-      runMain(${JSON.stringify(join(directory, "entry.mjs"))});`);
-    assert.equal(printed, "false\ntrue MODULE_NOT_FOUND");
+    const { stdout } = await promisify(execFile)(process.execPath, [join(directory, "start.mjs")]);
+    assert.equal(stdout, "false\ntrue MODULE_NOT_FOUND\n");
     assert.match((await promisify(execFile)(process.execPath, ["--help"])).stdout, /--build-sea/);
   });
 });
