@@ -6,7 +6,7 @@ import { log } from "../../base/log.ts";
 import type { Channel } from "../../ipc/channel.ts";
 import type { AcmeConfig } from "../../ipc/messages.ts";
 import type { AcmeSettings } from "../../settings/model.ts";
-import { isProblem, isRefusal, isTransient, retryAfterIn } from "./failures.ts";
+import { isProblem, isRefusal, isTransient, Problem, retryAfterIn } from "./failures.ts";
 import * as resources from "./resources.ts";
 import { retryAfterOf, Transport } from "./transport.ts";
 
@@ -81,13 +81,11 @@ export class Authority {
   async #openAccount(): Promise<AcmeApi> {
     const api = new AcmeApi(this.#transport);
     const contact = this.#settings.email ? [`mailto:${this.#settings.email}`] : undefined;
-    let found: Response;
-    try {
-      found = await withRetries(() => api.createAccount({ onlyReturnExisting: true }));
-    } catch (error) {
-      if (!isProblem(error, "accountDoesNotExist")) throw error;
-      const { headers } = await withRetries(() => api.createAccount({ termsOfServiceAgreed: true, contact }));
-      log.info(`registered the account ${headers.location}`);
+    const found =
+      (await this.#lookUpAccount(api)) ??
+      (await withRetries(() => api.createAccount({ termsOfServiceAgreed: true, contact })));
+    if (found.status === 201) {
+      log.info(`registered the account ${found.headers.location}`);
       return api;
     }
     log.info(`using the account ${found.headers.location}`);
@@ -97,6 +95,23 @@ export class Authority {
       );
     }
     return api;
+  }
+
+  /** Undefined if registering is the next thing to try, which also finds an account that exists. */
+  async #lookUpAccount(api: AcmeApi): Promise<Response | undefined> {
+    const lookUp = (more: object): Promise<Response> =>
+      withRetries(() => api.createAccount({ onlyReturnExisting: true, ...more }));
+    try {
+      return await lookUp({});
+    } catch (error) {
+      if (isProblem(error, "accountDoesNotExist") || (error instanceof Problem && error.status === 404))
+        return undefined;
+      if (!isProblem(error, "externalAccountRequired") || !this.#settings.externalAccount) throw error;
+    }
+    // Keymgr puts the binding in place of `true`.
+    return lookUp({ externalAccountBinding: true }).catch((error) =>
+      isRefusal(error) ? undefined : Promise.reject(error),
+    );
   }
 }
 

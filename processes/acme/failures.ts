@@ -7,9 +7,9 @@ const MAX_REASON = 2000;
 
 /** The CA is taking longer than one attempt waits. */
 export class OrderTimeout extends Error {
-  readonly retryAfter: number;
+  readonly retryAfter?: number;
 
-  constructor(message: string, retryAfter: number) {
+  constructor(message: string, retryAfter?: number) {
     super(message);
     this.retryAfter = retryAfter;
   }
@@ -57,6 +57,11 @@ export function isProblem(error: unknown, type: string): boolean {
 /** Whether the CA has refused for good, and not just for now. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof Problem && !isTransient(error);
+}
+
+/** Whether the next attempt must make another order. */
+export function endsOrder(error: unknown): boolean {
+  return error instanceof OrderFailed || isRefusal(error);
 }
 
 /** The reason, and what to do about it if the reason does not say. */

@@ -1,15 +1,15 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type * as v from "valibot";
 import type { Channel } from "../../ipc/channel.ts";
 import type { AcmeConfig } from "../../ipc/messages.ts";
 import type { Authority } from "./authority.ts";
-import { isProblem, isRefusal, OrderFailed, OrderTimeout, Problem } from "./failures.ts";
+import { endsOrder, isProblem, isRefusal, OrderFailed, OrderTimeout, Problem } from "./failures.ts";
+import { Polling } from "./polling.ts";
 import * as resources from "./resources.ts";
 import { retryAfterOf } from "./transport.ts";
 
-const ORDER_TIMEOUT = 5 * 60_000;
-const FIRST_POLL = 250;
-const LONGEST_POLL = 5000;
+const MAX_REPOSTS = 2;
+/** The least that RFC 8555 §8.2 advises between two tries. */
+const REPOST_DELAY = 5000;
 
 export interface OrderSetup {
   name: string;
@@ -26,6 +26,8 @@ export interface OrderOptions {
   replaces?: string;
   /** Called with a new order's URL before anything is done with it. */
   onCreated(url: string): Promise<void>;
+  /** Called when a validation has failed, but may yet succeed. */
+  onValidationError(problem: Problem): void;
   signal: AbortSignal;
 }
 
@@ -33,14 +35,29 @@ export interface OrderOptions {
 export class OrderAttempt {
   readonly #setup: OrderSetup;
   readonly #options: OrderOptions;
-  readonly #deadline = performance.now() + ORDER_TIMEOUT;
+  readonly #polling: Polling;
 
   constructor(setup: OrderSetup, options: OrderOptions) {
     this.#setup = setup;
     this.#options = options;
+    this.#polling = new Polling(options.signal);
   }
 
   async run(): Promise<void> {
+    try {
+      await this.#obtain();
+    } catch (error) {
+      // The CA may still validate an order that the next attempt resumes, so that one's proof stays.
+      if (this.#options.signal.aborted || endsOrder(error)) await this.#withdrawProof();
+      throw error;
+    }
+  }
+
+  #withdrawProof(): Promise<void> {
+    return this.#setup.keymgr.ask("proveControl", { name: this.#setup.name });
+  }
+
+  async #obtain(): Promise<void> {
     const { name, keymgr, authority } = this.#setup;
     let { url, order } = (await this.#resume()) ?? (await this.#create());
 
@@ -49,6 +66,7 @@ export class OrderAttempt {
       for (const authorization of order.authorizations) await this.#authorize(authorization);
       order = await this.#poll(url, resources.order, "order", ["pending"]);
     }
+    await this.#withdrawProof();
     if (order.status === "ready") {
       // The order is no longer ready if the answer to a first try was lost.
       await authority
@@ -86,26 +104,44 @@ export class OrderAttempt {
   async #authorize(url: string): Promise<void> {
     const { name, keymgr, authority, acmeConfig } = this.#setup;
     const type = acmeConfig.settings.challenge;
-    const fetch = (waiting: string[]): Promise<resources.Authorization> =>
-      this.#poll(url, resources.authorization, "authorization", waiting);
-    let { status, challenges } = await fetch([]);
-    try {
-      if (status === "pending") {
-        const challenge = challenges.find((offered) => offered.type === type);
-        if (!challenge?.token) {
-          const offered = challenges.map((each) => each.type).join(", ");
-          throw new OrderFailed(`the CA offers no ${type} challenge, only ${offered}; change acme_challenge`);
-        }
-        await keymgr.ask("proveControl", { name, token: challenge.token });
-        if (challenge.status !== "processing") await authority.post(challenge.url, {});
-        ({ status, challenges } = await fetch(["pending"]));
+    let { status, challenges } = await this.#poll(url, resources.authorization, "authorization", []);
+    if (status === "pending") {
+      const challenge = challenges.find((offered) => offered.type === type);
+      if (!challenge?.token) {
+        const offered = challenges.map((each) => each.type).join(", ");
+        throw new OrderFailed(`the CA offers no ${type} challenge, only ${offered}; change acme_challenge`);
       }
-    } finally {
-      await keymgr.ask("proveControl", { name });
+      await keymgr.ask("proveControl", { name, token: challenge.token });
+      if (challenge.status !== "processing") await authority.post(challenge.url, {});
+      ({ status, challenges } = await this.#awaitValidation(url));
     }
     if (status === "valid") return;
     const error = challenges.find((challenge) => challenge.error)?.error;
     throw error ? new Problem(error) : new OrderFailed(`the authorization is ${status}`);
+  }
+
+  /** RFC 8555 §8.2: a challenge has an error after each failed try, while its authorization is still pending. */
+  async #awaitValidation(url: string): Promise<resources.Authorization> {
+    const { authority, acmeConfig } = this.#setup;
+    let reported: string | undefined;
+    for (let count = 0, reposts = 0; ; count++) {
+      const response = await authority.post(url);
+      const authorization = resources.parse(resources.authorization, response.data, "authorization");
+      if (authorization.status !== "pending") return authorization;
+      const challenge = authorization.challenges.find(({ type }) => type === acmeConfig.settings.challenge);
+      const problem = challenge?.error ? new Problem(challenge.error) : undefined;
+      if (problem && problem.message !== reported) this.#options.onValidationError(problem);
+      reported = problem?.message;
+      // A CA that tries again by itself says "processing". step-ca says "pending", and waits to be asked.
+      const repostTo = problem && challenge?.status !== "processing" ? challenge?.url : undefined;
+      if (repostTo && reposts++ === MAX_REPOSTS) throw problem;
+      if (!(await this.#polling.pause(count, repostTo ? REPOST_DELAY : retryAfterOf(response)))) {
+        // Without its Retry-After, because the proof would lapse before the next attempt renewed it.
+        const reason = problem ? `, and ${problem.message}` : "";
+        throw new OrderTimeout(`the CA's authorization is still pending${reason}; it will be taken up again`);
+      }
+      if (repostTo) await authority.post(repostTo, {});
+    }
   }
 
   /** Fetches a resource until its status is none of `waiting`. */
@@ -115,15 +151,14 @@ export class OrderAttempt {
     what: string,
     waiting: string[],
   ): Promise<T> {
-    for (let interval = FIRST_POLL; ; interval = Math.min(2 * interval, LONGEST_POLL)) {
+    for (let count = 0; ; count++) {
       const response = await this.#setup.authority.post(url);
       const resource = resources.parse(schema, response.data, what);
       if (!waiting.includes(resource.status)) return resource;
-      const delay = retryAfterOf(response) ?? interval;
-      if (performance.now() + delay > this.#deadline) {
-        throw new OrderTimeout(`the CA's ${what} is still ${resource.status}; it will be taken up again`, delay);
+      const retryAfter = retryAfterOf(response);
+      if (!(await this.#polling.pause(count, retryAfter))) {
+        throw new OrderTimeout(`the CA's ${what} is still ${resource.status}; it will be taken up again`, retryAfter);
       }
-      await sleep(delay, undefined, { signal: this.#options.signal });
     }
   }
 }

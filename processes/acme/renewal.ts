@@ -4,7 +4,7 @@ import { messageOf } from "../../base/errors.ts";
 import type { LogLevel } from "../../base/log.ts";
 import { log } from "../../base/log.ts";
 import type { RenewalState } from "../../ipc/messages.ts";
-import { explain, isRefusal, OrderFailed, retryAfterIn } from "./failures.ts";
+import { endsOrder, explain, retryAfterIn } from "./failures.ts";
 import { OrderAttempt, type OrderSetup } from "./order.ts";
 import { RenewalInfo } from "./renewal-info.ts";
 import { backOff, certificateId, HOUR, MINUTE, pauseAfterIssuance, renewalTime } from "./schedule.ts";
@@ -18,6 +18,12 @@ interface Stored {
 }
 
 const timestamp = (time: number): string => new Date(time).toISOString();
+
+/** Kore keeps no record of the CA, but a staging service says what it is in its certificates. */
+function isFromAnotherCa({ leaf, state }: Stored, provider: string): boolean {
+  if (state.issuer !== undefined) return state.issuer !== provider;
+  return /\(STAGING\)|Fake LE /.test(leaf?.issuer ?? "") && !/staging/i.test(provider);
+}
 
 /** Orders and renews one name's certificate, independently of the other names. */
 export class Renewal {
@@ -66,7 +72,7 @@ export class Renewal {
     const { name, acmeConfig } = this.#setup;
     const current = await this.#read();
     const { leaf, state } = current;
-    const isForeign = state.issuer !== undefined && state.issuer !== acmeConfig.settings.provider;
+    const isForeign = isFromAnotherCa(current, acmeConfig.settings.provider);
 
     if (leaf && !isForeign && !state.order && Date.now() < leaf.validToDate.getTime()) {
       const { window, validUntil } = await this.#renewalInfo.windowFor(leaf);
@@ -101,6 +107,11 @@ export class Renewal {
         unfinished: order,
         replaces,
         signal: this.#stopped.signal,
+        onValidationError: (problem) => {
+          const reason = explain(problem, name, settings);
+          this.#report(`ordering, not validated yet: ${reason}`);
+          this.#log("warn", `the CA has not validated ${name} yet: ${reason}`);
+        },
         onCreated: (url) => {
           order = url;
           return this.#save({ ...state, order });
@@ -111,7 +122,7 @@ export class Renewal {
       const failures = state.failures + 1;
       const failed = {
         ...state,
-        order: error instanceof OrderFailed || isRefusal(error) ? undefined : order,
+        order: endsOrder(error) ? undefined : order,
         failures,
         lastFailure: explain(error, name, settings),
         notBefore: timestamp(Date.now() + backOff(failures, retryAfterIn(error))),

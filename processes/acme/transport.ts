@@ -27,6 +27,7 @@ export class Transport extends HttpClient {
   readonly #keymgr: Channel;
   readonly #agent: Agent;
   readonly #nonces: string[] = [];
+  #pendingDirectory?: Promise<resources.Directory>;
 
   constructor({ settings, trusted }: AcmeConfig, keymgr: Channel) {
     super(settings.provider);
@@ -35,7 +36,15 @@ export class Transport extends HttpClient {
     this.#agent = new Agent({ ca: trusted, keepAlive: true, timeout: REQUEST_TIMEOUT, maxSockets: MAX_CONNECTIONS });
   }
 
-  override async getDirectory(): Promise<resources.Directory> {
+  /** The base class keeps the answer, but would send a request for each caller until that comes. */
+  override getDirectory(): Promise<resources.Directory> {
+    this.#pendingDirectory ??= this.#readDirectory().finally(() => {
+      this.#pendingDirectory = undefined;
+    });
+    return this.#pendingDirectory;
+  }
+
+  async #readDirectory(): Promise<resources.Directory> {
     try {
       return resources.parse(resources.directory, await super.getDirectory(), "directory");
     } catch (error) {

@@ -21,7 +21,10 @@ function payloadsFor(
 ): Record<Kind, v.GenericSchema<unknown, object | undefined>> {
   const contact = v.strictTuple(settings.email ? [v.literal(`mailto:${settings.email}`)] : []);
   return {
-    lookUp: v.strictObject({ onlyReturnExisting: v.literal(true) }),
+    lookUp: v.strictObject({
+      onlyReturnExisting: v.literal(true),
+      externalAccountBinding: v.optional(settings.externalAccount ? v.literal(true) : v.never()),
+    }),
     register: v.strictObject({ termsOfServiceAgreed: v.literal(true), contact: v.optional(contact) }),
     updateContact: v.strictObject({ contact }),
     order: v.strictObject({

@@ -4,6 +4,7 @@ import type { Channel } from "../../ipc/channel.ts";
 import type { AcmeConfig, Answer, Body, Dispatcher, Proof } from "../../ipc/messages.ts";
 import { AcmeAccount, type ExternalAccount } from "./acme-account.ts";
 import { type Approval, approveRequest } from "./acme-requests.ts";
+import { recordIssuer } from "./issuer-record.ts";
 import type { Keyring } from "./keyring.ts";
 import type { ManagedCertificates } from "./managed-certificates.ts";
 import { pairWithNextKey, prepareNextKey, replacePair } from "./managed-pairs.ts";
@@ -20,10 +21,7 @@ export class AcmeService {
   /** By key id. */
   readonly externalSecrets = new Map<string, Buffer>();
   readonly dispatcher: Dispatcher = {
-    readRenewal: this.#forOwnNames(({ name }) => ({
-      chain: this.#certificates.storedChain(name),
-      state: this.#certificates.stateOf(name),
-    })),
+    readRenewal: this.#forOwnNames(({ name }) => this.#certificates.renewalOf(name)),
     saveRenewal: this.#forOwnNames(({ name, state }) => inStore(() => this.#certificates.saveState(name, state))),
     prepareOrder: this.#forOwnNames(({ name }) => this.#prepareOnce(name)),
     proveControl: this.#forOwnNames(({ name, token }) =>
@@ -72,7 +70,7 @@ export class AcmeService {
   #sign(request: Body<"signRequest">): Answer<"signRequest"> {
     const { url, nonce, account } = request;
     const { kind, payload } = this.#approve(request);
-    const external = kind === "register" && this.#externalAccount();
+    const external = (kind === "register" || "externalAccountBinding" in (payload ?? {})) && this.#externalAccount();
     const content = external ? { ...payload, externalAccountBinding: this.#account().binding(url, external) } : payload;
     return this.#account().sign(url, nonce, account, content);
   }
@@ -113,7 +111,11 @@ export class AcmeService {
     }
     this.#certificateRequests.delete(name);
     try {
-      await inStore(() => replacePair(name, pair));
+      await inStore(() => {
+        // First, so that no new certificate is ever without it.
+        recordIssuer(name, pair.chain, this.acmeConfig.settings.provider);
+        replacePair(name, pair);
+      });
     } finally {
       // Even a write that failed may have got far enough for the new pair to be the stored one.
       if (this.#certificates.storedChain(name) === pair.chain) this.#parent.tell("issued", { name });

@@ -3,6 +3,7 @@ import * as v from "valibot";
 import { causeOf, codeOf, messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import { type RenewalState, renewalState } from "../../ipc/messages.ts";
+import { issuerOf } from "./issuer-record.ts";
 import { directoryOf, openPair } from "./managed-pairs.ts";
 import type { Pair } from "./pairs.ts";
 import { readStored, writeStored } from "./store.ts";
@@ -35,7 +36,15 @@ export class ManagedCertificates {
     }
   }
 
-  stateOf(name: string): RenewalState | undefined {
+  /** The state's issuer is that of the stored chain, even if there is no renewal.json. */
+  renewalOf(name: string): { chain?: string; state?: RenewalState } {
+    const chain = this.storedChain(name);
+    const state = this.#stateOf(name);
+    const issuer = chain && issuerOf(name, chain, state?.issuer);
+    return { chain, state: issuer ? { version: 1, basis: "", failures: 0, ...state, issuer } : state };
+  }
+
+  #stateOf(name: string): RenewalState | undefined {
     try {
       return v.parse(renewalState, JSON.parse(readStored(stateFile(name)).bytes.toString()));
     } catch (error) {

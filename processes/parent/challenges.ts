@@ -4,8 +4,8 @@ import type { Child } from "./child.ts";
 
 /** A worker that is too busy to confirm is not accepting either, and will read the proof before it accepts again. */
 const CONFIRMATION_TIMEOUT = 2000;
-/** Longer than an order may take. It ends a challenge whose order was abandoned. */
-const LIFETIME = 10 * 60_000;
+/** Longer than an attempt and the longest back-off after it. It ends a challenge whose order was abandoned. */
+const LIFETIME = 4 * 3_600_000;
 
 /** Keeps the proofs for pending ACME challenges in every worker of every generation. */
 export class Challenges {

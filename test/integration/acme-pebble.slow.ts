@@ -81,7 +81,12 @@ describe("twenty domains by tls-alpn-01, and one that fails", needsPebble, () =>
     await server.waitForLog(/^got a certificate for site0.test/);
     const directory = "certificates/site0.test";
     const modeOf = (name) => statSync(server.path(`.keymgr/${name}`)).mode & 0o777;
-    assert.deepEqual(readdirSync(server.path(`.keymgr/${directory}`)), ["fullchain.pem", "key.pem", "renewal.json"]);
+    assert.deepEqual(readdirSync(server.path(`.keymgr/${directory}`)), [
+      "fullchain.pem",
+      "issuer.json",
+      "key.pem",
+      "renewal.json",
+    ]);
     assert.equal(modeOf(directory), 0o700);
     for (const name of ["account-key.pem", `${directory}/key.pem`, `${directory}/fullchain.pem`]) {
       assert.equal(modeOf(name), 0o600);

@@ -20,6 +20,8 @@ export class MockCa {
   accounts = new Map();
   /** By name: a function that sees each request, and may return a response to use in place of the usual one. */
   intercept = {};
+  /** The same, for look-ups and registrations of accounts. */
+  interceptAccounts;
   /** By name: options for `issue`. */
   issuing = {};
   /** By name: the `start` and `end` of the suggested window, in milliseconds from when it started. */
@@ -100,7 +102,8 @@ export class MockCa {
     this.requests.push(request);
     if (header && !this.#nonces.delete(header.nonce)) return problem(400, "badNonce");
     if (header && !jwk) return problem(400, "accountDoesNotExist");
-    return (await this.intercept[name]?.(request)) ?? this.#usualAnswer(request, header);
+    const intercept = path === "new-account" ? this.interceptAccounts : this.intercept[name];
+    return (await intercept?.(request)) ?? this.#usualAnswer(request, header);
   }
 
   #open(path, jws) {

@@ -54,6 +54,10 @@ for (const [what, [payload, more]] of Object.entries({
   "a pre-authorization": [{ identifier: dns("a.test") }],
   "another contact": [{ contact: ["mailto:else@c.test"] }],
   "another external account": [{ termsOfServiceAgreed: true, externalAccountBinding: {} }, { account: undefined }],
+  "a bound look-up with no external account": [
+    { onlyReturnExisting: true, externalAccountBinding: true },
+    { account: undefined },
+  ],
   "a fetch without the account": [undefined, { account: undefined }],
   text: ["text"],
   "a malformed nonce": [{}, { nonce: '"' }],
