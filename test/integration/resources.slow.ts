@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { chownSync, readFileSync } from "node:fs";
 import { test } from "node:test";
 import { applyLoad, keepAliveAgent } from "../support/client.ts";
+import { startFront, startMinion } from "../support/cluster.ts";
 import { publicInstallation } from "../support/installation.ts";
 import { needsRoot } from "../support/prerequisites.ts";
 import { descriptorsOf, isAlive, memoryOf } from "../support/processes.ts";
@@ -74,6 +75,19 @@ test("a worker above worker_memory_max is replaced, and no request fails", async
   await server.waitForLog(/^cannot replace worker 1, which goes on serving: .*cannot load/);
   assert.equal((await server.request("/who")).json().pid, pid);
   assert.equal((await server.stop()).status, 0);
+});
+
+test("a minion replaces its worker in the same way", async (t) => {
+  const files = { "app/app.ts": app, "app/package.json": '{ "type": "module" }' };
+  const front = await startFront(t, { files, config: configure("worker_memory_max 200m", { load: "app/app.ts" }) });
+  const minion = await startMinion(t, front);
+  const old = (await front.request("/who")).json().pid;
+  const load = applyLoad(4, () => front.request("/who").then(({ status }) => assert.equal(status, 200)));
+  await front.request("/leak");
+  await minion.waitForLog(/^worker \d+ has been replaced$/);
+  await until(() => !isAlive(old), "the old worker to end");
+  assert.deepEqual((await load()).failures, []);
+  assert.equal((await front.request("/who")).json().leaks, 1);
 });
 
 test("a limit that a new worker already exceeds is refused", async (t) => {

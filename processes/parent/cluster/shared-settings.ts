@@ -64,6 +64,7 @@ const sharedSettings = v.object({
     descriptorLimit: v.optional(count),
     startTimeout: count,
     stallTimeout: count,
+    memoryMax: v.optional(count),
     drainTimeout: count,
     stopTimeout: count,
   }),
