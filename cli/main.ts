@@ -30,6 +30,8 @@ function print(text: string): number {
 }
 
 function complain(error: unknown, helpCommand: string): number {
+  // A server that failed to start has left its listeners, and the report may wait for a stalled reader.
+  for (const signal of ["SIGINT", "SIGTERM"]) process.removeAllListeners(signal);
   report(messageOf(error));
   if (codeOf(error) === "ERR_DLOPEN_FAILED") {
     console.error(

@@ -1,7 +1,7 @@
 // No line of an application's is lost in silence, and no reader of a log can hold the server up.
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { createReadStream } from "node:fs";
+import { createReadStream, existsSync } from "node:fs";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { describe, test } from "node:test";
@@ -165,6 +165,17 @@ describe("a stalled reader", () => {
     await assertNothingIsBlocked(pid, url);
     assert.equal((await server.stop()).status, 0);
     assert.match(server.stderr, /^redoubt: dropped \d+ log lines at exit: the reader is behind$/m);
+  });
+
+  test("of both outputs keeps no signal from ending a server that failed to start", async (t) => {
+    const wrapper = ["sh", "-c", 'mkfifo pipe && exec "$@" 9<>pipe >pipe 2>&1', "sh"];
+    const failing = `import { flood } from "./printer.ts"; flood(1000); throw new Error("broken");`;
+    const config = site({
+      global: "server local {\n unix socket\n tls no\n}\ndomain * {\n attach local\n accesslog log\n}",
+    });
+    const server = launchServer(t, { files: { ...files, "app.ts": failing }, config, wrapper });
+    await until(() => existsSync(server.path("log")) && !existsSync(server.path("socket")), "the start to fail");
+    await until(() => (server.process.kill("SIGTERM") && !isAlive(server.pid)) || server.exit, "the server to end");
   });
 
   test("of a terminal blocks nothing", needs("script"), async (t) => {
