@@ -98,6 +98,12 @@ function inNamespaces(etc) {
         test(`${name} gives ${expected}`, async () => assert.equal(await ask("look", name, family), expected));
       }
 
+      test("fetch tells a name server's failure from a host that does not exist", async () => {
+        const { code, message, cause } = await invoke(server, "call", "http://broken.shop.test/");
+        assert.deepEqual([code, cause], ["dns", "EAI_AGAIN"]);
+        assert.match(message, /the name server gave no answer/);
+      });
+
       test("a task's thread finds the same", async () => {
         assert.deepEqual([await ask("inTask", "alias"), await ask("inTask", "db")], ["127.0.1.1", "127.0.2.1"]);
       });

@@ -93,3 +93,35 @@ describe("sea.compat.ts", () => {
     assert.match((await promisify(execFile)(process.execPath, ["--help"])).stdout, /--build-sea/);
   });
 });
+
+describe("pg.compat.ts", () => {
+  test("pg starts with only the given parameters, keeps the server name, and survives an unreadable message", async () => {
+    const printed = await runModule(`
+      import { once } from "node:events";
+      import { createServer } from "node:net";
+      import pg from "pg";
+      import * as compat from "../../processes/worker/runtime/pgsql/pg.compat.ts";
+
+      process.env.PGOPTIONS = "unwanted";
+      const firstBytes = [];
+      const server = createServer((socket) => socket.on("error", () => {}).once("data", (bytes) => {
+        firstBytes.push(bytes.toString("latin1"));
+        socket.end(Buffer.from("520000000800000007", "hex"));
+      })).listen(0, "127.0.0.1");
+      await once(server, "listening");
+      const failures = [];
+      for (const options of [{ ssl: false }, { ssl: { servername: "named.test" }, sslnegotiation: "direct" }]) {
+        const client = new pg.Client({ host: "localhost", port: server.address().port, ...options });
+        compat.sendOnly(client, { user: "wanted" });
+        compat.keepServerName(client.connection);
+        compat.containParserErrors(client.connection);
+        failures.push(await client.connect().catch(({ message }) => message));
+      }
+      console.log(JSON.stringify([...firstBytes, failures[0]]));
+      process.exit();`);
+    const [startUp, hello, failure] = JSON.parse(printed);
+    assert.equal(startUp.slice(8), "user\0wanted\0client_encoding\0UTF8\0\0");
+    assert.match(hello, /named\.test/);
+    assert.match(failure, /Unknown authentication/);
+  });
+});
