@@ -146,6 +146,11 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
   void terminate(Arguments args) { require(nghttp2_session_terminate_session(session(), intAt(args, 0))); }
   Napi::Value remoteWindow(Arguments args) { return number(args, nghttp2_session_get_remote_window_size(session())); }
 
+  Napi::Value unsent(Arguments args) {
+    const auto found = outboxes_.find(intAt(args, 0));
+    return number(args, found == outboxes_.end() ? 0 : found->second.bytes.size() - found->second.position);
+  }
+
   void ping(Arguments args) {
     std::string payload = stringAt(args, 0);
     payload.resize(sizeof PingFrame::payload);
@@ -269,8 +274,9 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
 
   int onClose(int32_t stream, uint32_t code) {
     if (stream == headStream_) headStream_ = 0;
-    outboxes_.erase(stream);
-    return emit(Event::Close, stream, code);
+    const int result = emit(Event::Close, stream, code);
+    outboxes_.erase(stream);  // Afterwards, because the listener may ask what was left unsent.
+    return result;
   }
 
   ptrdiff_t onRead(int32_t stream, char* into, size_t room, uint32_t* flags, void*) {
@@ -339,7 +345,7 @@ void exportHttp2(Napi::Object exports) {
        S::InstanceMethod<&S::ping>("ping"), S::InstanceMethod<&S::giveNotice>("giveNotice"),
        S::InstanceMethod<&S::goAway>("goAway"), S::InstanceMethod<&S::terminate>("terminate"),
        S::InstanceMethod<&S::remoteWindow>("remoteWindow"), S::InstanceMethod<&S::isOver>("isOver"),
-       S::InstanceMethod<&S::free>("free")});
+       S::InstanceMethod<&S::unsent>("unsent"), S::InstanceMethod<&S::free>("free")});
 }
 
 }  // namespace redoubt

@@ -52,6 +52,8 @@ export interface Http2Session {
   respond(stream: number, head: string, hasBody: boolean): void;
   /** Copies `chunk`, which as UTF-8 has `size` bytes. */
   write(stream: number, chunk: string | Uint8Array, size: number, isLast: boolean): void;
+  /** How much of what was written is not in frames yet. It can be asked until the stream's Close event returns. */
+  unsent(stream: number): number;
   /** Lets the peer send as much again. */
   consume(stream: number, size: number): void;
   reset(stream: number, code: number): void;
