@@ -1,6 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import type * as Ws from "ws";
 import type { WebSocketUpgrade } from "../../../../api/websocket.ts";
+import { MAX_DURATION } from "../../../../settings/arguments.ts";
 import type { Settings } from "../../../../settings/model.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
@@ -63,13 +64,18 @@ export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrad
 
 function createServer(settings: Settings): Ws.WebSocketServer {
   const { WebSocketServer } = loadWithoutAddons();
-  const created = new WebSocketServer({
+  const options = {
     noServer: true,
     clientTracking: false,
     autoPong: false,
     maxPayload: settings.websocket.maxFrame,
-  });
-  return created.on("headers", (lines, request) => {
+    // No limits on the number of parts: joinPendingParts bounds their memory.
+    maxFragments: 0,
+    maxBufferedChunks: 0,
+    // The connection's deadline limits a close instead, because it waits for a client that is still reading.
+    closeTimeout: MAX_DURATION,
+  };
+  return new WebSocketServer(options).on("headers", (lines, request) => {
     const { responseHeaders: headers } = request as Handshake & IncomingMessage;
     for (let index = 0; index < headers.length; index += 2) lines.push(`${headers[index]}: ${headers[index + 1]}`);
   });

@@ -6,6 +6,7 @@ import { logError } from "../../core/log-error.ts";
 import { HIGH_WATER } from "../../transport/connection/connection.ts";
 import type { ConnectionStream } from "../../transport/connection/stream.ts";
 import { CallbackQueue } from "./callback-queue.ts";
+import { joinPendingParts } from "./fragments.compat.ts";
 import { type Payload, payloadOf } from "./payload.ts";
 import { answerPings } from "./pongs.ts";
 import { type Recipient, socketRegistry } from "./registry.ts";
@@ -25,7 +26,6 @@ const INTERNAL_ERROR = 1011;
 /** The code with which ws closes after each of its errors, where that is not PROTOCOL_ERROR. */
 const CLOSE_CODES: Record<string, number> = {
   WS_ERR_INVALID_UTF8: 1007,
-  WS_ERR_TOO_MANY_BUFFERED_PARTS: 1008,
   WS_ERR_UNSUPPORTED_DATA_PAYLOAD_LENGTH: 1009,
   WS_ERR_UNSUPPORTED_MESSAGE_LENGTH: 1009,
 };
@@ -84,7 +84,10 @@ export class Socket implements ServerWebSocket, Recipient {
 
     // Messages that the client sent before it saw this close frame are still delivered.
     const goAway = (): void => this.#sendClose(GOING_AWAY, "");
-    this.#transport.on("data", () => this.#resetIdleTimer());
+    this.#transport.on("data", () => {
+      joinPendingParts(this.#ws);
+      this.#resetIdleTimer();
+    });
     this.#transport.on("expire", () => this.#onSilence());
     // A change of client CA or CRL also retires a connection. No "evict" follows then, so this sets its own limit.
     this.#transport.on("retire", () => {
