@@ -1,6 +1,7 @@
 // Code that the worker cannot reach by its path is borrowed from the parent, file by file, through a virtual
 // file system. Node's own loader works on that as on any other, so lazy imports and packages do too.
 import { accessSync, closeSync, constants, fstatSync, readFileSync, statSync } from "node:fs";
+import { constants as system } from "node:os";
 import { resolve } from "node:path";
 import { encodeFrame, FrameReader } from "../../../../ipc/frames.ts";
 import type { Answer } from "../../../../ipc/messages.ts";
@@ -34,6 +35,8 @@ class BorrowedFiles {
     native.send(this.#socket, encodeFrame({ path }), []);
     while (!answer) {
       const received = native.receive(this.#socket, this.#scratch, descriptors);
+      // An answer that carries a descriptor is short, so all of it has been read.
+      if (received === -system.errno.EMFILE) throw systemError("EMFILE", path);
       if (received <= 0) throw new Error("the parent no longer lends files");
       answer = reader.read(this.#scratch.subarray(0, received))[0] as typeof answer;
     }
