@@ -37,6 +37,40 @@ test("every answered request gets a line in Kore's format, with its fields escap
   );
 });
 
+test("a refusal is in the access log, and its reason in the server's log, once however often it comes", async (t) => {
+  const routes = "accesslog -\nroute /limited {\n handler hello\n rate_limit 1 1h\n }";
+  const config = site({ handlers, routes, domain: "a.test", global: "http_body_max 100\nhttp_header_timeout 1" });
+  const server = await startServer(t, { app, config });
+  const head = (start, more = "") => `${start} HTTP/1.1\r\nhost: a.test\r\nconnection: close\r\n${more}\r\n`;
+  const chunked = head("POST /hello", "transfer-encoding: chunked\r\n");
+  const tooLarge = /^answered 413: .* larger than http_body_max$/;
+  const cases = [
+    [head("POST /hello?secret", "content-length: 101\r\n"), 413, tooLarge],
+    [`${chunked}65\r\n${"a".repeat(101)}\r\n`, 413, tooLarge],
+    [`${chunked}1;${"a".repeat(20_000)}`, 413, /^answered 413: a chunk's extensions/],
+    [`${chunked}nonsense\r\n`, 400, /^answered 400: .* body is malformed$/],
+    [head("GET /hello", `x: ${"a".repeat(20_000)}\r\n`), 431, /^answered 431: .* http_header_max$/],
+    [head(`GET /${"a".repeat(9000)}`), 414, /^answered 414: .* target is too long$/],
+    ["GET /hello HTTP/1.1\r\n", 408, /^answered 408: .* http_header_timeout$/],
+    [head("GET /hello").replace("a.test", "b.test"), 404, /^answered 404: no domain/],
+    [head("GET /limited"), 200],
+    [head("GET /limited"), 429, /^answered 429: .* rate_limit$/],
+  ];
+  for (const [text] of cases) await (await RawClient.connect(server.port())).send(text).closed();
+  await server.stop();
+
+  assert.deepEqual(
+    server.lines.map((line) => Number(/" (\d+) /.exec(line)[1])),
+    cases.map(([, status]) => status),
+  );
+  for (const [, , reason] of cases) if (reason) await server.waitForLog(reason);
+  const entries = server.logs.filter(({ msg }) => tooLarge.test(msg));
+  assert.deepEqual(
+    entries.map(({ address, method, host, path }) => [address, method, host, path]),
+    [["127.0.0.1", "POST", "a.test", "/hello"]],
+  );
+});
+
 test("a full ring blocks no request, and lines plus reported drops equal requests", async (t) => {
   const server = await startServer(t, { app, config: site({ handlers, routes: "accesslog access.log" }) });
   const client = await RawClient.connect(server.port());

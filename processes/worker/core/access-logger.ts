@@ -2,6 +2,7 @@ import type { RingWriter } from "../../../ipc/ring.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { accessLogPaths } from "../../../settings/queries.ts";
 import { clientCertificateOf } from "./client.ts";
+import { LARGE_OUTPUT } from "./client-connection.ts";
 import type { Exchange } from "./exchange.ts";
 
 const UNSAFE = /[^\x20\x21\x23-\x5b\x5d-\x7e]/;
@@ -42,8 +43,15 @@ export class AccessLogger {
     const request = `${escaped(exchange.method)} ${escaped(mark < 0 ? target : target.slice(0, mark))} HTTP/${exchange.version}`;
     const client = `${escaped(exchange.address)} ${escaped(exchange.node)} ${this.#commonNameOf(exchange)}`;
     const origin = `"${escaped(exchange.header("referer"))}" "${escaped(exchange.header("user-agent"))}"`;
-    const line = `${client} [${this.#now()}] "${request}" ${exchange.status} ${exchange.bytesSent} ${origin}`;
-    this.#ring.write(this.#logNumbers.get(logPath) as number, line);
+    const start = `${client} [${this.#now()}] "${request}" ${exchange.status}`;
+    const log = this.#logNumbers.get(logPath) as number;
+    if (exchange.bytesSent <= LARGE_OUTPUT) this.#ring.write(log, `${start} ${exchange.bytesSent} ${origin}`);
+    else this.#writeWhenSent(log, exchange, start, origin);
+  }
+
+  /** Megabytes of a response may still be waiting when it has been written, and its client may leave without them. */
+  #writeWhenSent(log: number, exchange: Exchange, start: string, end: string): void {
+    exchange.whenSent((bytes) => this.#ring.write(log, `${start} ${bytes} ${end}`));
   }
 
   #now(): string {

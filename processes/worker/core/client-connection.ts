@@ -1,6 +1,9 @@
 import type { X509Certificate } from "node:crypto";
 import type { SocketAddress } from "../../../native/index.ts";
 
+/** Output beyond this size may take a slow client long enough to matter. */
+export const LARGE_OUTPUT: number = 64 * 1024;
+
 export interface TlsState {
   /** From SNI, in lower case. */
   serverName: string | undefined;

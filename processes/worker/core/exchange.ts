@@ -7,6 +7,7 @@ import { DisconnectSignal } from "./disconnect-signal.ts";
 import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 import { logError } from "./log-error.ts";
+import { logRefusal } from "./refusals.ts";
 
 const { STATUS_CODES } = process.getBuiltinModule("node:http");
 
@@ -76,7 +77,7 @@ export abstract class Exchange {
   isFinished = false;
   /** 0 until the response has begun. */
   status = 0;
-  /** Bytes of the response's body. */
+  /** Bytes of the response's body that have been written. `whenSent` says how many of them left the machine. */
   bytesSent = 0;
   /** On a front, the minion that answered. */
   node?: string;
@@ -187,6 +188,15 @@ export abstract class Exchange {
     else this.abort();
   }
 
+  /** As `fail`, for a limit or a malformed request, with the reason in the server's log. */
+  reject(status: number, headers?: HeaderList): void {
+    logRefusal(this, status);
+    this.fail(status, headers);
+  }
+
+  /** For a finished exchange. Calls back with the bytes of the body that were sent, once no more will be. */
+  abstract whenSent(callback: (bytes: number) => void): void;
+
   /** Ends the exchange without an answer, or without the rest of it. */
   abort(): void {
     if (this.isFinished) return;
@@ -217,8 +227,8 @@ export abstract class Exchange {
     this.body?.complete();
   }
 
-  failBody(status: number): void {
-    if (this.body) this.body.fail(status);
+  failBody(status: number, reason?: string): void {
+    if (this.body) this.body.fail(status, reason);
     else this.fault ??= status;
   }
 
@@ -249,9 +259,11 @@ export abstract class Exchange {
         if (!this.isFinished) this.setBodyFlowing(true);
       },
       full: (): void => this.setBodyFlowing(false),
-      failed: (status: number): void => {
+      failed: (status: number, reason?: string): void => {
         this.fault ??= status;
-        if (this.isStarted) this.fail(status);
+        if (!this.isStarted) return;
+        if (reason) logRefusal(this, status, reason);
+        this.fail(status);
       },
     };
     this.body = new IncomingBody(source, declaredLength, this.service.http.bodyMax);

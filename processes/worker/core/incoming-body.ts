@@ -6,13 +6,9 @@ export interface BodySource {
   /** Called whenever the reader wants more. */
   wanted(): void;
   full(): void;
-  failed(status: number): void;
+  /** There is no reason if the client has merely left. */
+  failed(status: number, reason?: string): void;
 }
-
-const PROBLEMS: Record<number, string> = {
-  408: "the request's body took too long",
-  413: "the request's body is larger than http_body_max",
-};
 
 /** A request's body, within its limits of size and time. It ends with a RequestError if it is incomplete. */
 export class IncomingBody extends Readable {
@@ -36,14 +32,15 @@ export class IncomingBody extends Readable {
 
   /** Called when the request starts being served, so that time in a pipeline's queue does not count. */
   startClock(timeout: number): void {
-    if (!this.isComplete && !this.destroyed) this.#timer = setTimeout(() => this.fail(408), timeout);
+    if (!this.isComplete && !this.destroyed)
+      this.#timer = setTimeout(() => this.fail(408, "the request's body took longer than http_body_timeout"), timeout);
   }
 
   receive(chunk: Buffer): void {
     if (this.destroyed) return;
     this.#received += chunk.length;
     noteGarbage(chunk.length);
-    if (this.#received > this.#limit) this.fail(413);
+    if (this.#received > this.#limit) this.fail(413, "the request's body is larger than http_body_max");
     else if (!this.push(chunk)) this.#source.full();
   }
 
@@ -54,17 +51,17 @@ export class IncomingBody extends Readable {
     this.push(null);
   }
 
-  fail(status: number): void {
+  fail(status: number, reason?: string): void {
     if (this.isComplete || this.destroyed) return;
-    this.abandon(status);
-    this.#source.failed(status);
+    this.abandon(status, reason);
+    this.#source.failed(status, reason);
   }
 
   /** Fails the readers of a body that will never be complete. */
-  abandon(status: number = 400): void {
+  abandon(status: number = 400, reason: string = "the request's body is incomplete"): void {
     if (this.isComplete) return;
     clearTimeout(this.#timer);
-    this.destroy(new RequestError(status, PROBLEMS[status] ?? "the request's body is incomplete"));
+    this.destroy(new RequestError(status, reason));
   }
 
   override _read(): void {

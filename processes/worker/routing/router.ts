@@ -66,7 +66,7 @@ export class Router {
       }
       if (entry.sentPaths) exchange.keepsPath = entry.sentPaths.allows(exchange.sentPath, path, method, entry.route);
       if (entry.regex) exchange.captures = entry.regex.captures(path) ?? [];
-      if ((exchange.body?.declaredLength ?? 0) > exchange.service.http.bodyMax) exchange.respond(413);
+      if ((exchange.body?.declaredLength ?? 0) > exchange.service.http.bodyMax) exchange.reject(413);
       else entry.endpoint(exchange);
       return;
     }

@@ -69,7 +69,7 @@ export class Site implements Service {
       const malformed = exchange.fault ?? problem;
       if (!malformed && (answerChallenge(exchange) || this.#limiter?.refuses(exchange))) return;
       const refusal = malformed ?? this.#admit(exchange);
-      if (refusal) exchange.respond(refusal);
+      if (refusal) exchange.reject(refusal);
       else this.#routers.get(exchange.domain as Domain)?.route(exchange);
     } catch (error) {
       failWith(exchange, error, "the server");

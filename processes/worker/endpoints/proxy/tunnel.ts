@@ -33,7 +33,8 @@ export function openTunnel(exchange: UpgradableExchange, own: HeaderList, releas
   const leave = (): void => {
     toClient.leave();
     fromClient.leave();
-    setTimeout(() => client.destroy(), LINGER).unref();
+    // Unlike a timer, this waits for a slow client to take what comes before the close frame.
+    client.connection.expireIn(LINGER);
   };
   let retirement: NodeJS.Timeout | undefined;
   client.on("stop", leave).on("evict", leave);
@@ -43,6 +44,7 @@ export function openTunnel(exchange: UpgradableExchange, own: HeaderList, releas
   });
   // A WebSocket cannot be half closed.
   client.on("end", () => client.destroy());
+  client.on("expire", () => client.destroy());
   client.on("error", () => {});
   client.on("close", () => {
     clearTimeout(retirement);

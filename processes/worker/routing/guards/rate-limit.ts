@@ -35,7 +35,7 @@ export class RateLimiter {
   /** Answers 429 and returns true if the client is over its limit. */
   refuses(exchange: Exchange): boolean {
     const wait = this.take(clientOf(exchange.address), performance.now());
-    if (wait > 0) exchange.respond(429, ["retry-after", String(Math.ceil(wait / 1000))]);
+    if (wait > 0) exchange.reject(429, ["retry-after", String(Math.ceil(wait / 1000))]);
     return wait > 0;
   }
 

@@ -88,6 +88,12 @@ export class ForwardedConnection extends Connection {
     this.stream.reset(ErrorCode.cancel);
   }
 
+  /** The deadline stands still while the front is holding output back. Dropping a stalled client is the front's job. */
+  override checkTime(now: number, interval: number, sendTimeout: number): void {
+    if (this.stream.hasUnsent) this.deadline += interval;
+    else super.checkTime(now, interval, sendTimeout);
+  }
+
   /** Sends the interim GRANTED status. Call it before the response. */
   grant(): void {
     this.stream.inform(`:status: ${GRANTED}\r\n`);

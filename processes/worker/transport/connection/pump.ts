@@ -1,14 +1,14 @@
 import { native, PumpEvent } from "../../../../native/index.ts";
 import { logError } from "../../core/log-error.ts";
 import { Connection, type ProtocolFactory } from "./connection.ts";
-import { evictAfter } from "./eviction.ts";
+import { evictAfter, logEvictions } from "./eviction.ts";
 
 const INPUT_BYTES = 1024 * 1024;
 const MAX_EVENTS = 1024;
 /** Deadlines are looked at this often, so that no request needs a timer of its own. */
 const SWEEP_INTERVAL = 250;
 
-/** CallbackQueue the native pump's events into calls on connections. */
+/** Turns the native pump's events into calls on connections. */
 export class Pump {
   onClose?: () => void;
   readonly #input = Buffer.allocUnsafeSlow(INPUT_BYTES);
@@ -52,6 +52,7 @@ export class Pump {
     if (this.size === 0) this.#drained.resolve();
     this.retireWhere((connection) => !connection.isRetiring);
     if (isStopping) for (const connection of this.#connections) connection.stop();
+    setTimeout(logEvictions, timeout, this.#connections, isStopping ? "worker_stop_timeout" : "worker_drain_timeout");
     evictAfter(timeout, this.#connections, this.#connections);
     return this.#drained.promise;
   }
@@ -73,6 +74,7 @@ export class Pump {
     if (event === PumpEvent.Close) return this.#forget(connection);
     if (!connection.isOpen) return;
     const { protocol } = connection;
+    connection.checkWaiters();
     if (event === PumpEvent.Data) protocol.received(this.#input.subarray(offset, offset + length));
     else if (event === PumpEvent.Drain) connection.onDrained();
     else if (event === PumpEvent.End) protocol.peerEnded();

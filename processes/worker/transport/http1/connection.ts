@@ -16,6 +16,7 @@ const EMPTY = Buffer.alloc(0);
 export class Http1Connection implements Protocol, ParserListener {
   readonly connection: Connection;
   readonly service: Service;
+  readonly isHalfDuplex = true;
   /** Acquired for the first request that SimpleHead cannot read. */
   #parser?: RequestParser;
   /** The first is being served, or is next. */
@@ -102,6 +103,14 @@ export class Http1Connection implements Protocol, ParserListener {
   retire(): void {
     if (this.#queue.length > 0 || this.#partialHead) return;
     this.connection.deadline = Math.min(this.connection.deadline, performance.now() + RETIREMENT_GRACE);
+  }
+
+  unfinished(): Http1Exchange[] {
+    return this.#queue.filter(({ isStarted, isFinished }) => isStarted && !isFinished);
+  }
+
+  evict(): void {
+    this.#queue[0]?.abort();
   }
 
   closed(): void {
@@ -191,7 +200,8 @@ export class Http1Connection implements Protocol, ParserListener {
 
   #onParseError({ code, reason }: ParseError): void {
     this.#isInputOver = true;
-    if (this.#incoming) this.#incoming.failBody(code === "HPE_CHUNK_EXTENSIONS_OVERFLOW" ? 413 : 400);
+    if (code === "HPE_CHUNK_EXTENSIONS_OVERFLOW") this.#incoming?.failBody(413, "a chunk's extensions are too large");
+    else if (this.#incoming) this.#incoming.failBody(400, "the request's body is malformed");
     else if (code === "HPE_HEADER_OVERFLOW") this.#reject(this.#partialHead === "request line" ? 414 : 431);
     else if (reason === "Invalid HTTP version" || code === "HPE_PAUSED_H2_UPGRADE") this.#reject(505);
     else if (code !== "HPE_CLOSED_CONNECTION") this.#reject(400);

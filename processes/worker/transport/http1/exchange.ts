@@ -1,3 +1,4 @@
+import { LARGE_OUTPUT } from "../../core/client-connection.ts";
 import { Exchange } from "../../core/exchange.ts";
 import { findHeader, type HeaderList } from "../../core/headers.ts";
 import type { Connection } from "../connection/connection.ts";
@@ -16,6 +17,8 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
   wantsInput = true;
   readonly #owner: Http1Connection;
   #isChunked = false;
+  /** Where the response begins in the connection's output. */
+  #position = 0;
 
   constructor(owner: Http1Connection, head: RequestHead) {
     super(owner.connection, owner.service, head);
@@ -38,6 +41,10 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
 
   upgrade(): ConnectionStream {
     return this.#owner.upgrade();
+  }
+
+  whenSent(callback: (bytes: number) => void): void {
+    this.#owner.connection.whenSent(this.#position, this.bytesSent, callback);
   }
 
   protected writeWhole(headers: HeaderList, length: number | undefined, body: string | Uint8Array, size: number): void {
@@ -83,11 +90,13 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
   }
 
   protected release(): void {
+    if (this.bytesSent > LARGE_OUTPUT) this.#owner.connection.lastDownload = `${this.method} ${this.path}`;
     this.wantsInput = true;
     this.#owner.advance();
   }
 
   #head(headers: HeaderList, length: number | undefined): string {
+    this.#position = this.#owner.connection.queued;
     // After a malformed request, or a body that has not been read to its end, the next one cannot be trusted.
     const isMalformed = this.fault !== undefined || this.path === "";
     this.closesConnection ||=

@@ -91,6 +91,12 @@ export class Http2Connection implements Protocol, Transport, SessionListener, St
     this.#session.destroy();
   }
 
+  unfinished(): Http2Exchange[] {
+    return [...this.#session.streams.values()].flatMap(({ listener, isSent }) =>
+      listener instanceof Http2Exchange && !isSent ? listener : [],
+    );
+  }
+
   evict(): void {
     this.#session.destroy();
   }
@@ -164,8 +170,10 @@ export class Http2Connection implements Protocol, Transport, SessionListener, St
   #resetStalled(): void {
     const session = this.#session;
     const isMoving = this.#idleChecks++ < STALL_CHECKS / 2;
-    // A stream may only be waiting for its turn. The connection has its own time-out for a client that reads nothing.
-    if (this.connection.isCongested || (isMoving && session.remoteWindow <= 0)) return;
+    // A stream may only be waiting for its turn.
+    if (session.streams.size === 0 || (isMoving && session.remoteWindow <= 0)) return;
+    // A client cannot open its window for bytes that have yet to reach it. The connection has its own time-out.
+    if (this.connection.unsent > 0) return;
     for (const stream of session.streams.values()) {
       if (stream.hasUnsent && ++stream.idleChecks > STALL_CHECKS) stream.reset(ErrorCode.internal);
     }

@@ -1,6 +1,7 @@
 import { read } from "node:fs";
 import { promisify } from "node:util";
 import { noteGarbage } from "../../../../native/garbage.compat.ts";
+import { LARGE_OUTPUT } from "../../core/client-connection.ts";
 import { Exchange, type Service } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 import type { Connection } from "../connection/connection.ts";
@@ -24,6 +25,10 @@ export class Http2Exchange extends Exchange implements StreamListener {
   protected readonly stream: Stream;
   readonly #owner: StreamOwner;
   #linger?: NodeJS.Timeout;
+  /** Where the response begins in the connection's output. */
+  #position = 0;
+  #isClosed = false;
+  #onClosed?: () => void;
 
   constructor(owner: StreamOwner, stream: Stream, head: Http2Head) {
     super(owner.connection, owner.service, head);
@@ -56,9 +61,18 @@ export class Http2Exchange extends Exchange implements StreamListener {
 
   closed(): void {
     if (this.#linger) clearTimeout(this.#linger);
+    this.#isClosed = true;
+    this.#onClosed?.();
     if (this.isFinished) return;
     this.lost();
     this.#owner.noteReset?.();
+  }
+
+  whenSent(callback: (bytes: number) => void): void {
+    // A stream closes while its last frame is being made, before that is written to the connection.
+    this.#onClosed = () =>
+      queueMicrotask(() => this.#owner.connection.whenSent(this.#position, this.stream.framedBytes, callback));
+    if (this.#isClosed) this.#onClosed();
   }
 
   protected writeWhole(headers: HeaderList, length: number | undefined, body: string | Uint8Array, size: number): void {
@@ -104,10 +118,12 @@ export class Http2Exchange extends Exchange implements StreamListener {
   }
 
   protected release(): void {
+    if (this.bytesSent > LARGE_OUTPUT) this.#owner.connection.lastDownload = `${this.method} ${this.path}`;
     if (this.stream.listener === this) this.stream.setReading(true);
   }
 
   #head(headers: HeaderList, length: number | undefined): string {
+    this.#position = this.#owner.connection.queued;
     const head = `:status: ${this.status}\r\n${this.service.standardHeaders.textFor(headers)}${fieldLines(headers)}`;
     return length === undefined ? head : `${head}content-length: ${length}\r\n`;
   }

@@ -39,6 +39,8 @@ export class Stream {
   isSent = false;
   /** Incremented by the connection's stall check. Progress resets it. */
   idleChecks = 0;
+  /** Bytes of its output that have been put into frames. Exact once it has closed. */
+  framedBytes = 0;
   readonly #owner: Owner;
   /** Bytes that nghttp2 has yet to send, and what waits behind them. */
   #unsent = 0;
@@ -130,6 +132,7 @@ export class Stream {
   }
 
   onSent(isLast: boolean): void {
+    this.framedBytes += this.#unsent;
     this.#unsent = 0;
     this.idleChecks = 0;
     this.isSent = isLast;
@@ -142,6 +145,7 @@ export class Stream {
   }
 
   onClose(code: number): void {
+    if (this.#unsent > 0) this.framedBytes += this.#unsent - this.#owner.change().unsent(this.id);
     // A body that arrived whole is still read, and one that did not must give its share of the window back.
     this.isEnding = true;
     this.isOpen &&= this.hasInputEnded;
