@@ -19,6 +19,7 @@ type GlobalDirective =
   | "workers"
   | `worker_${"max_connections" | "rlimit_nofiles" | "accept_threshold" | "set_affinity" | "death_policy" | "no_accept"}`
   | `worker_${"start" | "stall" | "drain" | "stop"}_timeout`
+  | "worker_memory_max"
   | "socket_backlog"
   | "pledge"
   | "unveil"
@@ -44,6 +45,7 @@ type GlobalDirective =
 
 /** A method that opens a block returns that block. Every other returns its own, so calls chain. */
 export interface Configuration extends Directives<GlobalDirective, Configuration> {
+  app(name: string): AppBlock;
   server(name: string): ServerBlock;
   domain(pattern: string): DomainBlock;
   privsep(role: "worker" | "keymgr" | "acme"): PrivsepBlock;
@@ -52,6 +54,24 @@ export interface Configuration extends Directives<GlobalDirective, Configuration
   validator(name: string, kind: "function", test: string | ((value: string, req: Request) => unknown)): Configuration;
   validator(name: string, kind: "function", test: (req: Request) => unknown): Configuration;
 }
+
+type AppDirective =
+  | "directory"
+  | "run"
+  | "instances"
+  | "node"
+  | "env"
+  | "env_file"
+  | "data"
+  | "memory_max"
+  | "overlap"
+  | "outbound"
+  | "runas"
+  | "pledge"
+  | "unveil"
+  | "seccomp";
+
+export interface AppBlock extends Directives<AppDirective, AppBlock> {}
 
 export interface ServerBlock extends Directives<"tls" | "worker", ServerBlock> {
   bind(host: string, port: number | string, protocol?: string | ConnectionHandler): ServerBlock;

@@ -19,13 +19,14 @@ export default async function check(args: string[]): Promise<number> {
   const source = sourceFrom(flags, rest);
   requireProject(source);
   reportWarnings();
-  const { settings, notices } = await settingsFrom(source);
+  const loaded = await settingsFrom(source);
+  const { settings, notices } = loaded;
   for (const notice of notices) report(notice);
   if (flags.json) {
     printJson(settings, withoutSecrets);
     return 0;
   }
-  const problems = await dryRun(settings, source.args, permissionChecks(settings));
+  const problems = await dryRun(loaded, source.args, permissionChecks(settings));
   for (const problem of problems) report(problem);
   const count = `${problems.length} problem${problems.length === 1 ? "" : "s"}`;
   if (problems.length === 0) console.log(`${printable(source.file)} is valid`);
@@ -33,8 +34,9 @@ export default async function check(args: string[]): Promise<number> {
   return problems.length === 0 ? 0 : 1;
 }
 
-/** Leaves out passwords, and locations too, so that files that mean the same print the same. */
+/** Leaves out passwords and the values of variables, and locations too, so that files that mean the same print the same. */
 function withoutSecrets(key: string, value: unknown): unknown {
   if (key === "conninfo") return withoutPasswords(value as string);
+  if (key === "environment") return Object.keys(value as object);
   return key === "at" ? undefined : value;
 }

@@ -29,16 +29,17 @@ export const SERVER_HELP = `  -C, --directory DIR  of several servers, the one t
 export interface FoundServer {
   status: Status;
   /** Rejects with the server's own reason. */
-  ask<R extends ControlRequest>(request: R): Promise<ControlAnswers[R]>;
+  ask<R extends ControlRequest>(request: R, argument?: string): Promise<ControlAnswers[R]>;
 }
 
 async function ask<R extends ControlRequest>(
   path: string,
   request: R,
+  argument: string = "",
   signal?: AbortSignal,
 ): Promise<ControlAnswers[R]> {
   const socket = connect({ path, signal });
-  socket.write(`${request}\n`);
+  socket.write(`${request} ${argument}\n`);
   const answer = await text(socket);
   if (answer === "") throw new Error("the server ended before it answered");
   const { body, failure: reason } = JSON.parse(answer);
@@ -82,8 +83,8 @@ export async function findServer({
   const attempts = await Promise.allSettled(
     paths.map(
       async (path): Promise<FoundServer> => ({
-        status: await ask(path, "status", AbortSignal.timeout(DISCOVERY_TIMEOUT)),
-        ask: (request) => ask(path, request),
+        status: await ask(path, "status", "", AbortSignal.timeout(DISCOVERY_TIMEOUT)),
+        ask: (request, argument) => ask(path, request, argument),
       }),
     ),
   );

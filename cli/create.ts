@@ -2,6 +2,7 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSyn
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { styleText } from "node:util";
 import { codeOf, failure } from "../base/errors.ts";
+import { shellWord } from "../base/shell.ts";
 import { built, installationRoot, manifest } from "../native/installation.ts";
 import { quoted } from "../settings/errors.ts";
 import { NAME } from "./build/flavors.ts";
@@ -31,12 +32,11 @@ export default function create(args: string[]): number {
     for (const entry of namesIn(directory)) rmSync(join(directory, entry), { recursive: true, force: true });
     throw failure(`cannot make ${given}`, error);
   }
-  const word = /^[\w./-]+$/.test(given) ? given : `'${given.replaceAll("'", "'\\''")}'`;
   const step = (command: string, effect: string): string =>
     `  ${styleText("bold", command.padEnd(16))}${styleText("dim", `# ${effect}`)}`;
   console.log(`Made ${given}. Next:
 
-  ${styleText("bold", `cd ${word}`)}
+  ${styleText("bold", `cd ${shellWord(given)}`)}
 ${step("npm run dev", "serves https://127.0.0.1:8888, and reloads on save")}
 ${step("npm test", "starts the real server, and tests it")}
 ${step("npm install", "adds types for your editor, and TypeScript")}`);

@@ -67,6 +67,7 @@ function asTables({
   requestsPerSecond,
   processes,
   certificates,
+  apps = [],
   minions = [],
 }: Report): string {
   const section = (heading: string[], rows: (string | number | undefined)[][]): string[] =>
@@ -87,6 +88,10 @@ function asTables({
         each.requests,
         each.requestsPerSecond,
       ]),
+    ),
+    ...section(
+      ["APP", "SERVING", "DEATHS"],
+      apps.map((each) => [each.name, `${each.serving} of ${each.instances}`, each.deaths]),
     ),
     ...section(
       ["DOMAIN", "CERTIFICATE", "EXPIRES", "RENEWAL"],

@@ -26,6 +26,16 @@ export interface ProcessStatus extends ResourceUsage {
   requests?: number;
 }
 
+export interface AppStatus {
+  name: string;
+  /** How many it should have. */
+  instances: number;
+  /** How many take requests. */
+  serving: number;
+  /** Since the server's start. */
+  deaths: number;
+}
+
 export interface CertificateStatus {
   domain: string;
   source: "file" | "self-signed" | "acme";
@@ -51,6 +61,8 @@ export interface Status extends Location {
   requests: number;
   processes: ProcessStatus[];
   certificates: CertificateStatus[];
+  /** A server of release 0.1.0 leaves it out. */
+  apps?: AppStatus[];
   /** Set on a front. */
   minions?: MinionStatus[];
   /** The files and directories that hold private keys. */
@@ -60,6 +72,9 @@ export interface Status extends Location {
 export interface ControlAnswers {
   status: Status;
   reload: unknown;
+  reloadKeepingApps: unknown;
+  /** Followed by a space and the name. */
+  reloadApp: unknown;
   /** The complaints about domains that keep what they had. */
   reloadCertificates: string[];
   /** For each key file, the errno name that opening it gave under the workers' sandbox, or "opened". */

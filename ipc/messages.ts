@@ -104,6 +104,16 @@ export const messages = {
   cancelReload: { body: nothing },
   deliver: { body: fromParent<{ mailbox: string; from: number; data: string }>(), answer: nothing },
 
+  /** With the queue of connections to a port of one of an app's instances. */
+  appPort: { body: fromParent<{ id: number; app: string; number: number; isSecure: boolean }>(), descriptors: 1 },
+  /** The port of each instance, or null while it has none. */
+  routeApp: {
+    body: fromParent<{ app: string; ids: (number | null)[]; isStarting: boolean; overlaps: boolean }>(),
+    answer: nothing,
+  },
+  /** Answered once the worker has nothing under way at these ports, which are no longer routed to. */
+  drainAppPorts: { body: fromParent<{ ids: number[] }>(), answer: nothing },
+
   // A worker to the parent.
   metrics: { body: nothing, answer: v.string() },
   /** Answered with what keeps the server from being ready. */

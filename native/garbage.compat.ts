@@ -1,4 +1,5 @@
-// Collecting garbage sooner than V8 would by itself.
+// Collects garbage sooner than V8 would by itself. Relies on a V8 flag, and on the options of the `gc` that it exposes.
+import { lazy } from "../base/lazy.ts";
 import { native } from "./index.ts";
 
 const BYTES_BETWEEN_COLLECTIONS = 4 * 1024 * 1024;
@@ -6,7 +7,8 @@ const SETTLING_TIME = 5000;
 
 type Collect = (options: { type: "minor" | "major"; flavor?: "last-resort" }) => void;
 
-let collect: Collect | undefined;
+const collector = lazy(findCollector);
+/** A plain variable, since every chunk of a transfer adds to it. */
 let uncollected = 0;
 
 /**
@@ -17,16 +19,14 @@ export function noteGarbage(bytes: number): void {
   uncollected += bytes;
   if (uncollected < BYTES_BETWEEN_COLLECTIONS) return;
   uncollected = 0;
-  collect ??= findCollector();
-  collect({ type: "minor" });
+  collector()({ type: "minor" });
 }
 
 /** Starting up leaves megabytes behind that an idle process would keep for good. A busy one is left alone. */
 export function giveMemoryBackSoon(): void {
   setTimeout(() => {
     if (performance.eventLoopUtilization().utilization > 0.25) return;
-    collect ??= findCollector();
-    collect({ type: "major", flavor: "last-resort" });
+    collector()({ type: "major", flavor: "last-resort" });
     native.trimHeap();
   }, SETTLING_TIME).unref();
 }

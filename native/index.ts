@@ -21,8 +21,9 @@ interface Sockets {
     fd: number,
     onReady: (status: number) => void,
   ) => Watcher;
-  socketPair(): [number, number];
-  /** Bytes sent, or minus errno. The descriptors travel with the first byte. */
+  /** A stream, unless it is to keep packets apart. */
+  socketPair(kind?: "packets"): [number, number];
+  /** Bytes sent, or minus errno. It never waits. The descriptors travel with the first byte. */
   send(fd: number, bytes: Uint8Array, descriptors: readonly number[]): number;
   /**
    * Bytes received, or minus errno. Descriptors that arrive are appended to the array. EMFILE means that there was no

@@ -2,14 +2,21 @@
 //
 //   launcher [OPTION ARGUMENT...]... -- PROGRAM ARGUMENT...
 //
-// Options take effect in order; sandbox/launch.ts writes them. Any failure ends the launch.
+// Options take effect in order; sandbox/launch.ts writes them. Any failure ends the launch. Redoubt's own programs
+// finish their confinement themselves. An app runs on any Node, so all of its confinement is applied here.
 #include <dirent.h>
 #include <fcntl.h>
+#include <grp.h>
+#include <linux/capability.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <sched.h>
+#include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 
 #include <cerrno>
 #include <csignal>
@@ -18,7 +25,9 @@
 #include <cstdlib>
 #include <cstring>
 #include <iterator>
+#include <string>
 #include <string_view>
+#include <vector>
 
 #include "landlock.h"
 
@@ -72,7 +81,85 @@ void allowPath(int ruleset, uint64_t allowed, const char* path) {
   if (fd < 0 && (errno == ENOENT || errno == EACCES)) return;  // Granting less is safe.
   const landlock::PathRule rule{allowed, must(fd, path)};
   must(syscall(landlock::kAddRule, ruleset, landlock::kRulePath, &rule, 0), path);
-  close(fd);
+  // A rule names an inode, and /proc makes a new one whenever it has forgotten an entry that nobody holds open.
+  if (std::string_view(path).starts_with("/proc/")) must(fcntl(fd, F_SETFD, 0), path);
+  else close(fd);
+}
+
+// Lays an empty directory over one that the app's user may not enter, and shows only `paths` in it.
+void cover(const char* directory, const std::vector<std::string>& paths) {
+  must(unshare(CLONE_NEWNS), "mount namespace");
+  must(mount(nullptr, "/", nullptr, MS_REC | MS_SLAVE, nullptr), "mount namespace");
+  std::vector<int> originals;
+  for (const std::string& path : paths) {
+    originals.push_back(must(open(path.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC), path.c_str()));
+  }
+  must(mount("tmpfs", directory, "tmpfs", MS_NOSUID | MS_NODEV | MS_NOEXEC, "mode=755"), directory);
+  const mode_t mask = umask(022);
+  for (size_t index = 0; index < paths.size(); index++) {
+    const std::string& path = paths[index];
+    for (size_t end = std::strlen(directory); (end = path.find('/', end + 1)) != path.npos;) {
+      mkdir(path.substr(0, end).c_str(), 0755);  // If this fails for want of anything, so does the next step.
+    }
+    struct stat original;
+    must(fstat(originals[index], &original), path.c_str());
+    must(S_ISDIR(original.st_mode) ? mkdir(path.c_str(), 0755) : mknod(path.c_str(), S_IFREG | 0644, 0), path.c_str());
+    const std::string source = "/proc/self/fd/" + std::to_string(originals[index]);
+    must(mount(source.c_str(), path.c_str(), nullptr, MS_BIND | MS_REC, nullptr), path.c_str());
+  }
+  umask(mask);
+}
+
+void becomeUser(uid_t uid, gid_t gid) {
+  const pid_t parent = getppid();
+  must(setgroups(0, nullptr), "setgroups");
+  must(setgid(gid), "setgid");
+  must(setuid(uid), "setuid");
+  // A change of user cancels the earlier request.
+  must(prctl(PR_SET_PDEATHSIG, SIGKILL), "parent death signal");
+  if (getppid() != parent) std::exit(1);
+}
+
+// Under no_new_privs, not even root gets them back from an exec.
+void dropCapabilities() {
+  __user_cap_header_struct header{_LINUX_CAPABILITY_VERSION_3, 0};
+  __user_cap_data_struct none[2]{};
+  must(syscall(SYS_capset, &header, none), "drop capabilities");
+}
+
+// Sends the parent the frame with which every child hands over the descriptor that hears of denied calls.
+void loadFilter(std::string_view hex) {
+  std::vector<sock_filter> program(hex.size() / 2 / sizeof(sock_filter));
+  auto* bytes = reinterpret_cast<unsigned char*>(program.data());
+  for (size_t index = 0; index < program.size() * sizeof(sock_filter); index++) {
+    bytes[index] = std::stoi(std::string(hex.substr(2 * index, 2)), nullptr, 16);
+  }
+  const sock_fprog filter{static_cast<unsigned short>(program.size()), program.data()};
+  const int listener =
+      must(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_NEW_LISTENER, &filter), "seccomp");
+
+  char message[] = R"({"type":"filterLoaded"})";
+  uint32_t length = sizeof message - 1;
+  iovec frame[] = {{&length, sizeof length}, {message, length}};
+  alignas(cmsghdr) char control[CMSG_SPACE(sizeof listener)]{};
+  const msghdr header{nullptr, 0, frame, std::size(frame), control, sizeof control, 0};
+  cmsghdr* rights = CMSG_FIRSTHDR(&header);
+  rights->cmsg_len = CMSG_LEN(sizeof listener);
+  rights->cmsg_level = SOL_SOCKET;
+  rights->cmsg_type = SCM_RIGHTS;
+  std::memcpy(CMSG_DATA(rights), &listener, sizeof listener);
+  must(sendmsg(kChannel, &header, 0), "seccomp listener");
+  close(listener);  // With it, the program could permit its own calls.
+}
+
+// The program's variables come with a prefix, so that none of them, such as LD_PRELOAD, acts on the launcher.
+std::vector<char*> variablesBehind(std::string_view prefix) {
+  std::vector<char*> variables;
+  for (char** each = environ; *each; each++) {
+    if (std::string_view(*each).starts_with(prefix)) variables.push_back(*each + prefix.size());
+  }
+  variables.push_back(nullptr);
+  return variables;
 }
 
 // Calls made through an io_uring bypass seccomp, and libuv opens one at start unless the kernel seems to lack it.
@@ -106,6 +193,8 @@ int main(int, char** argv) {
   const auto integer = [&word]() -> uint64_t { return std::strtoull(word(), nullptr, 10); };
 
   int ruleset = -1;
+  std::string_view filter, prefix;
+  char* title = nullptr;
   for (std::string_view option = word(); option != "--"; option = word()) {
     if (option == "--descriptors") {
       limitDescriptors(integer());
@@ -122,13 +211,37 @@ int main(int, char** argv) {
     } else if (option == "--port") {
       const landlock::PortRule rule{integer(), integer()};
       must(syscall(landlock::kAddRule, ruleset, landlock::kRulePort, &rule, 0), "Landlock port");
+    } else if (option == "--keep") {
+      const int fd = integer();
+      must(dup2(fd, integer()), "keep a descriptor");
+    } else if (option == "--cover") {
+      const char* directory = word();
+      std::vector<std::string> paths(integer());
+      for (std::string& path : paths) path = word();
+      cover(directory, paths);
+    } else if (option == "--user") {
+      const uid_t uid = integer();
+      becomeUser(uid, integer());
+    } else if (option == "--no-capabilities") {
+      dropCapabilities();
+    } else if (option == "--directory") {
+      const char* directory = word();
+      must(chdir(directory), directory);
+    } else if (option == "--filter") {
+      filter = word();
+    } else if (option == "--variables") {
+      prefix = word();
+    } else if (option == "--title") {
+      title = word();
     } else {
       errno = EINVAL;
       must(-1, option.data());
     }
   }
   if (ruleset >= 0) must(syscall(landlock::kRestrictSelf, ruleset, 0), "Landlock");
+  if (!filter.empty()) loadFilter(filter);
 
   const char* program = word();
-  must(execv(program, argv), program);
+  if (title) *argv = title;
+  must(execve(program, argv, variablesBehind(prefix).data()), program);
 }

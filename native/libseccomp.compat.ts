@@ -1,6 +1,8 @@
-// A thin binding to the installed libseccomp, which knows each architecture's calls and writes BPF.
+// A thin binding to the installed libseccomp, which knows each architecture's calls and writes BPF. Relies on node:ffi.
+
 import { dlopen, toString as textAt } from "node:ffi";
 import { closeSync, readFileSync } from "node:fs";
+import { lazy } from "../base/lazy.ts";
 import { native } from "./index.ts";
 
 export const Action = {
@@ -35,12 +37,12 @@ const SIGNATURES = {
 
 type Library = ReturnType<typeof dlopen<typeof SIGNATURES>>;
 
-let loaded: Library | undefined;
+/** The whole handle is kept, because the library is closed once that is collected. */
+const handle = lazy((): Library => dlopen("libseccomp.so.2", SIGNATURES));
 
 function library(): Library["functions"] {
   try {
-    loaded ??= dlopen("libseccomp.so.2", SIGNATURES);
-    return loaded.functions;
+    return handle().functions;
   } catch (cause) {
     throw new Error(
       "libseccomp.so.2 is missing; install it with: apt-get install libseccomp2 (or dnf install libseccomp)",

@@ -37,8 +37,9 @@ struct Envelope {
 void setOption(int fd, int level, int name, int value) { setsockopt(fd, level, name, &value, sizeof value); }
 
 Napi::Value socketPair(Arguments args) {
+  const int type = args[0].IsUndefined() ? SOCK_STREAM : SOCK_SEQPACKET;
   int ends[2];
-  check(args, socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends), "socketpair");
+  check(args, socketpair(AF_UNIX, type | SOCK_CLOEXEC, 0, ends), "socketpair");
   Napi::Array pair = Napi::Array::New(args.Env(), 2);
   pair[0u] = ends[0];
   pair[1u] = ends[1];
@@ -59,7 +60,9 @@ Napi::Value sendBytes(Arguments args) {
     std::memcpy(CMSG_DATA(rights) + i * sizeof fd, &fd, sizeof fd);
   }
   envelope.header.msg_controllen = count ? CMSG_SPACE(count * sizeof(int)) : 0;
-  return resultOrErrno(args, TEMP_FAILURE_RETRY(sendmsg(intAt(args, 0), &envelope.header, MSG_NOSIGNAL)));
+  // A peer that shares the socket can change its flags.
+  const int flags = MSG_NOSIGNAL | MSG_DONTWAIT;
+  return resultOrErrno(args, TEMP_FAILURE_RETRY(sendmsg(intAt(args, 0), &envelope.header, flags)));
 }
 
 Napi::Value receiveBytes(Arguments args) {

@@ -1,6 +1,7 @@
 import { tmpdir } from "node:os";
 import { codeDirectoriesOf } from "../sandbox/code-directories.ts";
 import type { PathGrant, Policy } from "../sandbox/policy.ts";
+import { socketPairs } from "../sandbox/promises.ts";
 import { allow, fromSettings } from "../sandbox/rules.ts";
 import { secretsOf } from "../sandbox/secrets.ts";
 import { parseConninfo } from "../settings/conninfo.ts";
@@ -10,7 +11,7 @@ import { parseUpstreamUrl } from "../settings/upstream-url.ts";
 
 /** A worker serves the connections that it is given and reads its application. All else needs a directive. */
 export function workerPolicy(settings: Settings): Policy {
-  const { sandbox, http, privsep } = settings;
+  const { sandbox, http, privsep, apps } = settings;
   const readable = [
     ...codeDirectoriesOf(settings),
     ...targetsOf(settings, "filemap").map((target) => target.directory),
@@ -22,7 +23,7 @@ export function workerPolicy(settings: Settings): Policy {
   ];
   return {
     // openat2 hides its flags from seccomp; Landlock still keeps it from writing.
-    rules: [...sandbox.rules.map(fromSettings), ...allow("accept4 openat2")],
+    rules: [...sandbox.rules.map(fromSettings), ...allow("accept4 openat2"), ...(apps.length > 0 ? socketPairs : [])],
     promises: ["stdio", "rpath", ...sandbox.promises],
     paths: [
       ...readable.map((path): PathGrant => ({ path, access: "r" })),
@@ -30,6 +31,7 @@ export function workerPolicy(settings: Settings): Policy {
       ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
     ],
     secrets: secretsOf(settings),
+    hidden: apps.flatMap(({ environmentFiles }) => environmentFiles.map(({ path }) => path)),
     destinations: [
       ...targetsOf(settings, "proxy").flatMap(({ upstreams }) => upstreams.map((url) => parseUpstreamUrl(url).peer)),
       ...settings.pgsql.databases.map(({ conninfo }) => parseConninfo(conninfo).peer),

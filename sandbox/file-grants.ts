@@ -14,8 +14,13 @@ const SYSTEM_FACTS = [
   ...["/etc/ld.so.cache", "/etc/localtime", "/etc/timezone", "/usr/share/zoneinfo"],
   ...["/etc/hosts", "/etc/resolv.conf", "/etc/nsswitch.conf", "/etc/host.conf", "/etc/gai.conf", "/etc/services"],
   ...["/etc/ssl/certs", "/etc/ssl/openssl.cnf", "/usr/share/ca-certificates", "/etc/pki/ca-trust"],
-  // Landlock itself keeps the memory, environment and descriptors of other processes closed.
-  ...["/proc", "/sys/devices/system/cpu", "/sys/fs/cgroup", "/dev/null", "/dev/urandom"],
+  ...["/sys/devices/system/cpu", "/sys/fs/cgroup", "/dev/null", "/dev/urandom"],
+];
+/** What programs that draw text, format for a locale or ask about their machine read. */
+const APP_FACTS = [
+  ...["/etc/fonts", "/usr/share/fonts", "/usr/local/share/fonts", "/usr/share/fontconfig", "/var/cache/fontconfig"],
+  ...["/usr/share/locale", "/usr/share/icu", "/usr/share/nodejs", "/etc/os-release", "/etc/mime.types", "/dev/random"],
+  ...["cpuinfo", "stat", "meminfo", "loadavg", "uptime", "version"].map((name) => `/proc/${name}`),
 ];
 
 export interface FileGrant {
@@ -26,22 +31,24 @@ export interface FileGrant {
 }
 
 /** The runtime and the libraries that it has loaded here, wherever this system keeps them. */
-function runtimeFiles(): string[] {
+function runtimeFiles(runtime: string): string[] {
   const libraries = readFileSync("/proc/self/maps", "utf8").match(/\/.*\.so(\.[\d.]+)?$/gm) ?? [];
-  return [process.execPath, ...new Set(libraries)];
+  return [runtime, ...new Set(libraries)];
 }
 
-function grantsOf(policy: Policy): PathGrant[] {
+export function grantsOf(policy: Policy): PathGrant[] {
   const each = (access: PathGrant["access"], paths: string[]): PathGrant[] => paths.map((path) => ({ path, access }));
   const executes =
     policy.promises.includes("exec") || policy.rules.some((rule) => rule.syscall === "execve" && !rule.errno);
   return [
-    ...each("rx", runtimeFiles()),
+    ...each("rx", runtimeFiles(policy.runtime ?? process.execPath)),
+    // Landlock itself keeps the memory, environment and descriptors of other processes closed.
+    ...each("r", policy.runtime ? APP_FACTS : ["/proc"]),
     ...each("r", [built(), join(installationRoot, "package.json"), ...libraryDirectoriesOf(installationRoot)]),
     ...each("r", [...LIBRARIES, ...SYSTEM_FACTS, ...[process.env.NODE_EXTRA_CA_CERTS ?? []].flat()]),
     ...policy.paths,
     ...(executes ? each("rx", [...LIBRARIES, ...PROGRAMS, ...policy.paths.map(({ path }) => path)]) : []),
-    ...(executes ? each("rw", ["/dev/null"]) : []),
+    ...(executes || policy.runtime ? each("rw", ["/dev/null"]) : []),
     ...(policy.promises.includes("getpw") ? each("r", ["/etc/passwd", "/etc/group"]) : []),
   ];
 }
@@ -53,7 +60,7 @@ export class FileGrants {
   readonly #secrets: Secrets;
 
   constructor(policy: Policy) {
-    this.#secrets = new Secrets(policy.secrets);
+    this.#secrets = new Secrets(policy.secrets, policy.hidden);
     for (const { path, access } of grantsOf(policy)) {
       const real = realPathOf(path);
       this.#add(real, access, real);

@@ -1,7 +1,16 @@
 // Turns a policy into a seccomp program in which the first rule that matches wins.
 import { Action, compileProgram, syscallNumber } from "../native/libseccomp.compat.ts";
 import { needsDns, type Policy } from "./policy.ts";
-import { promises, resolverProbes, runtimeProbes, tcpClient, unixClient } from "./promises.ts";
+import {
+  nodeProgram,
+  nodeProgramProbes,
+  noMemoryFiles,
+  promises,
+  resolverProbes,
+  runtimeProbes,
+  tcpClient,
+  unixClient,
+} from "./promises.ts";
 import { OWN_PID, type SyscallRule } from "./rules.ts";
 
 const INSTRUCTION_BYTES = 8;
@@ -16,12 +25,14 @@ export function rulesOf(policy: Policy): SyscallRule[] {
   const connects = destinations.length > 0 || policy.promises.includes("inet") || policy.promises.includes("dns");
   return [
     ...policy.rules,
+    ...(policy.runtime ? [...noMemoryFiles, ...nodeProgram] : []),
     ...policy.promises.flatMap((name) => promises[name]),
     ...(writes ? [...promises.wpath, ...promises.cpath, ...promises.flock] : []),
     ...(destinations.some((destination) => "host" in destination) ? tcpClient : []),
     ...(destinations.some((destination) => "socket" in destination) ? unixClient : []),
     ...(destinations.some(needsDns) ? promises.dns : []),
     ...(connects ? resolverProbes : []),
+    ...(policy.runtime ? nodeProgramProbes : []),
     ...runtimeProbes,
   ];
 }

@@ -6,12 +6,13 @@ export interface Host {
   isRoot: boolean;
   canSwitchUser: boolean;
   canChroot: boolean;
+  canMount: boolean;
   /** 0 for none. */
   landlockVersion: number;
   hasSeccomp: boolean;
 }
 
-const Capability = { kill: 5n, setgid: 6n, setuid: 7n, chroot: 18n };
+const Capability = { kill: 5n, setgid: 6n, setuid: 7n, chroot: 18n, admin: 21n };
 
 export function inspectHost(): Host {
   const effective = BigInt(`0x${/^CapEff:\s*(\w+)/m.exec(readFileSync("/proc/self/status", "utf8"))?.[1] ?? 0}`);
@@ -21,6 +22,7 @@ export function inspectHost(): Host {
     isRoot,
     canSwitchUser: isRoot && [Capability.setuid, Capability.setgid, Capability.kill].every(has),
     canChroot: has(Capability.chroot),
+    canMount: has(Capability.admin),
     landlockVersion: native.landlockVersion(),
     hasSeccomp: native.hasSeccomp(),
   };

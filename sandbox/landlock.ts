@@ -56,6 +56,8 @@ export function landlockOptions(policy: Policy, grants: readonly FileGrant[], ve
       RIGHTS[access] & files & (stats.isDirectory() ? -1 : FILE_RIGHTS),
       path,
     ]),
+    // Only the launcher can say which directory that is.
+    policy.runtime ? ["--path", READ, "/proc/self/"] : [],
     ...(tcp & Tcp.connect ? ports.map((port) => ["--port", Tcp.connect, port]) : []),
   ]
     .flat()

@@ -24,28 +24,44 @@ export interface Program {
   descriptorLimit?: number;
 }
 
-/** The child finds `channel` as its descriptor 3, and its output goes to pipes. */
+/** The child finds `channel` as its descriptor 3. */
 export function launch(program: Program, plan: Plan, grants: FileGrants, channel: number): ChildProcess {
-  const { landlockVersion, hasSeccomp } = plan.host;
   const options = [
     ...(program.descriptorLimit === undefined ? [] : ["--descriptors", String(program.descriptorLimit)]),
     ...(program.cpu === undefined ? [] : ["--cpu", String(program.cpu)]),
-    ...(hasSeccomp ? ["--no-io-uring"] : []),
-    ...(landlockVersion > 0 ? landlockOptions(plan.policy, grants.entries, landlockVersion) : []),
+    ...confinementOptions(plan, grants),
   ];
   const node = [process.execPath, `--title=${program.title}`, ...NODE_FLAGS, ...(program.nodeFlags ?? [])];
-  return spawn(built("native", "launcher"), [...options, "--", ...node, built(program.entry)], {
-    stdio: ["ignore", "pipe", "pipe", channel],
-    // A session of its own takes the terminal away from the child.
+  const environment = {
+    ...program.environment,
+    // It could load code before the sandbox is complete.
+    NODE_OPTIONS: undefined,
+    TZ: timeZone(),
+  };
+  return spawnLauncher([...options, "--", ...node, built(program.entry)], environment, [channel]);
+}
+
+/** The launcher's options for what must be in place before any process's first thread. */
+export function confinementOptions({ policy, host }: Plan, grants: FileGrants): string[] {
+  return [
+    ...(host.hasSeccomp ? ["--no-io-uring"] : []),
+    ...(host.landlockVersion > 0 ? landlockOptions(policy, grants.entries, host.landlockVersion) : []),
+  ];
+}
+
+/** The child's output goes to pipes, and it finds `descriptors` from number 3 on. */
+export function spawnLauncher(args: string[], env: NodeJS.ProcessEnv, descriptors: number[]): ChildProcess {
+  // A session of its own takes the terminal away from the child.
+  return spawn(built("native", "launcher"), args, {
+    stdio: ["ignore", "pipe", "pipe", ...descriptors],
     detached: true,
-    env: {
-      ...program.environment,
-      // It could load code before the sandbox is complete.
-      NODE_OPTIONS: undefined,
-      // A jail has no /etc/localtime.
-      TZ: process.env.TZ ?? Intl.DateTimeFormat().resolvedOptions().timeZone,
-    },
+    env,
   });
+}
+
+/** A jail has no /etc/localtime. */
+export function timeZone(): string {
+  return process.env.TZ ?? Intl.DateTimeFormat().resolvedOptions().timeZone;
 }
 
 export function jailFor(plan: Plan, pid: number): Jail {

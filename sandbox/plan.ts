@@ -1,7 +1,7 @@
 // Fits a role's policy to what the host can enforce, and names whatever is lost on the way.
 
 import { requireLibseccomp } from "../native/libseccomp.compat.ts";
-import type { Role, Settings } from "../settings/model.ts";
+import type { App, Role, Settings } from "../settings/model.ts";
 import { rootOf } from "../settings/queries.ts";
 import type { Host } from "./host.ts";
 import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES, LANDLOCK_WITH_TRUNCATION } from "./landlock.ts";
@@ -25,6 +25,27 @@ export function planSandbox(settings: Settings, role: Role, policy: Policy, host
   const { skipChroot, skipRunas, root = settings.privsep.worker.root } = settings.privsep[role];
   const wantsChroot = root !== undefined && !skipChroot;
   const user = !skipRunas && host.canSwitchUser ? userOf(settings, role) : undefined;
+  const draft = { policy, host, directory: rootOf(settings, role), user };
+  return fit(draft, { skipRunas, wantsChroot, runsApplication: role === "worker" });
+}
+
+/** `user` is the app's own, which it becomes unless the workers keep theirs. It has no chroot: it needs its real paths. */
+export function planAppSandbox(settings: Settings, app: App, user: User, policy: Policy, host: Host): Plan {
+  const { skipRunas } = settings.privsep.worker;
+  const draft = {
+    policy,
+    host,
+    directory: app.directory.path,
+    user: !skipRunas && host.canSwitchUser ? user : undefined,
+  };
+  return fit(draft, { skipRunas, wantsChroot: false, runsApplication: true });
+}
+
+function fit(
+  draft: Pick<Plan, "policy" | "host" | "directory" | "user">,
+  { skipRunas, wantsChroot, runsApplication }: Record<"skipRunas" | "wantsChroot" | "runsApplication", boolean>,
+): Plan {
+  const { policy, host, user } = draft;
   if (host.hasSeccomp) requireLibseccomp();
 
   const missing: string[] = [];
@@ -34,7 +55,7 @@ export function planSandbox(settings: Settings, role: Role, policy: Policy, host
   if (wantsChroot && !host.canChroot) missing.push("chroot: start as root with SYS_CHROOT, or pass -n");
   if (!host.hasSeccomp) missing.push("seccomp: system calls are not filtered; it needs Linux 5.7");
   missing.push(...missingLandlock(policy, host.landlockVersion));
-  if (role === "worker" && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_TRUNCATION) {
+  if (runsApplication && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_TRUNCATION) {
     missing.push(
       "Landlock for truncation: workers can empty those of this user's files that they read; it needs Linux 6.2",
     );
@@ -45,8 +66,12 @@ export function planSandbox(settings: Settings, role: Role, policy: Policy, host
     waived.push("user switch: children stay root, without capabilities");
   if (policy.tracing) waived.push("seccomp: seccomp_tracing lets workers make every call that no rule denies");
 
-  const chroot = wantsChroot && host.canChroot;
-  return { policy, host, directory: rootOf(settings, role), chroot, user, missing, waived };
+  if (policy.runtime && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_SCOPES) {
+    missing.push(
+      "Landlock for signals: apps can signal this user's processes; it needs Linux 6.12, or a start as root",
+    );
+  }
+  return { ...draft, chroot: wantsChroot && host.canChroot, missing, waived };
 }
 
 /** Seccomp covers for an older Landlock until a policy allows connecting or signalling at all. */

@@ -21,6 +21,10 @@ export interface Policy {
   paths: PathGrant[];
   /** Out of reach even beneath a granted path. */
   secrets: string[];
+  /** Likewise, but these paths alone, and not what lies beside them. */
+  hidden?: string[];
+  /** Set for an app: the Node that it runs on. That is the one program that it may start, and of /proc it sees itself. */
+  runtime?: string;
   /** Where the process may connect without promising `inet` or `unix`. */
   destinations: Destination[];
   /** Unmatched calls are logged and allowed. */

@@ -5,13 +5,16 @@ import { constants } from "node:os";
 import type { PromiseName } from "../settings/promises.ts";
 import { allow, equals, failQuietly, isNull, masked, OWN_PID, type SyscallRule } from "./rules.ts";
 
-const { EACCES, ENOSYS, ENOTTY } = constants.errno;
+const { EACCES, ENOSYS, ENOTTY, EPERM } = constants.errno;
 
 const CLONE_THREAD = 0x1_0000;
 const NEW_NAMESPACES = 0x7e02_0000;
 const MSG_FASTOPEN = 0x2000_0000;
 const OPENS_TO_WRITE = files.O_WRONLY | files.O_RDWR | files.O_CREAT | files.O_TRUNC;
 const Family = { unix: 1, inet: 2, inet6: 10, netlink: 16 };
+const SocketType = { stream: 1, packets: 5 };
+const NETLINK_ADDRESS_BYTES = 12;
+const FICLONE = 0x4004_9409;
 const Ioctl = { TCGETS: 0x5401, TIOCGWINSZ: 0x5413, FIONREAD: 0x541b, FIONBIO: 0x5421, FIOCLEX: 0x5451 };
 const Fcntl = { DUPFD: 0, GETFD: 1, SETFD: 2, GETFL: 3, SETFL: 4, DUPFD_CLOEXEC: 1030 };
 const Locks = { GETLK: 5, SETLK: 6, SETLKW: 7, OFD_GETLK: 36, OFD_SETLK: 37, OFD_SETLKW: 38 };
@@ -102,6 +105,38 @@ export const promises: Record<PromiseName, SyscallRule[]> = {
 /** Connecting to TCP peers, which Landlock then limits by port. */
 export const tcpClient: SyscallRule[] = [...tcpSockets, ...allow("connect")];
 export const unixClient: SyscallRule[] = [...allow("socket", equals(0, Family.unix)), ...allow("connect")];
+
+/** Not of datagrams: such a socket could send to any path. */
+export const socketPairs: SyscallRule[] = [SocketType.stream, SocketType.packets].flatMap((type) =>
+  allow("socketpair", equals(0, Family.unix), masked(1, 0xf, type)),
+);
+
+/** What an ordinary Node program takes for granted. None of it reaches beyond the app's own processes and files. */
+export const nodeProgram: SyscallRule[] = [
+  // Children. Landlock allows no program but Node.
+  ...allow("clone", masked(0, NEW_NAMESPACES, 0)),
+  ...allow("fork vfork execve wait4 waitid kill tgkill pidfd_open getpgid setpgid getsid"),
+  ...socketPairs,
+  // Sockets that can neither connect nor listen, for the preloaded library to have replaced.
+  ...tcpSockets,
+  ...allow("socket", equals(0, Family.unix), masked(1, 0xf, SocketType.stream)),
+  // os.networkInterfaces(). No internet address is as short as netlink's.
+  ...allow("socket", equals(0, Family.netlink), equals(2, 0)),
+  ...allow("bind", equals(2, NETLINK_ADDRESS_BYTES)),
+  // Watching files, and setting the times of one that is open.
+  ...allow("inotify_init1 inotify_add_watch inotify_rm_watch mincore mlock munlock getitimer setitimer alarm"),
+  ...allow("utimensat", isNull(1)),
+];
+
+/** Ahead of `stdio`. A file in memory could be executed without Landlock's having a say. */
+export const noMemoryFiles: SyscallRule[] = failQuietly(ENOSYS, "memfd_create");
+
+/** What libraries try and can do without, when no promise has allowed it. */
+export const nodeProgramProbes: SyscallRule[] = [
+  ...failQuietly(EPERM, "setsid chown fchown lchown fchownat sched_setaffinity get_mempolicy mbind"),
+  // Copying a file by sharing its blocks.
+  ...failQuietly(ENOTTY, "ioctl", equals(1, FICLONE)),
+];
 
 /** The resolver's tries at nscd, netlink, address sorting and watching its files, when nothing has allowed them. */
 export const resolverProbes: SyscallRule[] = [

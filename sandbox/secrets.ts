@@ -39,12 +39,15 @@ export class Secrets {
   readonly #paths: string[];
   readonly #directories: Map<string, string[]>;
 
-  constructor(paths: readonly string[]) {
+  /** `others` are hidden by themselves, without their neighbours. */
+  constructor(paths: readonly string[], others: readonly string[] = []) {
     // A secret that is a link is hidden both where it stands and where it leads.
-    this.#paths = [
-      ...new Set(paths.flatMap((path) => [realPathOf(path), join(realPathOf(dirname(path)), basename(path))])),
+    const placesOf = (links: readonly string[]): string[] => [
+      ...new Set(links.flatMap((path) => [realPathOf(path), join(realPathOf(dirname(path)), basename(path))])),
     ];
-    this.#directories = Map.groupBy(this.#paths, (path) => dirname(path));
+    const places = placesOf(paths);
+    this.#paths = [...places, ...placesOf(others)];
+    this.#directories = Map.groupBy(places, (path) => dirname(path));
   }
 
   liesBeneath(directory: string): boolean {

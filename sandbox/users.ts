@@ -1,6 +1,6 @@
 import { readFileSync, type Stats, statSync } from "node:fs";
 import { quoted, SettingsError } from "../settings/errors.ts";
-import type { Role, Settings } from "../settings/model.ts";
+import type { Privsep, Role, Settings } from "../settings/model.ts";
 import { keyStoreOf, StoreEntry } from "../settings/queries.ts";
 
 export interface User {
@@ -24,8 +24,8 @@ function lookUp(name: string): User | undefined {
   return entry && { uid: Number(entry[2]), gid: Number(entry[3]) };
 }
 
-function configured(settings: Settings, role: Role): User | undefined {
-  const { runas } = settings.privsep[role];
+/** The user that a `runas` line names, if there is such a line. */
+export function configuredUser({ runas }: Pick<Privsep, "runas">): User | undefined {
   const user = runas && lookUp(runas.user);
   if (runas && !user) {
     throw new SettingsError(
@@ -39,7 +39,9 @@ function configured(settings: Settings, role: Role): User | undefined {
 /** The user that a role's processes become. Unless told otherwise, no two roles share one. */
 export function userOf(settings: Settings, role: Role): User {
   return (
-    configured(settings, role) ?? (role === "keymgr" ? ownerOfKoreStore(settings) : undefined) ?? defaultUser(role)
+    configuredUser(settings.privsep[role]) ??
+    (role === "keymgr" ? ownerOfKoreStore(settings) : undefined) ??
+    defaultUser(role)
   );
 }
 
@@ -54,7 +56,7 @@ export function permits(user: User | undefined, { uid, gid, mode }: Stats, acces
 
 /** Kore's keymgr inherits the workers' user, and only that user can read what it stored. */
 function ownerOfKoreStore(settings: Settings): User | undefined {
-  const worker = configured(settings, "worker");
+  const worker = configuredUser(settings.privsep.worker);
   try {
     return statSync(`${keyStoreOf(settings)}/${StoreEntry.accountKey}`).uid === worker?.uid ? worker : undefined;
   } catch {

@@ -29,6 +29,9 @@ export function checkSettings(settings: Settings, file: string): void {
     if (twin) throw new SettingsError(domain.at, `domain ${quoted(domain.pattern)} is already declared at ${twin.at}`);
     seen.set(domainId(domain), domain);
   }
+  for (const { name, command, at } of settings.apps) {
+    if (command.length === 0) throw new SettingsError(at, `app ${quoted(name)} runs nothing; add "run SCRIPT"`);
+  }
   checkAcme(settings);
 }
 
@@ -42,6 +45,7 @@ function checkDomain(settings: Settings, domain: Domain): void {
   if (domain.clientVerify && !server.tls) fail("has client_verify, but its server has no TLS");
   for (const { target, path, authenticate, at } of domain.routes) {
     if (authenticate) lookUp(settings.authentications, "authentication", authenticate, at);
+    if (target.kind === "app") lookUp(settings.apps, "app", target.name, at);
     if (target.kind === "handler" && target.handler.name === "") {
       throw new SettingsError(at, `route ${quoted(path)} has no handler; add "handler NAME"`);
     }

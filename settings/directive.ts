@@ -1,9 +1,10 @@
 import type { Arguments } from "./arguments.ts";
-import type { Authentication, Domain, ParameterRule, Privsep, Route, Server, Settings } from "./model.ts";
+import type { App, Authentication, Domain, ParameterRule, Privsep, Route, Server, Settings } from "./model.ts";
 
 /** The kinds of block, and what the directives inside each one fill in. */
 export interface Scopes {
   global: Settings;
+  app: App;
   server: Server;
   privsep: Privsep;
   domain: Domain;

@@ -38,6 +38,7 @@ export interface Settings {
   pgsql: PgsqlSettings;
   tasks: { threads: number };
   outbound: OutboundSettings;
+  apps: App[];
   servers: Server[];
   domains: Domain[];
   validators: Validator[];
@@ -203,6 +204,29 @@ export interface OutboundSettings {
 /** A TCP peer, or a Unix socket. */
 export type Destination = { host: string; port: number } | { socket: string };
 
+export const APP_NAME = /^[A-Za-z\d][\w.-]{0,63}$/;
+export const MAX_INSTANCES = 255;
+
+/** A Node application that runs in processes of its own. */
+export interface App extends Located {
+  name: string;
+  directory: LocatedPath;
+  /** Node's arguments. */
+  command: string[];
+  instances: number;
+  /** Unset: the pinned runtime. */
+  node?: LocatedPath;
+  /** It may hold passwords. */
+  environment: Record<string, string>;
+  environmentFiles: LocatedPath[];
+  data: LocatedPath[];
+  memoryMax?: number;
+  overlap: boolean;
+  destinations: Destination[];
+  runas?: Privsep["runas"];
+  sandbox: SandboxSettings;
+}
+
 export interface Server extends Located {
   name: string;
   tls: boolean;
@@ -260,6 +284,8 @@ export type Target =
   | { kind: "filemap"; directory: string }
   | { kind: "mount"; application: ExportName }
   | { kind: "proxy"; upstreams: string[] }
+  /** `path` replaces the route's prefix. */
+  | { kind: "app"; name: string; path?: string }
   | { kind: "monitor"; page: MonitorPage };
 
 export type MonitorPage = "metrics" | "health" | "readiness";

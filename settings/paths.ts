@@ -5,8 +5,8 @@ import { causeOf } from "../base/errors.ts";
 import { isWithin } from "../base/paths.ts";
 import { parseConninfo } from "./conninfo.ts";
 import { quoted, SettingsError } from "./errors.ts";
-import { type LocatedPath, type Role, type Settings, STANDARD_OUTPUT } from "./model.ts";
-import { rootOf } from "./queries.ts";
+import { type App, type LocatedPath, type Role, type Settings, STANDARD_OUTPUT } from "./model.ts";
+import { rootOf, writablePathsOf } from "./queries.ts";
 
 export function resolvePaths(settings: Settings): void {
   const fromStart = (path: string): string => resolve(settings.directory, path);
@@ -41,6 +41,24 @@ export function resolvePaths(settings: Settings): void {
   }
   for (const entry of settings.sandbox.unveiled) entry.path = forWorkers(settings, entry.path, entry.at);
   settings.http.bodyDiskPath = underRoot(settings, "worker", settings.http.bodyDiskPath);
+  for (const app of settings.apps) resolveAppPaths(app, settings.directory);
+}
+
+function resolveAppPaths(app: App, start: string): void {
+  const { directory, node, environmentFiles, data, sandbox } = app;
+  directory.path = existing(resolve(start, directory.path), directory.at, "directory");
+  for (const entry of [...environmentFiles, ...data, ...sandbox.unveiled, ...(node ? [node] : [])]) {
+    entry.path = resolve(directory.path, entry.path);
+  }
+  // Beneath what it may write, the app could put a link to anything in a granted path's place.
+  const writable = writablePathsOf(app);
+  const isCovered = ({ path }: LocatedPath): boolean => writable.some((top) => path !== top && isWithin(path, top));
+  app.data = data.filter((entry) => !isCovered(entry));
+  sandbox.unveiled = sandbox.unveiled.filter((entry) => !isCovered(entry));
+  if (node && isCovered(node))
+    throw new SettingsError(node.at, "node: the app could replace it; keep it out of its data");
+  if (node) node.path = existing(node.path, node.at, "file");
+  for (const entry of sandbox.unveiled) entry.path = existing(entry.path, entry.at);
 }
 
 /** Kore reads an absolute path from inside the jail. Here it may also be given as seen from outside. */

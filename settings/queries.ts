@@ -1,7 +1,7 @@
 // Facts that follow from the settings and that several processes must agree on.
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import type { Domain, ExportName, Role, Route, Settings, Target } from "./model.ts";
+import type { App, Domain, ExportName, Role, Route, Settings, Target } from "./model.ts";
 
 /** A file that stands in for a configuration, by exporting `configure`. */
 export const APPLICATION_FILE = /\.[cm]?[jt]s$/;
@@ -88,4 +88,8 @@ export function keyStoreOf(settings: Settings): string {
 export function workerDirectories(settings: Settings): string[] {
   const filemaps = targetsOf(settings, "filemap").map((target) => target.directory);
   return [...new Set(settings.http.bodyDiskOffload > 0 ? [...filemaps, settings.http.bodyDiskPath] : filemaps)];
+}
+
+export function writablePathsOf({ data, sandbox }: App): string[] {
+  return [...data, ...sandbox.unveiled.filter(({ access }) => access === "rw")].map(({ path }) => path);
 }

@@ -28,6 +28,13 @@ export function parseUpstreamUrl(text: string): UpstreamAddress {
   return { peer, isSecure: url.protocol === "https:", origin: url.origin, path: path && url.pathname };
 }
 
+/** Reads app:NAME[/PATH/]. Throws an error that says what is wrong with it. */
+export function parseAppUrl(text: string): { name: string; path?: string } {
+  const [, name, path] = /^app:([^/]+)(\/(?:[^\\?#]*\/)?)?$/.exec(text) ?? [];
+  if (!name) throw new Error(`${quoted(text)} is not an app; write app:NAME, or app:NAME/PATH/ to replace the prefix`);
+  return path === undefined ? { name } : { name, path: parseUpstreamUrl(`http://localhost${path}`).path };
+}
+
 /** Where a request for an http or https URL connects to. */
 export function destinationOf({ hostname, port, protocol }: URL): Destination {
   return { host: hostname.replace(/^\[|\]$/g, ""), port: Number(port || (protocol === "https:" ? 443 : 80)) };

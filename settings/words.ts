@@ -86,6 +86,13 @@ export class Words {
     return this.#checked(pieces.join("").trimStart());
   }
 
+  /** As `rest`, but a pair of quotes with nothing between them is a value too. */
+  restOrEmpty(): string {
+    if (!/^(""|'')$/.test(this.next)) return this.rest();
+    this.#take();
+    return "";
+  }
+
   /** The rest of the line, in which only variables are special. `withoutComment` says where it ends. */
   verbatim(withoutComment: (text: string) => string): string {
     const text = this.#statement.text.slice(this.#position).trim().replaceAll("\t", " ");

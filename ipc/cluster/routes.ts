@@ -5,7 +5,7 @@ import { isAssetHandler } from "../../settings/queries.ts";
 
 /** Whether the answer takes no application code. */
 export function isServedByFront({ target }: Route): boolean {
-  return target.kind === "handler" ? isAssetHandler(target.handler) : target.kind !== "mount";
+  return target.kind === "handler" ? isAssetHandler(target.handler) : target.kind !== "mount" && target.kind !== "app";
 }
 
 /** Whether application code sees a request before whatever answers it does. */

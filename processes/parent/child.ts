@@ -12,6 +12,7 @@ import { native } from "../../native/index.ts";
 import { watchDenials } from "../../sandbox/denials.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
 import { jailFor, launch, type Program } from "../../sandbox/launch.ts";
+import { type AppProgram, launchApp } from "../../sandbox/launch-app.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { ChildOutput } from "./child-output.ts";
 import { totals } from "./control/totals.ts";
@@ -41,7 +42,7 @@ export class Child {
 
   constructor(
     name: string,
-    program: Omit<Program, "title">,
+    program: Omit<Program, "title"> | Omit<AppProgram, "title">,
     plan: Plan,
     dispatcher: Dispatcher,
     grants: FileGrants = new FileGrants(plan.policy),
@@ -52,7 +53,11 @@ export class Child {
     requireDescriptors(name);
     const [ours, theirs] = native.socketPair();
     try {
-      this.#process = launch({ ...program, title: `redoubt: ${name}` }, plan, this.grants, theirs);
+      const title = `redoubt: ${name}`;
+      this.#process =
+        "command" in program
+          ? launchApp({ ...program, title }, plan, grants, theirs)
+          : launch({ ...program, title }, plan, grants, theirs);
     } catch (error) {
       closeSync(ours);
       throw failure(`start ${name}`, error);
@@ -113,8 +118,8 @@ export class Child {
     await this.ended;
   }
 
-  kill(): void {
-    this.#process.kill("SIGKILL");
+  kill(signal: NodeJS.Signals = "SIGKILL"): void {
+    this.#process.kill(signal);
   }
 
   killAfter(delay: number): void {

@@ -6,7 +6,7 @@ const MAX_ROUNDS = 16;
 
 /** Ends what a child started. It led a session, which its sandbox lets nothing leave. */
 export function killDescendants(leader: number, policy: Policy): void {
-  const mayMakeGroups = policy.promises.includes("proc");
+  const mayMakeGroups = policy.promises.includes("proc") || policy.runtime !== undefined;
   const killed = new Set<number>();
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const groups = (mayMakeGroups ? groupsOf(leader) : new Set([leader])).difference(killed);
@@ -23,15 +23,21 @@ export function killDescendants(leader: number, policy: Policy): void {
 }
 
 function groupsOf(session: number): Set<number> {
-  const groups = new Set([session]);
-  for (const pid of readdirSync("/proc").filter((name) => /^\d+$/.test(name))) {
-    try {
-      const status = readFileSync(`/proc/${pid}/stat`, "latin1");
-      const [_state, _parent, group, itsSession] = status.slice(status.lastIndexOf(")") + 2).split(" ");
-      if (Number(itsSession) === session) groups.add(Number(group));
-    } catch {
-      // It has ended since the listing.
-    }
-  }
-  return groups;
+  return new Set([session, ...membersOf(session).map(({ group }) => group)]);
+}
+
+/** The processes of the session that a child leads, itself included. */
+export function membersOf(session: number): { pid: number; group: number }[] {
+  return readdirSync("/proc")
+    .filter((name) => /^\d+$/.test(name))
+    .flatMap((pid) => {
+      try {
+        const status = readFileSync(`/proc/${pid}/stat`, "latin1");
+        const [_state, _parent, group, itsSession] = status.slice(status.lastIndexOf(")") + 2).split(" ");
+        return Number(itsSession) === session ? { pid: Number(pid), group: Number(group) } : [];
+      } catch {
+        // It has ended since the listing.
+        return [];
+      }
+    });
 }

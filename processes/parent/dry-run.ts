@@ -1,4 +1,5 @@
 // Goes through a start with the server's own parts, leaving out whatever would change anything.
+
 import { closeSync } from "node:fs";
 import { constants } from "node:os";
 import { messageOf } from "../../base/errors.ts";
@@ -8,6 +9,7 @@ import { inspectHost } from "../../sandbox/host.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import type { Policy } from "../../sandbox/policy.ts";
 import { failQuietly } from "../../sandbox/rules.ts";
+import type { LoadedSettings } from "../../settings/load.ts";
 import type { Settings } from "../../settings/model.ts";
 import type { PromiseName } from "../../settings/promises.ts";
 import { Certificates } from "./certificates.ts";
@@ -21,7 +23,8 @@ const WRITING: readonly PromiseName[] = ["wpath", "cpath", "dpath", "tmppath", "
 const CONNECTING: readonly PromiseName[] = ["inet", "dns", "unix"];
 
 /** Resolves with what would keep the server from starting. Each of `checks` throws if it finds a problem. */
-export async function dryRun(settings: Settings, args: string[], checks: (() => unknown)[]): Promise<string[]> {
+export async function dryRun(loaded: LoadedSettings, args: string[], checks: (() => unknown)[]): Promise<string[]> {
+  const { settings } = loaded;
   const problems = new Set<string>();
   async function attempt<T>(step: () => T): Promise<Awaited<T> | undefined> {
     try {
@@ -35,7 +38,7 @@ export async function dryRun(settings: Settings, args: string[], checks: (() => 
   for (const step of checks) await attempt(step);
   await attempt(() => workerCount(settings));
   await attempt(() => readPeerTrust(settings));
-  const plans = await attempt(() => draftSandboxes(settings, inspectHost()));
+  const plans = await attempt(() => draftSandboxes(loaded, inspectHost()));
   if (plans) {
     await attempt(() => loadCertificates(settings, plans));
     await attempt(() => loadApplication(settings, plans.worker, args));

@@ -11,6 +11,7 @@ import type { Plan } from "../../sandbox/plan.ts";
 import { SettingsError } from "../../settings/errors.ts";
 import { MAX_WORKERS, type Settings } from "../../settings/model.ts";
 import type { AccessLogs } from "./access-logs.ts";
+import type { Apps } from "./apps/apps.ts";
 import { totals } from "./control/totals.ts";
 import { usableCpus } from "./cpus.ts";
 import type { Keymgr } from "./keymgr.ts";
@@ -38,6 +39,7 @@ export interface GenerationSetup {
   listeners: readonly Listener[];
   credentials: Map<string, Credentials>;
   keymgr: Keymgr;
+  apps: Apps;
   accessLogs: AccessLogs;
   args: string[];
   services(worker: Worker): Dispatcher;
@@ -171,7 +173,7 @@ export class Generation {
   }
 
   async #launch(id: number, backOff: BackOff, state?: string, isReplacement: boolean = false): Promise<Worker> {
-    const { settings, plan, listeners, accessLogs, keymgr, args, services } = this.#setup;
+    const { settings, plan, listeners, accessLogs, keymgr, apps, args, services } = this.#setup;
     const codeDirectories = codeDirectoriesFor(settings);
     const worker = new Worker({
       assignment: { id, count: this.size, settings, args, state, codeDirectories },
@@ -194,6 +196,7 @@ export class Generation {
     if (memoryMax) watchMemory(worker.child, memoryMax, (memory) => this.#replace(worker, memory));
     worker.install(this.credentials);
     keymgr.link(worker.child);
+    apps.link(worker.child);
     return worker;
   }
 

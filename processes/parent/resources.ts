@@ -1,8 +1,10 @@
 // The memory and the descriptors of any process, as the kernel reports them. A child has no say in these figures.
+
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { causeOf, codeOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import type { ResourceUsage } from "../../ipc/control.ts";
+import { membersOf } from "./descendants.ts";
 
 const MEMORY_CHECK_INTERVAL = 500;
 /** Accepting a connection and answering it from a file or an upstream takes a few. */
@@ -25,6 +27,13 @@ function numberIn(pid: number, file: string, pattern: RegExp): number | undefine
 export function memoryOf(pid: number): number | undefined {
   const kibibytes = numberIn(pid, "status", /^VmRSS:\s*(\d+)/m);
   return kibibytes && kibibytes * 1024;
+}
+
+/** With all that it has started. The pages of files, which those share, count once. */
+export function memoryOfSession(leader: number): number | undefined {
+  const own = memoryOf(leader);
+  const others = membersOf(leader).filter(({ pid }) => pid !== leader);
+  return own && others.reduce((sum, { pid }) => sum + 1024 * (numberIn(pid, "status", /^RssAnon:\s*(\d+)/m) ?? 0), own);
 }
 
 function descriptorsOf(pid: number): number | undefined {
@@ -57,10 +66,11 @@ export function watchMemory(
   child: Process & { readonly ended: Promise<unknown> },
   limit: number,
   onExcess: (memory: number) => Promise<void>,
+  measure: typeof memoryOf = memoryOf,
 ): void {
   let isHandling = false;
   const timer = setInterval(async () => {
-    const memory = isHandling ? undefined : memoryOf(child.pid ?? 0);
+    const memory = isHandling ? undefined : measure(child.pid ?? 0);
     if (memory === undefined || memory <= limit) return;
     isHandling = true;
     await onExcess(memory);

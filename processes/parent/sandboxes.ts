@@ -8,8 +8,10 @@ import { FileGrants } from "../../sandbox/file-grants.ts";
 import type { Host } from "../../sandbox/host.ts";
 import { type Plan, planSandbox } from "../../sandbox/plan.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
+import type { LoadedSettings } from "../../settings/load.ts";
 import type { Settings } from "../../settings/model.ts";
 import { acmeNames, keyStoreOf, rootOf, StoreEntry, tlsDomains } from "../../settings/queries.ts";
+import { type AppPlan, planApps } from "./apps/plan.ts";
 
 export interface Plans {
   worker: Plan;
@@ -17,16 +19,21 @@ export interface Plans {
   keymgr?: Plan;
   /** Unset if no domain has `acme yes`. */
   acme?: Plan;
+  apps: AppPlan[];
 }
 
+type Configured = Pick<LoadedSettings, "settings" | "files">;
+
 /** Reports every layer that the children will go without. It changes nothing on disk. */
-export function draftSandboxes(settings: Settings, host: Host): Plans {
+export function draftSandboxes({ settings, files }: Configured, host: Host): Plans {
   const worker = planSandbox(settings, "worker", policies.worker(settings), host);
   const acme = acmeNames(settings).length > 0 ? planAcme(settings, host) : undefined;
   const needsKeys = acme || settings.servers.some((server) => server.tls);
   const keymgr = needsKeys ? planSandbox(settings, "keymgr", policies.keymgr(settings), host) : undefined;
 
-  const plans = [worker, keymgr, acme].filter((plan) => plan !== undefined);
+  const apps = planApps(settings, files, host);
+
+  const plans = [worker, keymgr, acme, ...apps.map(({ sandbox }) => sandbox)].filter((plan) => plan !== undefined);
   const missing = [...new Set(plans.flatMap((plan) => plan.missing))];
   if (missing.length > 0 && settings.deployment === "production") {
     throw new Error(
@@ -35,12 +42,13 @@ export function draftSandboxes(settings: Settings, host: Host): Plans {
   }
   for (const layer of new Set([...missing, ...plans.flatMap((plan) => plan.waived)]))
     log.warn(`running without ${layer}`);
-  return { worker, keymgr, acme };
+  return { worker, keymgr, acme, apps };
 }
 
 /** Also makes the directories that children write in. */
-export function planSandboxes(settings: Settings, host: Host): Plans {
-  const { worker, keymgr, acme } = draftSandboxes(settings, host);
+export function planSandboxes(loaded: Configured, host: Host): Plans {
+  const { settings } = loaded;
+  const { worker, keymgr, acme, apps } = draftSandboxes(loaded, host);
   const { bodyDiskOffload, bodyDiskPath } = settings.http;
   try {
     if (bodyDiskOffload > 0) makeDirectoryFor(worker.user, bodyDiskPath);
@@ -52,7 +60,7 @@ export function planSandboxes(settings: Settings, host: Host): Plans {
       `a key lies beneath ${path}, so workers cannot make files directly in it; unveil a directory without keys`,
     );
   }
-  return { worker, keymgr: keymgr && withStore(keymgr, settings), acme };
+  return { worker, keymgr: keymgr && withStore(keymgr, settings), acme, apps };
 }
 
 /** It needs no files, so unless it has a root of its own, it gets the one directory that holds only its code. */

@@ -6,6 +6,8 @@ import { inspectHost } from "../../sandbox/host.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
 import { AccessLogs } from "./access-logs.ts";
+import { Apps, type Rollout } from "./apps/apps.ts";
+import { withAppFrom } from "./apps/plan.ts";
 import { Certificates } from "./certificates.ts";
 import { Changes } from "./changes.ts";
 import { readPeerTrust } from "./client-trust.ts";
@@ -20,10 +22,13 @@ import { moveKeyStore, warnOfStoreInRelease } from "./key-store-move.ts";
 import { Keymgr } from "./keymgr.ts";
 import { Listeners } from "./listeners.ts";
 import { PidFile } from "./pid-file.ts";
-import { planSandboxes } from "./sandboxes.ts";
+import { draftSandboxes, planSandboxes } from "./sandboxes.ts";
 import type { ServerLog } from "./server-log.ts";
 import type { Worker } from "./worker.ts";
 import { type Fleet, workerServices } from "./worker-services.ts";
+
+/** Whether a reload starts an app of this name anew. */
+type Restarts = (app: string) => boolean;
 
 /** The server's life: starting, reloading and stopping. */
 export class Server {
@@ -33,6 +38,7 @@ export class Server {
   readonly #host = inspectHost();
   readonly #listeners = new Listeners();
   readonly #accessLogs = new AccessLogs();
+  readonly #apps = new Apps();
   readonly #pidFile = new PidFile();
   readonly #changes = new Changes();
   readonly #keymgr = new Keymgr(() =>
@@ -67,6 +73,7 @@ export class Server {
       ...this.#fleet,
       locations: () => ({ current: this.#location, next: locate(source) }),
       keymgr: this.#keymgr,
+      apps: this.#apps,
       certificates: this.#certificates,
       node,
     });
@@ -88,19 +95,34 @@ export class Server {
   }
 
   /** A failure is logged, so the result need not be looked at. */
-  reload(): Promise<void> {
-    return this.#changes.make("reload", async () => {
+  reload(keepsApps: boolean = false): Promise<void> {
+    return this.#countedReload(keepsApps ? "reload of all but the apps" : "reload", async () => {
       this.#serverLog.reopen();
       this.#accessLogs.reopen();
+      const loaded = await (this.#node?.load() ?? settingsFrom(this.#source));
+      if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
+      await this.#deployRelease(loaded, () => !keepsApps);
+    });
+  }
+
+  /** Starts one app anew, as its block is written now. */
+  reloadApp(name: string): Promise<void> {
+    return this.#countedReload(`reload of app ${name}`, async () => {
+      const current = this.#current;
+      if (this.#node) throw new Error("a cluster's apps are reloaded together; reload the front without --app");
+      if (!current) throw new Error("the server has not started");
+      const loaded = withAppFrom(await settingsFrom(this.#source), name, current.loaded);
+      const { apps } = draftSandboxes(loaded, this.#host);
+      const rollout = this.#apps.rollOut(this.#apps.outdated(apps, (each) => each === name));
       try {
-        const loaded = await (this.#node?.load() ?? settingsFrom(this.#source));
-        if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
-        await this.#deployRelease(loaded);
-        totals.reloads++;
+        await rollout.start();
+        await rollout.commit();
       } catch (error) {
-        totals.failedReloads++;
+        await rollout.abort();
         throw error;
       }
+      current.loaded = loaded;
+      log.info(`app ${name} reloaded`);
     });
   }
 
@@ -122,6 +144,18 @@ export class Server {
     this.#stopped.resolve(status);
   }
 
+  #countedReload(name: string, change: () => Promise<void>): Promise<void> {
+    return this.#changes.make(name, async () => {
+      try {
+        await change();
+        totals.reloads++;
+      } catch (error) {
+        totals.failedReloads++;
+        throw error;
+      }
+    });
+  }
+
   async #start(): Promise<void> {
     const server = { ...this.#fleet, reload: this.reload.bind(this), forward: this.forward.bind(this) };
     const loaded = await (this.#node?.start(server) ?? settingsFrom(this.#source));
@@ -129,21 +163,23 @@ export class Server {
     await openControlSocket({
       status: () => this.#monitor.status(),
       reload: () => this.reload(),
+      reloadKeepingApps: () => this.reload(true),
+      reloadApp: (name) => this.reloadApp(name),
       reloadCertificates: () => this.reloadCertificates(),
       probe: () => probeKeys(this.#current?.generation),
     });
     if (loaded && this.#source.startDirectory) warnOfStoreInRelease(loaded.settings, this.#source.startDirectory);
-    if (loaded) await this.#deploy(loaded, "ready");
+    if (loaded) await this.#deploy(loaded, "ready", () => true);
   }
 
   /** The settings may come from another directory than the last ones, and keymgr's store then goes with them. */
-  async #deployRelease(loaded: LoadedSettings): Promise<void> {
+  async #deployRelease(loaded: LoadedSettings, restarts: Restarts): Promise<void> {
     const location = locate(this.#source);
-    const old = this.#current?.loaded.settings;
+    const old = this.#current?.loaded;
     const running = [...this.#generations].map(({ settings }) => settings);
-    const moveBack = old && moveKeyStore(old, loaded.settings, running);
+    const moveBack = old && moveKeyStore(old.settings, loaded.settings, running);
     try {
-      await this.#deploy(loaded, old ? "reloaded" : "ready");
+      await this.#deploy(loaded, old ? "reloaded" : "ready", restarts);
     } catch (error) {
       // The next start will be in the new directory.
       if (!moveBack || this.#stopping) throw error;
@@ -156,19 +192,22 @@ export class Server {
   }
 
   /** Starts a generation, and only once it serves, drains the last. A failure leaves the last one serving. */
-  async #deploy(loaded: LoadedSettings, announcement: string): Promise<void> {
+  async #deploy(loaded: LoadedSettings, announcement: string, restarts: Restarts): Promise<void> {
     const { settings } = loaded;
     for (const notice of loaded.notices) log.warn(notice);
     const previous = this.#current?.generation;
     let generation: Generation | undefined;
+    let rollout: Rollout | undefined;
     try {
       this.#pidFile.requireVacant(settings.pidFile);
       readPeerTrust(settings);
-      const plans = planSandboxes(settings, this.#host);
+      const plans = planSandboxes(loaded, this.#host);
       const listeners = await this.#listeners.open(settings);
       this.#accessLogs.open(settings);
       if (await this.#keymgr.ensure(plans.keymgr)) await this.#recoverKeymgr();
       const credentials = await this.#certificates.load(settings, plans.acme);
+      rollout = this.#apps.rollOut(this.#apps.outdated(plans.apps, restarts), !previous);
+      await rollout.start();
       const states = await previous?.prepareReload();
       if (this.#stopping) throw new Error("the server is stopping");
       generation = new Generation({
@@ -177,6 +216,7 @@ export class Server {
         listeners,
         credentials,
         keymgr: this.#keymgr,
+        apps: this.#apps,
         accessLogs: this.#accessLogs,
         args: settings.cluster?.args ?? this.#source.args,
         services: this.#services,
@@ -186,6 +226,7 @@ export class Server {
       await generation.start(states);
       this.#serverLog.configure(settings);
       this.#pidFile.moveTo(settings.pidFile);
+      await rollout.commit();
       await generation.serve();
 
       this.#current = { generation, loaded };
@@ -193,7 +234,7 @@ export class Server {
       for (const url of new Set(listeners.map((listener) => listener.url))) log.info(`listening on ${url}`);
     } catch (error) {
       previous?.tell("cancelReload", undefined);
-      if (generation) await this.#retire(generation, settings.workers.drainTimeout);
+      await Promise.all([generation && this.#retire(generation, settings.workers.drainTimeout), rollout?.abort()]);
       throw error;
     } finally {
       this.#releaseUnused();
@@ -207,7 +248,9 @@ export class Server {
     await generation.drain(timeout);
     generation.ended.then(() => {
       this.#generations.delete(generation);
-      this.#accessLogs.retain([...this.#generations].map(({ settings }) => settings));
+      const inUse = [...this.#generations].map(({ settings }) => settings);
+      this.#accessLogs.retain(inUse);
+      if (!this.#stopping) this.#apps.retain(inUse);
     });
   }
 
@@ -222,10 +265,12 @@ export class Server {
   async #refreshCertificates(): Promise<string[]> {
     if (!this.#current) return [];
     const { generation, loaded } = this.#current;
-    // Landlock's rules cannot be taken back, so workers that could read a new key are replaced before it is used.
-    if (secretsOf(loaded.settings).some((secret) => generation.exposes(secret))) {
-      log.warn("a key has moved to where the workers can read it, so they are being replaced");
-      await this.#deploy(loaded, "certificates reloaded");
+    // Landlock's rules cannot be taken back, so whoever could read a new key is replaced before it is used.
+    const secrets = secretsOf(loaded.settings);
+    const isExposed = secrets.some((secret) => generation.exposes(secret));
+    if (isExposed) log.warn("a key has moved to where the workers can read it, so they are being replaced");
+    if (isExposed || this.#apps.generations.some((app) => secrets.some((secret) => app.exposes(secret)))) {
+      await this.#deploy(loaded, "certificates reloaded", () => false);
       return [];
     }
     const failures = await this.#certificates.refresh(generation);
@@ -249,12 +294,14 @@ export class Server {
     this.#listeners.retain([]);
     // At once, because a challenge that begins now could only fail.
     const ordersStopped = this.#certificates.stop();
+    const deadline = performance.now() + (this.#current?.loaded.settings.workers.stopTimeout ?? 0);
     await Promise.all(
       [...this.#generations].map(async (generation) => {
         await generation.drain((this.#current?.generation ?? generation).settings.workers.stopTimeout, true);
         await generation.ended;
       }),
     );
+    await this.#apps.stop(deadline - performance.now());
     await Promise.all([ordersStopped, this.#node?.stop()]);
     // Last, because a draining worker may still have handshakes to finish.
     await this.#keymgr.stop();

@@ -2,6 +2,7 @@
 //
 // It holds certificates and session ticket keys, but no private key: keymgr signs for it. It is confined
 // before it is told what to load. Nothing that it sends or writes is trusted by another process.
+
 import { closeSync } from "node:fs";
 import type { Channel } from "../../ipc/channel.ts";
 import { Slot } from "../../ipc/counters.ts";
@@ -18,6 +19,7 @@ import { counters } from "./core/counters.ts";
 import { logError } from "./core/log-error.ts";
 import { Assets } from "./endpoints/files/assets.ts";
 import { createMonitorPages } from "./endpoints/monitor/pages.ts";
+import { AppProxies } from "./endpoints/proxy/apps.ts";
 import { receiveBroadcast, webSocketsFinished } from "./endpoints/websocket/setup.ts";
 import { Application } from "./runtime/application/application.ts";
 import { borrowedFiles } from "./runtime/application/borrowed-files.ts";
@@ -34,7 +36,10 @@ import { challengeDispatcher } from "./transport/tls/challenges.ts";
 import { DomainContexts } from "./transport/tls/contexts.ts";
 import { KeymgrLink } from "./transport/tls/keymgr-link.ts";
 
+const apps = new AppProxies();
+
 const parent: Channel = connectToParent({
+  ...apps.dispatcher,
   ...challengeDispatcher,
   configure,
   listener: (listener, fd) => listeners.push({ ...listener, fd }),
@@ -99,6 +104,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
     keymgr,
     assets: new Assets(settings.files.assets),
     monitorPages: createMonitorPages(parent),
+    apps,
     requests: { active: 0 },
   };
   const factories = createProtocolFactories(context);

@@ -14,7 +14,7 @@ const FOREIGN_MODULE = /\.(so|module|dylib|py|lua)$/;
 /** Each port is a Landlock rule. */
 const MAX_PORTS_IN_RANGE = 1024;
 
-function readDestinations(args: Arguments): Destination[] {
+export function readDestinations(args: Arguments): Destination[] {
   const written = args.word();
   if (written.startsWith("unix:")) {
     const socket = written.slice("unix:".length);

@@ -1,6 +1,7 @@
 import type { Directive } from "../directive.ts";
 import { acmeDirectives } from "./acme.ts";
 import { applicationDirectives } from "./application.ts";
+import { appDirectives } from "./apps.ts";
 import { fileDirectives } from "./files.ts";
 import { httpDirectives } from "./http.ts";
 import { ignoredDirectives } from "./ignored.ts";
@@ -18,6 +19,7 @@ import { validationDirectives } from "./validation.ts";
 export const topics: Record<string, readonly Directive[]> = {
   Processes: processDirectives,
   Application: applicationDirectives,
+  Apps: appDirectives,
   Sandbox: sandboxDirectives,
   "Servers and domains": serverDirectives,
   TLS: tlsDirectives,

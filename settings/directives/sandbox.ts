@@ -3,7 +3,7 @@ import { syscallNumber } from "../../native/libseccomp.compat.ts";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted, suggestion } from "../errors.ts";
-import type { SeccompRule } from "../model.ts";
+import type { SandboxSettings, SeccompRule } from "../model.ts";
 import { type PromiseName, promiseNames } from "../promises.ts";
 
 const RULES = ["allow", "allow_arg", "allow_flag", "allow_mask", "deny", "deny_arg", "deny_flag", "deny_mask"] as const;
@@ -30,7 +30,15 @@ function readPromise(args: Arguments): PromiseName[] {
   return [];
 }
 
-function readSeccompRules(args: Arguments): SeccompRule[] {
+export function readPromises(args: Arguments): PromiseName[] {
+  return args.each(() => readPromise(args)).flat();
+}
+
+export function readUnveiled(args: Arguments): SandboxSettings["unveiled"][number] {
+  return { ...args.path(), access: args.choice(["r", "rw"]) };
+}
+
+export function readSeccompRules(args: Arguments): SeccompRule[] {
   const [action, kind] = args.choice(RULES).split("_") as [string, "arg" | "flag" | "mask" | undefined];
   if (action === "allow" && !kind) return args.each(() => ({ syscall: readSyscall(args) }));
   const syscall = readSyscall(args);
@@ -72,12 +80,12 @@ export const sandboxDirectives: Directive[] = [
     pledge: {
       usage: "PROMISE...",
       summary: "Allows workers further groups of system calls, by OpenBSD's names. Repeatable.",
-      apply: (args, { sandbox }) => sandbox.promises.push(...args.each(() => readPromise(args)).flat()),
+      apply: (args, { sandbox }) => sandbox.promises.push(...readPromises(args)),
     },
     unveil: {
       usage: "PATH r|rw",
       summary: "Lets workers read, or read and write, a file or all beneath a directory. Repeatable.",
-      apply: (args, { sandbox }) => sandbox.unveiled.push({ ...args.path(), access: args.choice(["r", "rw"]) }),
+      apply: (args, { sandbox }) => sandbox.unveiled.push(readUnveiled(args)),
     },
     seccomp: {
       usage: "allow|deny[_arg|_flag|_mask] CALL [INDEX VALUE] [ERRNO]",

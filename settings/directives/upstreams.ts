@@ -1,14 +1,21 @@
 import { messageOf } from "../../base/errors.ts";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
-import { parseUpstreamUrl } from "../upstream-url.ts";
+import { quoted } from "../errors.ts";
+import type { Target } from "../model.ts";
+import { parseAppUrl, parseUpstreamUrl } from "../upstream-url.ts";
 import { newRoute, readPrefix } from "./routing.ts";
 
-function checkUpstream(args: Arguments, url: string): void {
+function targetOf(args: Arguments, upstreams: string[]): Target {
+  const [app] = upstreams.filter((url) => url.startsWith("app:"));
+  if (app && upstreams.length > 1)
+    args.fail(`${quoted(app)} must be the only upstream; for more processes, use instances`);
   try {
-    parseUpstreamUrl(url);
+    if (app) return { kind: "app", ...parseAppUrl(app) };
+    for (const url of upstreams) parseUpstreamUrl(url);
+    return { kind: "proxy", upstreams };
   } catch (error) {
-    args.fail(messageOf(error));
+    return args.fail(messageOf(error));
   }
 }
 
@@ -49,15 +56,14 @@ export const upstreamDirectives: Directive[] = [
       },
     },
     proxy: {
-      usage: "/PREFIX/ URL... [AUTHENTICATION]",
-      summary: "Forwards to HTTP upstreams in turn. A path in a URL replaces the prefix.",
+      usage: "/PREFIX/ URL...|app:NAME [AUTHENTICATION]",
+      summary: "Forwards to HTTP upstreams in turn, or to an app. A path in a URL replaces the prefix.",
       apply(args, domain) {
         const prefix = readPrefix(args);
         const upstreams = args.each(() => args.word());
         const endsInName = upstreams.length > 1 && !/[:/]/.test(upstreams.at(-1) as string);
         const authenticate = endsInName ? upstreams.pop() : undefined;
-        for (const url of upstreams) checkUpstream(args, url);
-        domain.routes.push({ ...newRoute(args.at, "prefix", prefix, { kind: "proxy", upstreams }), authenticate });
+        domain.routes.push({ ...newRoute(args.at, "prefix", prefix, targetOf(args, upstreams)), authenticate });
       },
     },
   }),

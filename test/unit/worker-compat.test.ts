@@ -1,15 +1,19 @@
 // What the *.compat.ts files of the worker and the API assume of the pinned Node. Run these first when the pin moves.
+
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { globSync, readFileSync } from "node:fs";
 import { createServer } from "node:http";
+import { Socket } from "node:net";
 import { join } from "node:path";
 import { Writable } from "node:stream";
 import { test } from "node:test";
+import { connect as connectTls } from "node:tls";
 import { pathToFileURL } from "node:url";
 import { Agent } from "undici";
+import { native } from "../../native/index.ts";
 import { makeDirectory, repository } from "../support/server.ts";
 
 const tested = [];
@@ -251,6 +255,23 @@ compat(
     }
     assert.deepEqual(await Promise.all([work("held"), work()]), ["held", undefined]);
     assert.equal(storage.getStore(), undefined);
+  },
+);
+
+compat(
+  worker("endpoints/proxy/connecting-socket"),
+  "TLS sends nothing on a socket that is marked as connecting, and passes its connect event on",
+  async ({ url }) => {
+    const { connectingSocket } = await import(url);
+    const [ours, theirs] = native.socketPair();
+    const secure = connectTls({ socket: connectingSocket(ours) });
+    const peer = new Socket({ fd: theirs });
+    const receive = () => native.receive(theirs, Buffer.alloc(1), []);
+    await new Promise(process.nextTick);
+    assert.ok(receive() < 0);
+    await once(secure, "connect");
+    assert.equal(receive(), 1);
+    for (const socket of [secure, peer]) socket.destroy();
   },
 );
 

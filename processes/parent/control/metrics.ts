@@ -1,5 +1,5 @@
 // Prometheus's text format. A client library would want to do the counting itself, and that happens in the workers.
-import type { CertificateStatus, ProcessStatus, ResourceUsage } from "../../../ipc/control.ts";
+import type { AppStatus, CertificateStatus, ProcessStatus, ResourceUsage } from "../../../ipc/control.ts";
 import { LATENCY_BOUNDS, Slot, STATUS_CLASSES } from "../../../ipc/counters.ts";
 import { totals, workerTotals } from "./totals.ts";
 
@@ -35,6 +35,7 @@ export function metricsText(
   workers: number,
   processes: readonly ProcessStatus[],
   certificates: readonly CertificateStatus[],
+  apps: readonly AppStatus[],
 ): string {
   const counters = workerTotals.read();
   const at = (slot: number): number => counters[slot] ?? 0;
@@ -110,6 +111,18 @@ export function metricsText(
       "counter",
       "Workers replaced for exceeding worker_memory_max.",
       totals.workerReplacements,
+    ),
+    family(
+      "app_instances",
+      "gauge",
+      "Instances of an app that take requests.",
+      apps.map(({ name, serving }): Sample => [label("app", name), serving]),
+    ),
+    family(
+      "app_deaths_total",
+      "counter",
+      "Instances that ended while they served.",
+      apps.map(({ name, deaths }): Sample => [label("app", name), deaths]),
     ),
     family("reloads_total", "counter", "Reloads of the configuration.", [
       [label("outcome", "done"), totals.reloads],

@@ -1,9 +1,10 @@
 import { X509Certificate } from "node:crypto";
-import type { CertificateStatus, Location, ProcessStatus, Status } from "../../../ipc/control.ts";
+import type { AppStatus, CertificateStatus, Location, ProcessStatus, Status } from "../../../ipc/control.ts";
 import { Slot } from "../../../ipc/counters.ts";
 import type { Credentials } from "../../../ipc/messages.ts";
 import { secretsOf } from "../../../sandbox/secrets.ts";
 import { domainId, tlsDomains } from "../../../settings/queries.ts";
+import type { Apps } from "../apps/apps.ts";
 import type { Certificates } from "../certificates.ts";
 import { Child } from "../child.ts";
 import type { ClusterNode } from "../cluster/node.ts";
@@ -12,11 +13,12 @@ import type { Keymgr } from "../keymgr.ts";
 import { isOutOfDescriptors, usageOf } from "../resources.ts";
 import type { Fleet } from "../worker-services.ts";
 import { metricsText } from "./metrics.ts";
-import { requestsIn, workerTotals } from "./totals.ts";
+import { requestsIn, totals, workerTotals } from "./totals.ts";
 
 export interface Watched extends Pick<Fleet, "generations" | "serving"> {
   locations(): { current: Location; next: Location };
   keymgr: Keymgr;
+  apps: Apps;
   certificates: Certificates;
   node: ClusterNode | undefined;
 }
@@ -41,6 +43,7 @@ export class Monitor {
       requests: requestsIn(workerTotals.read()),
       processes: this.#processes(),
       certificates: this.#certificates(serving),
+      apps: this.#apps(),
       minions: this.#watched.node?.minions?.(),
       secrets: serving ? secretsOf(serving.settings) : [],
     };
@@ -48,7 +51,7 @@ export class Monitor {
 
   metrics(): string {
     const workers = this.#watched.generations().flatMap((generation) => generation.workers);
-    return metricsText(workers.length, this.#processes(), this.#certificates(this.#watched.serving()));
+    return metricsText(workers.length, this.#processes(), this.#certificates(this.#watched.serving()), this.#apps());
   }
 
   /** The reasons why a balancer should send no new clients here. Anyone may read them, so they name no domain. */
@@ -63,6 +66,7 @@ export class Monitor {
       accepting.length > 0 && accepting.every(({ child }) => isOutOfDescriptors(usageOf(child.pid ?? 0)));
     return [
       ...(isExhausted ? ["every worker is out of descriptors"] : []),
+      ...(this.#watched.apps.current.values().some(({ isDown }) => isDown) ? ["an app is not running"] : []),
       ...(minions?.every(({ workers }) => workers === 0) ? ["no minion is serving"] : []),
       ...(certificates.length > 0 && !this.#watched.keymgr.isRunning ? ["keymgr is not running"] : []),
       ...(certificates.some(({ expires }) => !expires) ? ["a domain has no certificate yet"] : []),
@@ -101,7 +105,17 @@ export class Monitor {
         requests: requestsIn(counters),
       };
     }
-    return basics;
+    const instances = this.#watched.apps.generations.flatMap((generation) => [...generation.instances]);
+    return { ...basics, state: instances.find(([instance]) => instance.child === child)?.[1] };
+  }
+
+  #apps(): AppStatus[] {
+    return [...this.#watched.apps.current].map(([name, { plan, serving }]) => ({
+      name,
+      instances: plan.app.instances,
+      serving,
+      deaths: totals.appDeaths.get(name) ?? 0,
+    }));
   }
 
   #certificates(generation: Generation | undefined): CertificateStatus[] {

@@ -8,9 +8,11 @@ import { log } from "../../../base/log.ts";
 import { type ControlAnswers, type ControlRequest, controlDirectories, isPrivateTo } from "../../../ipc/control.ts";
 import { isStaleSocket } from "../listeners.ts";
 
-const MAX_REQUEST = 64;
+const MAX_REQUEST = 256;
 
-export type ControlHandlers = { [R in ControlRequest]: () => ControlAnswers[R] | Promise<ControlAnswers[R]> };
+export type ControlHandlers = {
+  [R in ControlRequest]: (argument: string) => ControlAnswers[R] | Promise<ControlAnswers[R]>;
+};
 
 /** Listens where only this user and root can connect. Serving does not depend on it, so a failure is a warning. */
 export async function openControlSocket(handlers: ControlHandlers): Promise<void> {
@@ -58,9 +60,9 @@ function answer(socket: Socket, handlers: ControlHandlers): void {
     received += text;
     if (!received.includes("\n") && received.length < MAX_REQUEST) return;
     socket.removeAllListeners("data");
-    const request = received.trim();
+    const [request = "", argument = ""] = received.trim().split(" ");
     if (!Object.hasOwn(handlers, request)) return reply({ failure: "this server does not know that request" });
-    Promise.try<unknown, []>(handlers[request as ControlRequest]).then(
+    Promise.try<unknown, [string]>(handlers[request as ControlRequest], argument).then(
       (body) => reply({ body }),
       (error) => reply({ failure: messageOf(error) }),
     );

@@ -8,6 +8,8 @@ export const totals = {
   droppedServerLogLines: 0,
   workerDeaths: 0,
   workerReplacements: 0,
+  /** By name. */
+  appDeaths: new Map<string, number>(),
   reloads: 0,
   failedReloads: 0,
 };

@@ -6,6 +6,7 @@ import { createFilemap } from "../endpoints/files/filemap.ts";
 import { createHandlerEndpoint } from "../endpoints/handler/endpoint.ts";
 import type { MonitorPages } from "../endpoints/monitor/pages.ts";
 import { createMount } from "../endpoints/mount/mount.ts";
+import type { AppProxies } from "../endpoints/proxy/apps.ts";
 import { createProxy } from "../endpoints/proxy/proxy.ts";
 import type { Application } from "../runtime/application/application.ts";
 import { frontEndpoint } from "./front-endpoint.ts";
@@ -17,6 +18,7 @@ export interface EndpointContext {
   application: Application;
   assets: Assets;
   monitorPages: MonitorPages;
+  apps: AppProxies;
 }
 
 /** Throws if the route names something that the application does not have. */
@@ -27,7 +29,7 @@ export function createEndpoint(route: Route, context: EndpointContext): Endpoint
   return (settings.cluster.role === "front" ? frontEndpoint : minionEndpoint)(route, settings, application, target);
 }
 
-function createTarget(route: Route, { settings, application, assets, monitorPages }: EndpointContext): Endpoint {
+function createTarget(route: Route, { settings, application, assets, monitorPages, apps }: EndpointContext): Endpoint {
   const { target } = route;
   switch (target.kind) {
     case "handler":
@@ -39,6 +41,8 @@ function createTarget(route: Route, { settings, application, assets, monitorPage
       return followed(createMount(route.path, target.application, application));
     case "monitor":
       return monitorPages[target.page];
+    case "app":
+      return apps.createEndpoint(route.path, target, settings);
     case "proxy":
       return createProxy(route.path, target.upstreams, settings);
   }

@@ -1,0 +1,137 @@
+import { closeSync } from "node:fs";
+import type { LogFields, LogLevel } from "../../../base/log.ts";
+import { withTimeout } from "../../../base/timing.ts";
+import { native } from "../../../native/index.ts";
+import { built } from "../../../native/installation.ts";
+import { PORT_BROKER_DESCRIPTOR } from "../../../native/preload/descriptors.ts";
+import type { AppProgram } from "../../../sandbox/launch-app.ts";
+import type { Plan } from "../../../sandbox/plan.ts";
+import { Child } from "../child.ts";
+import { raiseOomScore } from "../resources.ts";
+import { makeTemporaryDirectory, removeTemporaryDirectory } from "./directories.ts";
+import type { AppPlan } from "./plan.ts";
+import { numberOf, type Port, Ports } from "./ports.ts";
+
+const KEPT_LINES = 20;
+const KEPT_CHARACTERS = 500;
+/** How long a port that is not the expected one is passed over: it may be for metrics, or a search for a free one. */
+const SETTLING_TIME = { first: 250, successor: 3000 };
+
+/** Remembers its last lines, to show why it did not start. */
+class AppChild extends Child {
+  readonly lastLines: string[] = [];
+
+  override log(level: LogLevel, message: string, fields?: LogFields): void {
+    if (this.lastLines.push(message.slice(0, KEPT_CHARACTERS)) > KEPT_LINES) this.lastLines.shift();
+    super.log(level, message, fields);
+  }
+}
+
+/** One process of an app, with whatever it starts. */
+export class Instance {
+  readonly child: AppChild;
+  /** Resolves, once nothing of it is left, with how it ended. */
+  readonly ended: Promise<string>;
+  /** The port that requests go to. Unset until it listens, and again while it does not. */
+  port?: Port;
+  /** Called when `port` has changed. */
+  onChange: () => void = () => {};
+  readonly #plan: AppPlan;
+  readonly #ports: Ports;
+  readonly #predecessorsPort: number | undefined;
+  readonly #listening = Promise.withResolvers<void>();
+  readonly #passedOver = new WeakSet<Port>();
+  #settling?: NodeJS.Timeout;
+
+  constructor(name: string, plan: AppPlan, predecessorsPort?: number) {
+    const { app, sandbox } = plan;
+    this.#plan = plan;
+    this.#predecessorsPort = predecessorsPort;
+    const [ours, theirs] = native.socketPair("packets");
+    let temporary: string | undefined;
+    try {
+      temporary = makeTemporaryDirectory(app.name, sandbox.user);
+      this.child = new AppChild(name, programOf(plan, temporary, theirs), withWritable(sandbox, temporary), {});
+    } catch (error) {
+      closeSync(ours);
+      if (temporary) removeTemporaryDirectory(temporary, sandbox.user);
+      throw error;
+    } finally {
+      closeSync(theirs);
+    }
+    raiseOomScore(this.child);
+    this.#ports = new Ports(ours, sandbox.policy.promises.includes("unix"), () => this.#choosePort());
+    this.ended = this.child.ended.then((ending) => {
+      this.#ports.close();
+      this.#choosePort();
+      removeTemporaryDirectory(temporary, sandbox.user);
+      return ending;
+    });
+  }
+
+  /** Resolves once it listens. Otherwise it is ended, and the error has its last lines. */
+  async start(): Promise<void> {
+    const timeout = this.#plan.settings.workers.startTimeout;
+    const death = this.ended.then((ending) => Promise.reject(new Error(`it ${ending} before it listened`)));
+    try {
+      const complaint = `it did not listen within ${timeout / 1000} s; see worker_start_timeout`;
+      await withTimeout(Promise.race([this.#listening.promise, death]), timeout, complaint);
+    } catch (error) {
+      this.child.kill();
+      await this.ended;
+      const lines = this.child.lastLines.map((line) => `\n${line}`).join("");
+      throw new Error(
+        `${this.child.name} did not start: ${(error as Error).message}${lines && `. Its last lines:${lines}`}`,
+      );
+    }
+  }
+
+  /** Sends SIGTERM, and kills it if it has not ended after `timeout`. */
+  async stop(timeout: number): Promise<void> {
+    this.child.kill("SIGTERM");
+    const timer = setTimeout(() => {
+      this.child.log("warn", `it is being killed, as it has not ended ${timeout / 1000} s after SIGTERM`);
+      this.child.kill();
+    }, timeout);
+    await this.ended;
+    clearTimeout(timer);
+  }
+
+  /** The one on $PORT, else its predecessor's, else the first with TLS, else the first. */
+  #choosePort(hasSettled: boolean = false): void {
+    const open = this.#ports.tcp;
+    const numbered = (wanted: number | undefined): Port | undefined =>
+      open.find(({ address }) => numberOf(address) === wanted);
+    const expected = numbered(Number(this.#plan.environment.PORT)) ?? numbered(this.#predecessorsPort);
+    const others = open.filter((port) => !this.#passedOver.has(port));
+    const fallback = others.find(({ isSecure }) => isSecure) ?? others[0];
+    const chosen = expected ?? (hasSettled || this.port ? fallback : undefined);
+
+    // Should the chosen one close, a port for metrics must not become public in its place.
+    for (const port of open)
+      if (chosen && numberOf(port.address) !== numberOf(chosen.address)) this.#passedOver.add(port);
+    if (chosen || !fallback) {
+      clearTimeout(this.#settling);
+      this.#settling = undefined;
+    } else {
+      const delay = SETTLING_TIME[this.#predecessorsPort === undefined ? "first" : "successor"];
+      this.#settling ??= setTimeout(() => this.#choosePort(true), delay);
+    }
+    if (chosen === this.port) return;
+    this.port = chosen;
+    if (chosen) this.#listening.resolve();
+    this.onChange();
+  }
+}
+
+function programOf({ app, environment }: AppPlan, temporary: string, portBroker: number): Omit<AppProgram, "title"> {
+  return {
+    command: ["--require", built("processes", "app", "main.cjs"), ...app.command],
+    environment: { HOME: temporary, TMPDIR: temporary, ...environment },
+    descriptors: new Map([[PORT_BROKER_DESCRIPTOR, portBroker]]),
+  };
+}
+
+function withWritable(plan: Plan, path: string): Plan {
+  return { ...plan, policy: { ...plan.policy, paths: [...plan.policy.paths, { path, access: "rw" }] } };
+}
