@@ -125,3 +125,29 @@ describe("pg.compat.ts", () => {
     assert.match(failure, /Unknown authentication/);
   });
 });
+
+describe("descriptor.compat.ts", () => {
+  test("a socket's _handle.fd is its connection, which outlives the socket once duplicated", async () => {
+    const printed = await runModule(`
+      import { once } from "node:events";
+      import { connect, createServer, Socket } from "node:net";
+      import { descriptorFrom } from "../../ipc/cluster/descriptor.compat.ts";
+
+      const server = createServer((socket) => new Socket({ fd: descriptorFrom(socket) }).end("handed over"));
+      await once(server.listen(0, "127.0.0.1"), "listening");
+      connect(server.address().port, "127.0.0.1").on("close", () => server.close()).pipe(process.stdout);`);
+    assert.equal(printed, "handed over");
+  });
+});
+
+describe("contextOf in native/tls.cc", () => {
+  test("a napi_value is a V8 handle, from which Node gives a secure context's SSL_CTX", async () => {
+    const printed = await runModule(`
+      import { createSecureContext } from "node:tls";
+      import { native } from "../../native/index.ts";
+
+      native.prepareContext(createSecureContext({ ca: [] }));
+      try { native.prepareContext({}); } catch (error) { console.log(error.message); }`);
+    assert.equal(printed, "expected a secure context");
+  });
+});
