@@ -169,7 +169,7 @@ describe("a stalled reader", () => {
 
   test("of both outputs keeps no signal from ending a server that failed to start", async (t) => {
     const wrapper = ["sh", "-c", 'mkfifo pipe && exec "$@" 9<>pipe >pipe 2>&1', "sh"];
-    const failing = `import { flood } from "./printer.ts"; flood(1000); throw new Error("broken");`;
+    const failing = `import { flood } from "./printer.ts"; flood(1000); throw new Error("more than a full pipe takes ".repeat(200));`;
     const config = site({
       global: "server local {\n unix socket\n tls no\n}\ndomain * {\n attach local\n accesslog log\n}",
     });
