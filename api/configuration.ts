@@ -29,7 +29,7 @@ type GlobalDirective =
   | `acme_${"provider" | "email" | "ca" | "challenge" | "profile" | "key_type" | "external_account"}`
   | `http_${"header_max" | "header_timeout" | "body_max" | "body_timeout" | "body_disk_offload" | "body_disk_path"}`
   | `http_${"keepalive_time" | "send_timeout" | "hsts_enable" | "request_limit" | "server_version" | "pretty_error"}`
-  | "http_media_type"
+  | `http_${"body_idle_timeout" | "body_min_rate" | "hsts_subdomains" | "media_type"}`
   | "http2"
   | "http2_max_streams"
   | `websocket_${"maxframe" | "timeout"}`

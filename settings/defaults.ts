@@ -2,6 +2,9 @@ import type { Privsep, Settings } from "./model.ts";
 
 const SECOND = 1000;
 export const ACCEPT_THRESHOLD = 16;
+/** These two are not in the settings, because an http_body_timeout that stands alone replaces them. */
+export const BODY_IDLE_TIMEOUT: number = 60 * SECOND;
+export const BODY_MIN_RATE = 256;
 
 const CIPHERS = [
   "TLS_AES_128_GCM_SHA256",
@@ -39,12 +42,12 @@ export function defaultSettings(directory: string): Settings {
       headerMax: 16 * 1024,
       headerTimeout: 10 * SECOND,
       bodyMax: 1_024_000,
-      bodyTimeout: 60 * SECOND,
       bodyDiskOffload: 0,
       bodyDiskPath: "tmp_files",
       keepAliveTime: 20 * SECOND,
       sendTimeout: 60 * SECOND,
       hstsMaxAge: 31_536_000,
+      hstsSubdomains: true,
       requestLimit: 10_000,
       serverVersion: "redoubt",
       prettyErrors: false,

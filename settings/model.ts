@@ -128,13 +128,18 @@ export interface HttpSettings {
   headerMax: number;
   headerTimeout: number;
   bodyMax: number;
-  bodyTimeout: number;
+  /** Each of these three is set only if it was given. */
+  bodyTimeout?: number;
+  bodyIdleTimeout?: number;
+  /** In bytes a second. */
+  bodyMinRate?: number;
   bodyDiskOffload: number;
   bodyDiskPath: string;
   keepAliveTime: number;
   sendTimeout: number;
   /** In seconds, as sent; 0 for none. */
   hstsMaxAge: number;
+  hstsSubdomains: boolean;
   requestLimit: number;
   serverVersion: string;
   prettyErrors: boolean;

@@ -1,8 +1,10 @@
 import { isIP } from "node:net";
 import { type Arguments, MAX_DURATION, MAX_TIMEOUT } from "../arguments.ts";
+import { BODY_IDLE_TIMEOUT, BODY_MIN_RATE } from "../defaults.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted } from "../errors.ts";
 import type { RateLimit } from "../model.ts";
+import { TIME_UNITS } from "../units.ts";
 
 const RATE_USAGE = "REQUESTS TIME [BURST]";
 
@@ -52,7 +54,22 @@ export const httpDirectives: Directive[] = [
       ["http", "bodyTimeout"],
       "TIME",
       (args) => args.duration(1, MAX_TIMEOUT),
-      "How long a request's body may take to arrive, in all.",
+      "How long a request's body may take to arrive, in all. It replaces the next two, unless one of them is given too.",
+      { byDefault: "No limit" },
+    ),
+    http_body_idle_timeout: setting(
+      ["http", "bodyIdleTimeout"],
+      "TIME",
+      (args) => args.duration(1, MAX_TIMEOUT),
+      "How long a request's body may stop, or how far it may fall behind `http_body_min_rate`.",
+      { byDefault: `\`${TIME_UNITS.format(BODY_IDLE_TIMEOUT)}\`` },
+    ),
+    http_body_min_rate: setting(
+      ["http", "bodyMinRate"],
+      "SIZE",
+      (args) => args.size(1),
+      "The bytes a second that a request's body must keep up.",
+      { byDefault: `\`${BODY_MIN_RATE}\`` },
     ),
     http_body_disk_offload: setting(
       ["http", "bodyDiskOffload"],
@@ -76,7 +93,7 @@ export const httpDirectives: Directive[] = [
       ["http", "sendTimeout"],
       "TIME",
       (args) => args.duration(),
-      "How long a client may go without taking any of its response.",
+      "How long a client may go without taking 16 KiB of its response.",
     ),
     http_hsts_enable: setting(
       ["http", "hstsMaxAge"],
@@ -84,6 +101,12 @@ export const httpDirectives: Directive[] = [
       (args) => Math.ceil(args.duration(0, Number.MAX_SAFE_INTEGER) / 1000),
       "The max-age of strict-transport-security; 0 leaves the header out.",
       { byDefault: ({ http }) => http.hstsMaxAge * 1000 },
+    ),
+    http_hsts_subdomains: setting(
+      ["http", "hstsSubdomains"],
+      "yes|no",
+      (args) => args.flag(),
+      "Adds includeSubDomains to it, so that browsers refuse plain HTTP on every name below the domain too.",
     ),
     http_request_limit: setting(
       ["http", "requestLimit"],

@@ -202,7 +202,13 @@ describe("limits of time and number", { concurrency: true }, () => {
 
   before(async () => {
     const global = `http_header_timeout 1\nhttp_body_timeout 1\nhttp_keepalive_time 1\nhttp_send_timeout 1\nhttp_pretty_error yes\nhttp_server_version test (1)`;
-    server = await startServer(suite, { app, config: site({ handlers, global }) });
+    const secure = "http_hsts_subdomains no\nserver secure {\n bind 127.0.0.1 0\n }\ndomain * {\n attach secure\n }";
+    server = await startServer(suite, { app, config: site({ handlers, global: `${global}\n${secure}` }) });
+  });
+
+  test("http_hsts_subdomains leaves includeSubDomains out", async () => {
+    const { headers } = await server.request("/", { server: "secure" });
+    assert.equal(headers["strict-transport-security"], "max-age=31536000");
   });
 
   for (const [what, start] of [

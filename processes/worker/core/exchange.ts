@@ -214,7 +214,7 @@ export abstract class Exchange {
 
   start(): void {
     this.isStarted = true;
-    this.body?.startClock(this.service.http.bodyTimeout);
+    this.body?.startClock(this.service.http, this.#awaitsContinue);
     this.service.serve(this);
   }
 

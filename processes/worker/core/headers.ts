@@ -54,7 +54,8 @@ export class StandardHeaders {
     this.#fixed = [["server", http.serverVersion]];
     if (isSecure) this.#fixed.push(["x-content-type-options", "nosniff"]);
     if (isSecure && http.hstsMaxAge > 0) {
-      this.#fixed.push(["strict-transport-security", `max-age=${http.hstsMaxAge}; includeSubDomains`]);
+      const scope = http.hstsSubdomains ? "; includeSubDomains" : "";
+      this.#fixed.push(["strict-transport-security", `max-age=${http.hstsMaxAge}${scope}`]);
     }
   }
 

@@ -1,6 +1,8 @@
 import { Readable } from "node:stream";
 import { RequestError } from "../../../api/request-error.ts";
 import { noteGarbage } from "../../../native/garbage.compat.ts";
+import type { HttpSettings } from "../../../settings/model.ts";
+import { BodyClock } from "./body-clock.ts";
 
 export interface BodySource {
   /** Called whenever the reader wants more. */
@@ -19,7 +21,9 @@ export class IncomingBody extends Readable {
   readonly #source: BodySource;
   readonly #limit: number;
   #received = 0;
-  #timer?: NodeJS.Timeout;
+  #clock?: BodyClock;
+  /** Whether the client has been made to wait, because the reader is behind. */
+  #isHeldBack = false;
 
   constructor(source: BodySource, declaredLength: number | undefined, limit: number) {
     super();
@@ -31,22 +35,24 @@ export class IncomingBody extends Readable {
   }
 
   /** Called when the request starts being served, so that time in a pipeline's queue does not count. */
-  startClock(timeout: number): void {
-    if (!this.isComplete && !this.destroyed)
-      this.#timer = setTimeout(() => this.fail(408, "the request's body took longer than http_body_timeout"), timeout);
+  startClock(http: HttpSettings, awaitsContinue: boolean): void {
+    if (this.isComplete || this.destroyed) return;
+    this.#clock = new BodyClock(http, (reason) => this.fail(408, reason));
+    if (this.#isHeldBack || awaitsContinue) this.#clock.pause();
   }
 
   receive(chunk: Buffer): void {
     if (this.destroyed) return;
     this.#received += chunk.length;
+    this.#clock?.received(chunk.length);
     noteGarbage(chunk.length);
     if (this.#received > this.#limit) this.fail(413, "the request's body is larger than http_body_max");
-    else if (!this.push(chunk)) this.#source.full();
+    else if (!this.push(chunk)) this.#holdBack();
   }
 
   complete(): void {
     if (this.destroyed) return;
-    clearTimeout(this.#timer);
+    this.#clock?.stop();
     this.isComplete = true;
     this.push(null);
   }
@@ -60,11 +66,19 @@ export class IncomingBody extends Readable {
   /** Fails the readers of a body that will never be complete. */
   abandon(status: number = 400, reason: string = "the request's body is incomplete"): void {
     if (this.isComplete) return;
-    clearTimeout(this.#timer);
+    this.#clock?.stop();
     this.destroy(new RequestError(status, reason));
   }
 
   override _read(): void {
+    this.#isHeldBack = false;
+    this.#clock?.resume();
     this.#source.wanted();
+  }
+
+  #holdBack(): void {
+    this.#isHeldBack = true;
+    this.#clock?.pause();
+    this.#source.full();
   }
 }
