@@ -43,7 +43,7 @@ describe("a CA that is slow to decide", () => {
       "outage.test": ({ step, order }) =>
         step === "authorization" && order.body.status === "ready" ? problem(503, "serverInternal") : undefined,
     };
-    server = await startAcmeServer(scope, ca, Object.keys(ca.intercept));
+    server = await startAcmeServer(scope, ca, Object.keys(ca.intercept), { lines: { "day.test": "metrics /metrics" } });
   });
 
   test("a pending challenge with a Retry-After of a day keeps its proof, and is polled", async () => {
@@ -54,7 +54,14 @@ describe("a CA that is slow to decide", () => {
     await assert.rejects(servedChain(server, "day.test", VALIDATOR), /unrecognized name/);
   });
 
-  test("so is an order that is being issued", () => whenServing(server, "issuing.test"));
+  test("a domain with no certificate has an expiry of 0 in the metrics", async () => {
+    const { text } = await server.request("/metrics", { servername: "day.test", headers: { host: "day.test" } });
+    assert.match(text, /^redoubt_certificate_expiry_timestamp_seconds{domain="hidden.test"} 0$/m);
+    assert.match(text, /^redoubt_certificate_expiry_timestamp_seconds{domain="day.test"} [1-9]\d{9}$/m);
+  });
+
+  test("an order that is being issued with a Retry-After of a day is polled", () =>
+    whenServing(server, "issuing.test"));
 
   test("the proof outlasts an attempt whose order can be resumed", async () => {
     await whenFailed(server, "outage.test");

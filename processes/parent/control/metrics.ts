@@ -49,15 +49,11 @@ export function metricsText(
     (_, index): Sample => [label("status", `${index + 1}xx`), at(Slot.responses + index)],
   );
   // A name on two servers would repeat its series, so the earlier expiry stands for both.
-  const expiries = [
-    ...Map.groupBy(
-      certificates.filter(({ expires }) => expires),
-      ({ domain }) => domain,
-    ),
-  ].map(
+  // With no certificate it is 0, so that an alert on the time left fires.
+  const expiries = [...Map.groupBy(certificates, ({ domain }) => domain)].map(
     ([domain, group]): Sample => [
       label("domain", domain),
-      Math.min(...group.map(({ expires = "" }) => Date.parse(expires) / 1000)),
+      Math.min(...group.map(({ expires }) => (expires ? Date.parse(expires) / 1000 : 0))),
     ],
   );
 
@@ -128,6 +124,11 @@ export function metricsText(
       [label("outcome", "done"), totals.reloads],
       [label("outcome", "failed"), totals.failedReloads],
     ]),
-    family("certificate_expiry_timestamp_seconds", "gauge", "When the served certificate expires.", expiries),
+    family(
+      "certificate_expiry_timestamp_seconds",
+      "gauge",
+      "When the served certificate expires; 0 if there is none.",
+      expiries,
+    ),
   ].join("");
 }
