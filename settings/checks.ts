@@ -3,7 +3,7 @@ import { checkAcme } from "./directives/acme.ts";
 import { quoted, SettingsError } from "./errors.ts";
 import type { Domain, Settings } from "./model.ts";
 import { lookUp } from "./names.ts";
-import { domainId } from "./queries.ts";
+import { domainId, tlsDomains } from "./queries.ts";
 
 /** deploy/container.conf adds it. If it counted, reloading an emptied file would close every real listener. */
 const HEALTH_SERVER = "container-health";
@@ -17,7 +17,7 @@ export function checkSettings(settings: Settings, file: string): void {
       throw new SettingsError(server.at, `server ${quoted(server.name)} listens nowhere; add "bind HOST PORT"`);
     }
     const isRaw = server.bindings.some(({ handler }) => handler);
-    if (isRaw && server.tls && !settings.domains.some((domain) => domain.server === server.name)) {
+    if (isRaw && server.tls && tlsDomains(settings).length === 0) {
       const remedy = `add "tls no", or a domain block with "attach ${server.name}"`;
       throw new SettingsError(server.at, `server ${quoted(server.name)} has TLS but no certificate; ${remedy}`);
     }

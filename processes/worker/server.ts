@@ -1,17 +1,16 @@
 // Assembles the path of a request for each `server` block: TLS, then HTTP and routing, or a raw protocol.
-import type { Server } from "../../settings/model.ts";
+import type { Server, Settings } from "../../settings/model.ts";
+import { tlsDomains } from "../../settings/queries.ts";
 import { rawProtocol } from "./endpoints/raw/protocol.ts";
 import type { SiteContext } from "./routing/site.ts";
 import { Site } from "./routing/site.ts";
 import type { Connection, ProtocolFactory } from "./transport/connection/connection.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
 import { Http2Connection } from "./transport/http2/connection.ts";
-import type { DomainContexts } from "./transport/tls/contexts.ts";
-import { TlsProtocolFactory } from "./transport/tls/handshake.ts";
+import { type DomainLookup, TlsProtocolFactory } from "./transport/tls/handshake.ts";
 import type { KeymgrLink } from "./transport/tls/keymgr-link.ts";
 
 export interface WorkerContext extends SiteContext {
-  contexts: DomainContexts;
   keymgr: KeymgrLink;
 }
 
@@ -27,17 +26,28 @@ function factoriesOf(server: Server, context: WorkerContext): ProtocolFactory[] 
   const site = new Site(server, context);
   const http1 = (connection: Connection): void => new Http1Connection(connection, site).start();
   const http2 = (connection: Connection): void => new Http2Connection(connection, site).start();
-  const factory = (byDefault: ProtocolFactory["start"], protocols = {}): ProtocolFactory =>
+  const factory = (domains: DomainLookup, byDefault: ProtocolFactory["start"], protocols = {}): ProtocolFactory =>
     server.tls
       ? new TlsProtocolFactory({
           settings: settings.tls,
-          domains: site.domains,
+          domains,
           contexts,
           keymgr,
           protocols,
           byDefault,
         })
       : { start: byDefault };
-  const http = factory(http1, { ...(settings.http.http2 && { h2: http2 }), "http/1.1": http1 });
-  return server.bindings.map(({ handler }) => (handler ? factory(rawProtocol(handler, application, settings)) : http));
+  const http = factory(site.domains, http1, { ...(settings.http.http2 && { h2: http2 }), "http/1.1": http1 });
+  const rawDomains = settings.domains.some((domain) => domain.server === server.name)
+    ? site.domains
+    : firstDomain(settings);
+  return server.bindings.map(({ handler }) =>
+    handler ? factory(rawDomains, rawProtocol(handler, application, settings)) : http,
+  );
+}
+
+/** As in Kore, a raw protocol on a server with no domain has the first domain's certificate and client_verify. */
+function firstDomain(settings: Settings): DomainLookup {
+  const [first] = tlsDomains(settings);
+  return { find: () => first, fallback: () => first };
 }

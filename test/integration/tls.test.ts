@@ -5,6 +5,7 @@ import { before, describe, test } from "node:test";
 import tls from "node:tls";
 import { makeCertificate, makeCrl } from "../support/certificates.ts";
 import { connectTls, curl, RawClient } from "../support/client.ts";
+import { connectHttp2, requestHttp2 } from "../support/http2.ts";
 import { needs } from "../support/prerequisites.ts";
 import { probeApp, probeHandlers } from "../support/probes.ts";
 import { launchServer, site, startServer, suiteScope } from "../support/server.ts";
@@ -203,13 +204,19 @@ describe("client certificates", () => {
       "staff.test": "client_verify ca.crt ca.crl\nclient_verify_depth 0\naccesslog access.log",
       "deep.test": "client_verify ca.crt",
       "other.test": "client_verify other.crt",
+      "twin.test": "client_verify ca.crt",
+      "shallow.test": "client_verify ca.crt\nclient_verify_depth 0",
+      "*.x.test": "",
+      "own.test": "",
     };
-    const pair = await makeCertificate();
+    const names = Object.keys(domains);
+    const [pair, own] = [await makeCertificate({ names }), await makeCertificate({ names })];
+    const raw = "server raw {\n bind 127.0.0.1 0 secure\n}";
     server = await startServer(suite, {
-      app: probeApp,
-      config: configOf(Object.entries(domains).map(([name, lines]) => domain(name, lines))),
+      app: `${probeApp}\nexport const secure = (connection) => connection.end(String(connection.serverName));`,
+      config: configOf(Object.entries(domains).map(([name, lines]) => domain(name, lines))) + raw,
       files: {
-        ...filesOf(Object.fromEntries(Object.keys(domains).map((name) => [name, pair]))),
+        ...filesOf(Object.fromEntries(Object.keys(domains).map((name) => [name, name === "own.test" ? own : pair]))),
         ...{ "ca.crt": root.cert, "other.crt": otherRoot.cert, "ca.crl": await makeCrl(root, []) },
       },
     });
@@ -234,6 +241,32 @@ describe("client certificates", () => {
   test("leaving out the server name, or naming another, does not get round verification", async () => {
     assert.equal((await as("direct", "", { host: "staff.test" })).status, 403);
     assert.equal((await as("stranger", "other.test", { host: "staff.test" })).status, 421);
+  });
+
+  test("HTTP/2 reuses a connection for a name with the same certificate and client verification", async (t) => {
+    const statuses = async (servername, hosts) => {
+      const session = await connectHttp2(t, server.url(), {
+        servername,
+        cert: clients.deep.cert,
+        key: clients.deep.key,
+      });
+      const ask = async (host) => (await requestHttp2(session, "/who", { headers: { ":authority": host } })).status;
+      assert.deepEqual(await Promise.all(Object.keys(hosts).map(ask)), Object.values(hosts), servername);
+    };
+    // A certificate's wildcard spans one label, and a domain's any number.
+    await statuses("a.x.test", { "b.x.test": 200, "open.test": 200, "c.b.x.test": 421, "own.test": 421 });
+    await statuses("a.x.test", { "deep.test": 421, "absent.test": 421 });
+    await statuses("deep.test", { "twin.test": 200, "shallow.test": 421, "other.test": 421, "staff.test": 421 });
+    await statuses("deep.test", { "open.test": 421 });
+  });
+
+  test("a raw protocol on a TLS server with no domain has the first domain's certificate", async () => {
+    const { serial } = await as("nobody", "open.test");
+    for (const servername of ["", "own.test", "any.test"]) {
+      const socket = await connectTls(server.port("raw"), { servername });
+      assert.equal(socket.getPeerX509Certificate().serialNumber, serial);
+      assert.equal(await new RawClient(socket).closed(), servername || "undefined");
+    }
   });
 
   test("a session does not carry a client into another domain", async () => {

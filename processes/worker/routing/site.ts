@@ -9,6 +9,7 @@ import { hostOf, splitAbsoluteForm } from "../core/target.ts";
 import { checkOffloading } from "../request/body/unnamed-file.ts";
 import { failWith } from "../request/response/failure.ts";
 import { answerChallenge } from "../transport/tls/challenges.ts";
+import type { DomainContexts } from "../transport/tls/contexts.ts";
 import { DomainTable } from "./domain-table.ts";
 import type { EndpointContext } from "./endpoints.ts";
 import { createEndpoint } from "./endpoints.ts";
@@ -21,6 +22,7 @@ const MAX_TARGET = 8192;
 /** What all of a worker's sites share. */
 export interface SiteContext extends EndpointContext {
   accessLogger: AccessLogger;
+  contexts: DomainContexts;
   /** Counted over all sites, for http_request_limit. */
   requests: { active: number };
 }
@@ -33,6 +35,7 @@ export class Site implements Service {
   readonly domains: DomainTable;
   readonly #routers = new Map<Domain, Router>();
   readonly #accessLogger: AccessLogger;
+  readonly #contexts: DomainContexts;
   readonly #requests: SiteContext["requests"];
   /** Reading the clock twice a request is worth it only if there is a metrics page. */
   readonly #measuresLatency: boolean;
@@ -49,6 +52,7 @@ export class Site implements Service {
     this.standardHeaders = new StandardHeaders(settings.http, server.tls);
     this.domains = new DomainTable(domains);
     this.#accessLogger = accessLogger;
+    this.#contexts = context.contexts;
     this.#requests = context.requests;
     this.#measuresLatency = targetsOf(settings, "monitor").some(({ page }) => page === "metrics");
     application.startAfter(checkOffloading(this.http));
@@ -112,12 +116,19 @@ export class Site implements Service {
     return undefined;
   }
 
+  #allowsReuse(serverName: string, domain: Domain | undefined, host: string): boolean {
+    const first = this.domains.find(serverName);
+    return Boolean(first && domain && this.#contexts.allowsReuse(first, domain, host, this.settings.tls));
+  }
+
   #admit({ connection, host, domain }: Exchange): number | undefined {
     const { tls } = connection;
-    if (tls?.serverName !== undefined && tls.serverName !== host) return 421;
+    const isReused = tls?.serverName !== undefined && tls.serverName !== host;
+    if (isReused && !this.#allowsReuse(tls.serverName ?? "", domain, host)) return 421;
     if (!domain) return 404;
     // Without SNI, the handshake was another domain's, and so was any CA that vouched for the client.
-    if (domain.clientVerify && (tls?.domainId !== domainId(domain) || !connection.clientCertificate)) return 403;
+    if (domain.clientVerify && !((isReused || tls?.domainId === domainId(domain)) && connection.clientCertificate))
+      return 403;
     return this.#requests.active > this.http.requestLimit ? 503 : undefined;
   }
 }

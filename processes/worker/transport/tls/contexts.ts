@@ -1,4 +1,5 @@
 import { hash, X509Certificate } from "node:crypto";
+import { isIP } from "node:net";
 import { createSecureContext, type SecureContext, type SecureContextOptions } from "node:tls";
 import { isDeepStrictEqual } from "node:util";
 import { failure } from "../../../../base/errors.ts";
@@ -23,6 +24,11 @@ export interface Identity {
   key: string;
 }
 
+export function covers({ certificate }: Identity, name: string): boolean {
+  if (!/^[\w.:-]+$/.test(name)) return false;
+  return (isIP(name) ? certificate.checkIP(name) : certificate.checkHost(name)) !== undefined;
+}
+
 export function createContext(settings: TlsSettings, options: SecureContextOptions = {}): SecureContext {
   let context: SecureContext;
   try {
@@ -45,7 +51,7 @@ export function createContext(settings: TlsSettings, options: SecureContextOptio
 
 /** Each domain's credentials. A context is made on first use, so that a thousand domains start quickly. */
 export class DomainContexts {
-  readonly #entries = new Map<string, { credentials: Credentials; identity?: Identity }>();
+  readonly #entries = new Map<string, { credentials: Credentials; identity?: Identity; digest?: string }>();
 
   /** Returns true if clients that were verified before might not be now. */
   install(domain: string, credentials: Credentials): boolean {
@@ -58,6 +64,23 @@ export class DomainContexts {
     const entry = this.#entries.get(domainId(domain));
     if (entry) entry.identity ??= createIdentity(domain, entry.credentials, settings);
     return entry?.identity;
+  }
+
+  /** RFC 9113 §9.1.1: whether a connection whose handshake was for `first` may carry a request for `host` too. */
+  allowsReuse(first: Domain, domain: Domain, host: string, settings: TlsSettings): boolean {
+    if (first !== domain && this.#digestOf(first) !== this.#digestOf(domain)) return false;
+    const identity = this.identityOf(domain, settings);
+    return identity !== undefined && covers(identity, host);
+  }
+
+  /** Of all that a handshake depends on. The paths count, so that a revocation closes either domain's connections. */
+  #digestOf(domain: Domain): string | undefined {
+    const entry = this.#entries.get(domainId(domain));
+    if (!entry) return undefined;
+    const { clientVerify, clientVerifyDepth } = domain;
+    const verification = clientVerify && [clientVerify.ca.path, clientVerify.crl?.path, clientVerifyDepth];
+    entry.digest ??= hash("sha256", JSON.stringify([entry.credentials, verification]));
+    return entry.digest;
   }
 }
 

@@ -1,4 +1,3 @@
-import { isIP } from "node:net";
 import type { SecureContext } from "node:tls";
 import { log, ThrottledLog } from "../../../../base/log.ts";
 import { Slot } from "../../../../ipc/counters.ts";
@@ -10,7 +9,7 @@ import { counters } from "../../core/counters.ts";
 import type { Connection, Protocol, ProtocolFactory } from "../connection/connection.ts";
 import { CHALLENGE_PROTOCOL, challengeIdentity } from "./challenges.ts";
 import { offeredProtocolsOf, serverNameOf } from "./client-hello.ts";
-import { createContext, type DomainContexts, type Identity } from "./contexts.ts";
+import { covers, createContext, type DomainContexts, type Identity } from "./contexts.ts";
 import type { KeymgrLink, SigningJob } from "./keymgr-link.ts";
 
 const MAX_HOST_NAME = 253;
@@ -18,7 +17,7 @@ const MAX_HOST_NAME = 253;
 const RETIREMENT_GRACE = 2000;
 const NO_SIGNATURE = new Uint8Array();
 
-interface DomainLookup {
+export interface DomainLookup {
   find(serverName: string): Domain | undefined;
   /** For a client that sends no server name. */
   fallback(connection: Connection): Domain | undefined;
@@ -152,9 +151,4 @@ class Handshake implements Protocol {
   received(): void {}
   peerEnded(): void {}
   drained(): void {}
-}
-
-function covers({ certificate }: Identity, name: string): boolean {
-  if (!/^[\w.:-]+$/.test(name)) return false;
-  return (isIP(name) ? certificate.checkIP(name) : certificate.checkHost(name)) !== undefined;
 }
