@@ -81,6 +81,8 @@ export abstract class Exchange {
   bytesSent = 0;
   /** On a front, the minion that answered. */
   node?: string;
+  /** The upstream that was tried last, as the configuration names it: its URL, or app:NAME. */
+  upstream?: string;
 
   readonly #head: ExchangeHead;
   #declaredLength?: number;

@@ -71,6 +71,7 @@ export class ProxyRequest {
   #attempt(mayReuse: boolean): void {
     const exchange = this.#exchange;
     const { isSecure, origin, path } = this.#upstream.address;
+    exchange.upstream = this.#upstream.url;
     const removed = path === undefined ? "/" : this.#prefix;
     // Servers refuse a Host that is not the name from the handshake.
     const headers = forwardedHeaders(exchange, removed, isSecure ? origin.slice("https://".length) : undefined);
