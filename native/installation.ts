@@ -1,9 +1,9 @@
 import { readFileSync } from "node:fs";
-import { findPackageJSON } from "node:module";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
+import { packageRootOf } from "../base/package-root.compat.ts";
 
 /** The package's directory, whether this code runs from source or from dist/. */
-export const installationRoot: string = dirname(findPackageJSON(import.meta.url) as string);
+export const installationRoot: string = packageRootOf(import.meta.url);
 
 /** The path of a build product. */
 export function built(...segments: string[]): string {

@@ -1,10 +1,11 @@
 // What the *.compat.ts files rely on in the runtime, which no documentation promises.
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
-import { join } from "node:path";
+import { globSync, readFileSync } from "node:fs";
+import { join, resolve } from "node:path";
 import { describe, test } from "node:test";
 import { promisify } from "node:util";
-import { makeDirectory } from "../support/server.ts";
+import { makeDirectory, repository } from "../support/server.ts";
 
 /** In a process of its own, since these patches cannot be undone. Resolves with what it printed. */
 async function runModule(source) {
@@ -149,5 +150,92 @@ describe("contextOf in native/tls.cc", () => {
       native.prepareContext(createSecureContext({ ca: [] }));
       try { native.prepareContext({}); } catch (error) { console.log(error.message); }`);
     assert.equal(printed, "expected a secure context");
+  });
+});
+
+describe("memory-usage.compat.ts", () => {
+  test("the replacement has the members of the original", async () => {
+    const printed = await runModule(`
+      import { replaceMemoryUsage } from "../../base/memory-usage.compat.ts";
+      const original = Object.keys(process.memoryUsage());
+      replaceMemoryUsage(() => 7);
+      const usage = process.memoryUsage();
+      console.log(JSON.stringify([original.filter((name) => !(usage[name] > 0)), usage.rss, process.memoryUsage.rss()]));`);
+    assert.equal(printed, "[[],7,7]");
+  });
+});
+
+describe("garbage.compat.ts", () => {
+  test("a flag gives it a collector for the young generation, and the application none", async () => {
+    const printed = await runModule(`
+      import { GCProfiler } from "node:v8";
+      import { runInNewContext } from "node:vm";
+      import { noteGarbage } from "../../native/garbage.compat.ts";
+      noteGarbage(2 ** 30);
+      const profiler = new GCProfiler();
+      profiler.start();
+      noteGarbage(2 ** 30);
+      console.log(profiler.stop().statistics.map(({ gcType }) => gcType).join(), typeof gc, runInNewContext("typeof gc"));`);
+    assert.match(printed, /^(Scavenge|MinorMarkSweep) undefined undefined$/);
+  });
+});
+
+describe("libseccomp.compat.ts", () => {
+  test("node:ffi passes strings, pointers and buffers", async () => {
+    const printed = await runModule(`
+      import { Action, compileProgram, syscallName, syscallNumber } from "../../native/libseccomp.compat.ts";
+      const number = syscallNumber("openat");
+      const comparisons = [{ index: 2, mask: 0xffff_ffffn, value: 0x1234_5678n }];
+      const program = compileProgram([{ number, comparisons }], Action.allow, Action.killProcess);
+      console.log(syscallName(number), syscallNumber("no_such_call"), program.includes("78563412", "hex"));`);
+    assert.equal(printed, "openat undefined true");
+  });
+});
+
+describe("package-root.compat.ts", () => {
+  test("findPackageJSON gives the nearest manifest above a module", async () => {
+    const { packageRootOf } = await import("../../base/package-root.compat.ts");
+    assert.equal(packageRootOf(import.meta.url), resolve(repository));
+  });
+});
+
+describe("app/node.compat.ts", () => {
+  test("the listen() of net.Server is that of a TLS server too, which alone has setSecureContext", async () => {
+    const printed = await runModule(`
+      import fs from "node:fs";
+      import { syncBuiltinESMExports } from "node:module";
+      import { announceTlsServers } from "../../processes/app/node.compat.ts";
+      const announced = [];
+      fs.writeSync = (_descriptor, text) => announced.push(text);
+      syncBuiltinESMExports();
+      announceTlsServers();
+      for (const name of ["http", "https"]) (await import("node:" + name)).createServer().listen(0, "127.0.0.1").unref();
+      process.stdout.write(announced.join());`);
+    assert.equal(printed, "T0");
+  });
+});
+
+describe("the source as a whole", () => {
+  const read = (path) => readFileSync(join(repository, path), "utf8");
+  const folders = "{api,base,cli,ipc,native,policies,processes,sandbox,settings}";
+  const sources = globSync(`${folders}/**/*.ts`, { cwd: repository });
+
+  test("every compat file is named in a test/unit/*compat.test.ts", () => {
+    const tests = globSync("test/unit/*compat.test.ts", { cwd: repository }).map(read).join();
+    const isNamed = (path) =>
+      tests.includes(path) || tests.includes(`worker("${path.replace(/^processes\/worker\/|\.compat\.ts$/g, "")}")`);
+    assert.deepEqual(
+      sources.filter((path) => path.endsWith(".compat.ts") && !isNamed(path)),
+      [],
+    );
+  });
+
+  test("no other file uses an interface that is known to be unstable", () => {
+    const unstable =
+      /["']node:(?:_|vfs|ffi|sea)\w*|process\.(?:binding|execve|reallyExit)|registerHooks|getCallSites|enterWith|findPackageJSON|stripTypeScriptTypes|syncBuiltinESMExports|setFlagsFromString|Symbol\.for\("(?:undici|nodejs)|\._(?!(?:read|writev?|final|destroy)\b)[a-z]\w*/g;
+    const uses = sources
+      .filter((path) => !path.endsWith(".compat.ts"))
+      .flatMap((path) => (read(path).match(unstable) ?? []).map((use) => `${path}: ${use}`));
+    assert.deepEqual(uses, []);
   });
 });

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { globSync, readFileSync } from "node:fs";
+import { closeSync, writeSync } from "node:fs";
 import { createServer } from "node:http";
 import { Socket } from "node:net";
 import { join } from "node:path";
@@ -13,14 +13,12 @@ import { test } from "node:test";
 import { connect as connectTls } from "node:tls";
 import { pathToFileURL } from "node:url";
 import { Agent } from "undici";
+import { Receiver } from "ws";
 import { native } from "../../native/index.ts";
 import { makeDirectory, repository } from "../support/server.ts";
 
-const tested = [];
-
 /** `check` imports the file itself, so that an interface that has gone fails that test alone. */
 function compat(file, assumption, check) {
-  tested.push(file);
   test(`${file}: ${assumption}`, { timeout: 30_000 }, async (t) => {
     const url = pathToFileURL(join(repository, file)).href;
     try {
@@ -81,7 +79,7 @@ compat(
       [`${chunked}\r\n1;${"a".repeat(20_000)}\r\n`, "HPE_CHUNK_EXTENSIONS_OVERFLOW"],
       [`${chunked}content-length: 1\r\n\r\n`, "HPE_INVALID_CONTENT_LENGTH"],
       ["PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", "HPE_PAUSED_H2_UPGRADE"],
-      ["GET / HTTP/1.1\r\nconnection: close\r\n\r\nGET", "HPE_CLOSED_CONNECTION"],
+      ["GET / HTTP/1.1\r\nconnection: close\r\n\r\nGET /", "HPE_CLOSED_CONNECTION"],
     ]) {
       const { result } = parse(text);
       assert.deepEqual([result.code, typeof result.bytesParsed], [code, "number"]);
@@ -105,7 +103,7 @@ compat(
       },
     });
     socket.complete = () => completions++;
-    const exchange = { method: "GET", path: "/shop/cart", query: "" };
+    const exchange = { method: "GET", target: "/shop/cart", path: "/shop/cart", sentPath: "/shop/cart", query: "" };
     const request = createRequest(exchange, "/shop/", socket, ["Accept", "a", "accept", "b"]);
     assert.deepEqual({ ...request.headers }, { accept: "a, b" });
     assert.deepEqual(await request.toArray(), []);
@@ -124,7 +122,7 @@ compat(
 
 compat(
   worker("endpoints/mount/listen-stub"),
-  "listen() can be replaced for HTTP and HTTPS servers alone",
+  "listen() and close() can be replaced for HTTP and HTTPS servers alone",
   ({ url }) => {
     const seen = inProcess(`
     import { once } from "node:events";
@@ -134,8 +132,8 @@ compat(
     for (const name of ["http", "https", "net"]) {
       const server = (await import("node:" + name)).createServer().listen(0, "127.0.0.1");
       await once(server, "listening");
-      seen[name] = server.address().port > 0;
-      server.unref();
+      seen[name] = process.getActiveResourcesInfo().includes("TCPServerWrap");
+      await new Promise((resolve, reject) => server.close((error) => (error ? reject(error) : resolve())));
     }
     console.log(JSON.stringify(seen));`);
     assert.deepEqual(seen, { http: false, https: false, net: true });
@@ -275,19 +273,53 @@ compat(
   },
 );
 
-const sources = globSync("{api,processes/worker}/**/*.ts", { cwd: repository });
+compat(
+  worker("endpoints/mount/server"),
+  "an existing server can be made to report its listeners' rejections, and keeps those listeners",
+  ({ url }) => {
+    const reported = inProcess(`
+      import { createServer } from "node:http";
+      import { captureRejections } from ${JSON.stringify(url)};
+      const server = createServer(() => Promise.reject("the listener's"));
+      captureRejections(server);
+      const report = server[Symbol.for("nodejs.rejection")];
+      server[Symbol.for("nodejs.rejection")] = report && ((...args) => console.log(JSON.stringify(args)));
+      server.emit("request", "the request");`);
+    assert.deepEqual(reported, ["the listener's", "request", "the request"]);
+  },
+);
 
-test("every compat file of the worker and the API is tested here", () => {
-  assert.deepEqual(sources.filter((path) => path.endsWith(".compat.ts")).sort(), tested.toSorted());
-});
+compat(
+  worker("endpoints/proxy/early-answer"),
+  "a socket whose failed write is held back still reads what its peer sent",
+  async ({ url }) => {
+    const { readBeforeFailing } = await import(url);
+    const [ours, theirs] = native.socketPair();
+    writeSync(theirs, "the answer");
+    closeSync(theirs);
+    const socket = new Socket({ fd: ours });
+    const chunks = [];
+    readBeforeFailing(socket);
+    socket.on("data", (chunk) => chunks.push(chunk)).on("error", () => {});
+    const error = await new Promise((resolve) => socket.write("the body", resolve));
+    assert.deepEqual([chunks.join(""), error?.code], ["the answer", "EPIPE"]);
+  },
+);
 
-test("no other file of theirs uses an interface that is known to be unstable", () => {
-  const unstable =
-    /node:(?:_|vfs|ffi)\w*|process\.binding|registerHooks|getCallSites|enterWith|syncBuiltinESMExports|setFlagsFromString|Symbol\.for\("(?:undici|nodejs)|\._(?!(?:read|writev?|final|destroy)\b)[a-z]\w*/g;
-  const uses = sources
-    .filter((path) => !path.endsWith(".compat.ts"))
-    .flatMap((path) =>
-      (readFileSync(join(repository, path), "utf8").match(unstable) ?? []).map((use) => `${path}: ${use}`),
-    );
-  assert.deepEqual(uses, []);
-});
+compat(
+  worker("endpoints/websocket/fragments"),
+  "ws keeps pending fragments and chunks in two lists, whose parts can be joined",
+  async ({ url }) => {
+    const { joinPendingParts } = await import(url);
+    const receiver = new Receiver({ maxFragments: 0, maxBufferedChunks: 0 });
+    const message = once(receiver, "message");
+    const fragments = Array.from({ length: 1000 }, (_, i) => [i === 0 ? 0x01 : 0x00, 1, 0x61]);
+    const lastFrameInChunks = [[0x80, 126, 1000 >> 8, 1000 & 0xff], ...Array(1000).fill([0x62])];
+    for (const bytes of [...fragments, ...lastFrameInChunks]) {
+      receiver.write(Buffer.from(bytes));
+      joinPendingParts({ _receiver: receiver });
+      assert.ok(receiver._fragments.length < 300 && receiver._buffers.length < 300);
+    }
+    assert.equal(String((await message)[0]), "a".repeat(1000) + "b".repeat(1000));
+  },
+);
