@@ -12,7 +12,7 @@ RUN npm "$([ -e package-lock.json ] && echo ci || echo install)" --include=dev -
 FROM toolchain AS libraries
 # The compilers are dependencies for the sake of installations from git.
 RUN npm prune --omit=dev --ignore-scripts && cd node_modules \
-  && rm -rf .bin typescript @typescript esbuild @esbuild node-linux-*/include
+  && rm -rf .bin typescript @typescript esbuild @esbuild @ts-morph node-linux-*/include
 
 FROM toolchain AS build
 COPY bin bin

@@ -64,7 +64,7 @@ export function projectDependencies(directory: string): Map<string, boolean> {
 
 export function serverDependencies(directory: string): Map<string, boolean> {
   const needs = dependenciesOf(manifestOf(directory));
-  for (const tool of ["esbuild", "typescript"]) needs.delete(tool);
+  for (const tool of ["esbuild", "typescript", "@ts-morph/common", "get-tsconfig"]) needs.delete(tool);
   return needs;
 }
 

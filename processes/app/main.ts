@@ -6,8 +6,10 @@
 import { isMainThread } from "node:worker_threads";
 import { writeOutputSynchronously } from "../../base/output.compat.ts";
 import { announceTlsServers, keepMemoryUsage, keepTitle } from "./node.compat.ts";
+import { supportTypeScript } from "./typescript/detect.ts";
 
 if (isMainThread) writeOutputSynchronously();
 keepTitle();
 announceTlsServers();
 keepMemoryUsage();
+supportTypeScript();

@@ -16,7 +16,7 @@ import { lendFiles } from "./file-lender.ts";
 import { codeDirectoriesFor, WORKER_PROGRAM } from "./worker.ts";
 
 /** Nobody knows yet which files are keys, so `configure` can read only what is named like code or a template. */
-const LENDABLE = /\.([cm]?[jt]s|json|node|wasm|html|css|sql)$/;
+const LENDABLE = /\.([cm]?[jt]s|[jt]sx|json|node|wasm|html|css|sql)$/;
 
 export interface Source extends LoadOptions {
   /** For the application. */

@@ -40,7 +40,7 @@ const PROJECT = {
   "assets/logo.txt": "an asset",
   "public/page.txt": "a page",
   "src/greeting.txt": "a file",
-  "src/sum.ts": "export const double = (n: number) => 2 * n;",
+  "src/sum.ts": "enum Factor { Two = 2 } export const double = (n: number) => Factor.Two * n;",
   "src/app.ts": `
     import { readFileSync } from "node:fs";
     import { createRequire } from "node:module";

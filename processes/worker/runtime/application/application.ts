@@ -13,7 +13,7 @@ import type { Exchange } from "../../core/exchange.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
 import { borrowedFiles } from "./borrowed-files.ts";
 import { declare } from "./declarations.ts";
-import { resolveApiName } from "./resolve-api.compat.ts";
+import { COMPILER, prepareImports } from "./modules.ts";
 
 type Exports = Record<string, unknown>;
 /** The slot of the log ring that records which handler is running. */
@@ -50,12 +50,15 @@ export class Application {
   }
 
   static async load({ settings, args, codeDirectories }: Assignment, ring: Marker): Promise<Application> {
-    resolveApiName(pathToFileURL(API));
+    const importModule = prepareImports(pathToFileURL(API), () =>
+      borrowedFiles.loadablePath(built(COMPILER), codeDirectories.libraries),
+    );
     const application = new Application(ring);
     process.on("exit", () => application.#noteHandlerAtExit());
     for (const { path, at, configures } of settings.modules) {
       try {
-        const exports = await import(pathToFileURL(borrowedFiles.loadablePath(path, codeDirectories.application)).href);
+        const url = pathToFileURL(borrowedFiles.loadablePath(path, codeDirectories.application));
+        const exports = await importModule(url.href);
         application.#modules.push(exports);
         if (configures) await application.#configure(exports, args, settings.directory);
       } catch (error) {
@@ -147,5 +150,5 @@ export class Application {
 /** A load error's stack, which shows the offending line, without the frames of Node's loader and of the server. */
 function describe(error: unknown): string {
   const stack = error instanceof Error ? error.stack : undefined;
-  return stack?.replace(/\n\s+at .*(node:internal|\/dist\/processes\/).*/g, "") ?? messageOf(error);
+  return stack?.replace(/\n\s+at .*(node:internal|\/dist\/(processes|base)\/).*/g, "") ?? messageOf(error);
 }

@@ -9,5 +9,5 @@ export interface CallSite {
 
 /** A frame of the current stack: 0 is the function that calls this, 1 is its caller, and so on. */
 export function callSite(depth: number): CallSite | undefined {
-  return getCallSites(depth + 2)[depth + 1];
+  return getCallSites(depth + 2, { sourceMap: true })[depth + 1];
 }

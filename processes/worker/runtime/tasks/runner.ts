@@ -1,6 +1,7 @@
 // Runs in a thread of the pool, and takes one job at a time. Nothing that it imports may need the addon.
 import { createRequire } from "node:module";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
 import { deserialize } from "node:v8";
 import { parentPort, receiveMessageOnPort, workerData } from "node:worker_threads";
 import type { Logger, pino } from "pino";
@@ -12,7 +13,7 @@ import { writeOutputSynchronously } from "../../../../base/output.compat.ts";
 import { hostNames } from "../../../../sandbox/host-names.ts";
 import { quoted, suggestion } from "../../../../settings/errors.ts";
 import { reportDeniedFiles } from "../application/denied-files.compat.ts";
-import { resolveApiName } from "../application/resolve-api.compat.ts";
+import { COMPILER, prepareImports } from "../application/modules.ts";
 import { ChannelEnd, copyOf } from "./channel.ts";
 import { packError } from "./errors.ts";
 import type { Envelope, Job, Outcome, Report, ThreadSetup } from "./protocol.ts";
@@ -41,7 +42,7 @@ function countActivities(): number {
 }
 
 async function load({ module, name }: Job): Promise<(input: unknown, channel: ChannelEnd) => unknown> {
-  const exports = await import(module);
+  const exports = await importModule(module);
   const table = Object.hasOwn(exports, name) ? exports : Object(exports["module.exports"]);
   if (Object.hasOwn(table, name) && typeof table[name] === "function") return table[name];
   throw new TypeError(`${module} exports no function ${quoted(name)}${suggestion(name, Object.keys(exports))}`);
@@ -74,5 +75,6 @@ Object.freeze(Object.assign(worker, setup.worker, { args: Object.freeze(setup.wo
 logger.provide(lazy(createLogger));
 sendLogTo((level, message, fields) => log[level](fields, message));
 reportDeniedFiles();
-resolveApiName(new URL("../../../../api/index.js", import.meta.url));
+const dist = new URL("../../../../", import.meta.url);
+const importModule = prepareImports(new URL("api/index.js", dist), () => fileURLToPath(new URL(COMPILER, dist)));
 parentPort?.on("message", run);
