@@ -1,5 +1,6 @@
 import { generateKeyPairSync, hash, type KeyObject } from "node:crypto";
 import { causeOf, codeOf, messageOf } from "../../base/errors.ts";
+import { certificateRequest, challengeCertificate } from "../../base/pki/x509.ts";
 import type { Channel } from "../../ipc/channel.ts";
 import type { AcmeConfig, Answer, Body, Dispatcher, Proof } from "../../ipc/messages.ts";
 import { AcmeAccount, type ExternalAccount } from "./acme-account.ts";
@@ -10,7 +11,6 @@ import type { ManagedCertificates } from "./managed-certificates.ts";
 import { pairWithNextKey, prepareNextKey, replacePair } from "./managed-pairs.ts";
 import type { Pair } from "./pairs.ts";
 import { refuse } from "./refusals.ts";
-import { certificateRequest, challengeCertificate } from "./x509.ts";
 
 const TOKEN = /^[\w-]{1,512}$/;
 

@@ -1,10 +1,10 @@
 import { generateKeyPairSync, X509Certificate } from "node:crypto";
 import { causeOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
+import { selfSignedCertificate } from "../../base/pki/x509.ts";
 import { StoreEntry } from "../../settings/queries.ts";
 import { type Pair, parsePair, pemOf } from "./pairs.ts";
 import { readStored, writeStored } from "./store.ts";
-import { selfSignedCertificate } from "./x509.ts";
 
 const DAY = 86_400_000;
 /** The longest that Apple's systems trust, less the day of back-dating. */

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { generateKeyPairSync, X509Certificate } from "node:crypto";
 import { test } from "node:test";
+import { selfSignedCertificate } from "../../base/pki/x509.ts";
 import { backOff, certificateId, DAY, HOUR, pauseAfterIssuance, renewalTime } from "../../processes/acme/schedule.ts";
-import { selfSignedCertificate } from "../../processes/keymgr/x509.ts";
 
 const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
 const lasting = (lifetime) =>

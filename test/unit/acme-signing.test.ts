@@ -3,10 +3,10 @@ import { generateKeyPairSync } from "node:crypto";
 import { existsSync } from "node:fs";
 import { test } from "node:test";
 import { sendLogTo } from "../../base/log.ts";
+import { certificateRequest } from "../../base/pki/x509.ts";
 import { AcmeService } from "../../processes/keymgr/acme-service.ts";
 import { Keyring } from "../../processes/keymgr/keyring.ts";
 import { ManagedCertificates } from "../../processes/keymgr/managed-certificates.ts";
-import { certificateRequest } from "../../processes/keymgr/x509.ts";
 import { makeDirectory } from "../support/server.ts";
 
 const CA = "https://ca.test";

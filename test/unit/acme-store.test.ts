@@ -3,9 +3,9 @@ import { createPublicKey } from "node:crypto";
 import fs from "node:fs";
 import { syncBuiltinESMExports } from "node:module";
 import { describe, test } from "node:test";
+import { selfSignedCertificate } from "../../base/pki/x509.ts";
 import { AcmeAccount } from "../../processes/keymgr/acme-account.ts";
 import { openPair, pairWithNextKey, prepareNextKey, replacePair } from "../../processes/keymgr/managed-pairs.ts";
-import { selfSignedCertificate } from "../../processes/keymgr/x509.ts";
 import { makeDirectory } from "../support/server.ts";
 
 const NAME = "a.test";

@@ -1,5 +1,6 @@
 // node-forge's X.509 interface knows only RSA, so structures are built with its ASN.1 module and signed by Node.
-import { createPublicKey, type KeyObject, randomBytes, sign, X509Certificate } from "node:crypto";
+// This handles private keys, so the parent must not import it.
+import { createPublicKey, hash, type KeyObject, randomBytes, sign, X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import type forge from "node-forge";
 import asn1 from "node-forge/lib/asn1.js";
@@ -9,8 +10,11 @@ const { Class, Type } = asn1;
 
 const Oid = {
   commonName: "2.5.4.3",
+  subjectKeyIdentifier: "2.5.29.14",
+  keyUsage: "2.5.29.15",
   subjectAltName: "2.5.29.17",
   basicConstraints: "2.5.29.19",
+  authorityKeyIdentifier: "2.5.29.35",
   extendedKeyUsage: "2.5.29.37",
   serverAuth: "1.3.6.1.5.5.7.3.1",
   acmeIdentifier: "1.3.6.1.5.5.7.1.31",
@@ -20,6 +24,7 @@ const Oid = {
 };
 const NameTag = { dns: 2, ip: 7 };
 const MAX_COMMON_NAME = 64;
+const KEY_IDENTIFIER_BYTES = 20;
 const DAY = 86_400_000;
 
 const primitive = (type: forge.asn1.Type, bytes: string): Node => asn1.create(Class.UNIVERSAL, type, false, bytes);
@@ -83,6 +88,12 @@ export function challengeCertificate(key: KeyObject, name: string, digest: Buffe
   return selfSignedCertificate(key, [name], new Date(Date.now() - DAY), new Date(Date.now() + DAY), [identifier]);
 }
 
+/** One side of a certificate. `key` is private. */
+export interface Party {
+  name: string;
+  key: KeyObject;
+}
+
 /** Returns PEM. */
 export function selfSignedCertificate(
   key: KeyObject,
@@ -91,25 +102,56 @@ export function selfSignedCertificate(
   until: Date,
   more: Node[] = [],
 ): string {
-  const subject = sequence(
-    set(sequence(oid(Oid.commonName), primitive(Type.UTF8, (names[0] ?? "").slice(0, MAX_COMMON_NAME)))),
-  );
-  const extensions = sequence(
+  const self = { name: names[0] ?? "", key };
+  return certificate(self, self, from, until, [...serverExtensions(names), ...more]);
+}
+
+/** A root that may sign servers' certificates, and no further CA. Returns PEM. */
+export function authorityCertificate(authority: Party, from: Date, until: Date): string {
+  // Bit 5 is keyCertSign. The first byte counts the unused bits.
+  const signsCertificates = primitive(Type.BITSTRING, "\x02\x04");
+  return certificate(authority, authority, from, until, [
+    extension(Oid.basicConstraints, sequence(primitive(Type.BOOLEAN, "\xff"), primitive(Type.INTEGER, "\0")), true),
+    extension(Oid.keyUsage, signsCertificates, true),
+    extension(Oid.extendedKeyUsage, sequence(oid(Oid.serverAuth))),
+    extension(Oid.subjectKeyIdentifier, octets(keyIdentifier(authority.key))),
+  ]);
+}
+
+/** Returns PEM. */
+export function issuedCertificate(server: Party, authority: Party, from: Date, until: Date): string {
+  const identifier = sequence(tagged(0, keyIdentifier(authority.key).toString("latin1")));
+  const extensions = [...serverExtensions([server.name]), extension(Oid.authorityKeyIdentifier, identifier)];
+  return certificate(server, authority, from, until, extensions);
+}
+
+function keyIdentifier(key: KeyObject): Buffer {
+  return hash("sha256", der(publicKeyInfo(key)), "buffer").subarray(0, KEY_IDENTIFIER_BYTES);
+}
+
+function serverExtensions(names: readonly string[]): Node[] {
+  return [
     alternativeNames(names),
     extension(Oid.basicConstraints, sequence()),
     extension(Oid.extendedKeyUsage, sequence(oid(Oid.serverAuth))),
-    ...more,
-  );
+  ];
+}
+
+function distinguishedName({ name }: Party): Node {
+  return sequence(set(sequence(oid(Oid.commonName), primitive(Type.UTF8, name.slice(0, MAX_COMMON_NAME)))));
+}
+
+function certificate(subject: Party, issuer: Party, from: Date, until: Date, extensions: Node[]): string {
   const content = sequence(
     tagged(0, [primitive(Type.INTEGER, "\x02")]),
     // The first byte keeps the serial number positive and its encoding minimal.
     primitive(Type.INTEGER, `\x01${randomBytes(15).toString("latin1")}`),
-    signatureAlgorithm(key),
-    subject,
+    signatureAlgorithm(issuer.key),
+    distinguishedName(issuer),
     sequence(time(from), time(until)),
-    subject,
-    publicKeyInfo(key),
-    tagged(3, [extensions]),
+    distinguishedName(subject),
+    publicKeyInfo(subject.key),
+    tagged(3, [sequence(...extensions)]),
   );
-  return new X509Certificate(signed(content, key)).toString();
+  return new X509Certificate(signed(content, issuer.key)).toString();
 }

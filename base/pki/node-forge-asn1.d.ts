@@ -1,4 +1,4 @@
-// Importing this module alone keeps the rest of node-forge out of keymgr.
+// Importing this module alone keeps the rest of node-forge out of keymgr and egress.
 declare module "node-forge/lib/asn1.js" {
   import type forge from "node-forge";
 
