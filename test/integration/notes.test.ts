@@ -5,7 +5,8 @@ import { buffer } from "node:stream/consumers";
 import { after, test } from "node:test";
 import WebSocket from "ws";
 import { needsChromium, openPage } from "../support/browser.ts";
-import { startPostgres } from "../support/postgres.ts";
+import { needsPostgres, startPostgres } from "../support/postgres.ts";
+import { skipFileIfUnmet } from "../support/prerequisites.ts";
 import { startExample } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
@@ -15,6 +16,7 @@ import { on, worker } from "redoubt";
 on("request", (req) => req.setHeader("x-worker", worker.id));
 `;
 
+await skipFileIfUnmet(needsPostgres);
 const postgres = await startPostgres({ after });
 const server = await startExample({ after }, "notes", {
   env: { DATABASE_URL: postgres.url, SESSION_SECRET: randomBytes(32).toString("base64") },

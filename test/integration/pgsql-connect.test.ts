@@ -8,8 +8,8 @@ import tls from "node:tls";
 import { makeCertificate } from "../support/certificates.ts";
 import { dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
 import { listening } from "../support/peers.ts";
-import { PASSWORD, startPostgres } from "../support/postgres.ts";
-import { needsRoot } from "../support/prerequisites.ts";
+import { needsPostgres, PASSWORD, startPostgres } from "../support/postgres.ts";
+import { needsRoot, skipFileIfUnmet } from "../support/prerequisites.ts";
 import { launchServer, makeDirectory, site, startServer, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
@@ -20,6 +20,7 @@ const files = { "ca.crt": authority.cert, "stranger.crt": stranger.cert };
 const certificate = await makeCertificate({ name: "localhost", issuer: authority });
 
 const suite = suiteScope();
+await skipFileIfUnmet(needsPostgres);
 const postgres = await startPostgres(suite, {
   certificate,
   hba: `hostnossl all secure all reject

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { before, describe, test } from "node:test";
 import { dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
-import { startPgBouncer } from "../support/pgbouncer.ts";
+import { needsPostgres, startPgBouncer } from "../support/pgbouncer.ts";
 import { startPostgres } from "../support/postgres.ts";
 import { needs } from "../support/prerequisites.ts";
 import { site, startServer, suiteScope } from "../support/server.ts";
@@ -43,7 +43,7 @@ const ODD = [
   "timezone = 'Asia/Kolkata'",
 ];
 
-describe("sessions", needs("pgbouncer"), () => {
+describe("sessions", { ...needsPostgres, ...needs("pgbouncer") }, () => {
   const scope = suiteScope();
   let postgres;
   let server;

@@ -6,7 +6,8 @@ import { afterEach, before, describe, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connectTls, RawClient } from "../support/client.ts";
 import { asHandler, beginHandler, dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
-import { PASSWORD, startPostgres } from "../support/postgres.ts";
+import { needsPostgres, PASSWORD, startPostgres } from "../support/postgres.ts";
+import { skipFileIfUnmet } from "../support/prerequisites.ts";
 import { site, startExample, startServer, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
@@ -48,6 +49,8 @@ async function block(t) {
   t.after(unblock);
   return unblock;
 }
+
+await skipFileIfUnmet(needsPostgres);
 
 before(async () => {
   postgres = await startPostgres(suite);

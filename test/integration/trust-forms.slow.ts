@@ -7,7 +7,7 @@ import { acmeSite, whenServing } from "../support/acme.ts";
 import { dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
 import { MockCa } from "../support/mock-ca.ts";
 import { OpensslDirectory, runAdvice } from "../support/openssl.ts";
-import { startPostgres } from "../support/postgres.ts";
+import { needsPostgres, startPostgres } from "../support/postgres.ts";
 import { needs } from "../support/prerequisites.ts";
 import { probeApp } from "../support/probes.ts";
 import { makeDirectory, runCommand, site, startServer, suiteScope } from "../support/server.ts";
@@ -143,7 +143,7 @@ describe("files of CAs and CRLs", needs("openssl", "setsid"), () => {
     assert.deepEqual([converted.status, converted.stderr], [0, ""]);
   });
 
-  test("proxy_ca and sslrootcert take each form", async (t) => {
+  test("proxy_ca and sslrootcert take each form", needsPostgres, async (t) => {
     const certificate = { cert: String(openssl.read("chain.crt")), key: String(openssl.read("leaf.key")) };
     const postgres = await startPostgres(t, { certificate });
     const upstream = https.createServer(certificate, (_req, res) => res.end("upstream"));

@@ -1,5 +1,7 @@
+import { once } from "node:events";
 import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { basename, delimiter, join } from "node:path";
+import { test } from "node:test";
 
 export const isRoot = process.getuid() === 0;
 
@@ -18,6 +20,16 @@ export function unless(isAvailable, reason) {
 export function needs(...programs) {
   const absent = programs.filter((name) => !findProgram(name));
   return unless(absent.length === 0, `needs ${absent.join(" and ")}`);
+}
+
+/** For a file whose set-up, at its top level, has such a need. */
+export async function skipFileIfUnmet(options) {
+  if (!options.skip) return;
+  test(basename(process.argv[1]), options);
+  await once(process, "beforeExit");
+  // The runner writes its report on that event too.
+  await new Promise(setImmediate);
+  process.exit();
 }
 
 /** As `unless`, for what the kernel or the hardware must offer. No CI can install that, so it skips there too. */
