@@ -23,6 +23,7 @@ type GlobalDirective =
   | "socket_backlog"
   | "pledge"
   | "unveil"
+  | "data"
   | "seccomp"
   | "seccomp_tracing"
   | `tls_${"version" | "cipher" | "handshake_timeout" | "ticket_rotation"}`

@@ -19,6 +19,10 @@ export const commands: Record<string, Entry> = {
   dev: { summary: "serve, and reload whenever a file is saved", load: () => import("./dev.ts"), needsSources: true },
   run: { summary: "serve", load: () => import("./run.ts") },
   check: { summary: "find what would keep the server from starting", load: () => import("./check.ts") },
+  learn: {
+    summary: "serve, and print the lines that the sandbox needs for the application",
+    load: () => import("./learn.ts"),
+  },
   reload: { summary: "have a running server read its configuration and code again", load: () => import("./reload.ts") },
   status: { summary: "show a running server's processes and certificates", load: () => import("./status.ts") },
   audit: { summary: "prove a running server's isolation", load: () => import("./audit.ts") },

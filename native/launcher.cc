@@ -214,6 +214,10 @@ int main(int, char** argv) {
     } else if (option == "--keep") {
       const int fd = integer();
       must(dup2(fd, integer()), "keep a descriptor");
+    } else if (option == "--open") {
+      const char* path = word();
+      const int fd = must(open(path, O_RDONLY | O_CLOEXEC), path);
+      must(dup2(fd, integer()), path);
     } else if (option == "--cover") {
       const char* directory = word();
       std::vector<std::string> paths(integer());

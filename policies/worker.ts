@@ -1,7 +1,7 @@
 import { tmpdir } from "node:os";
 import { codeDirectoriesOf } from "../sandbox/code-directories.ts";
 import type { PathGrant, Policy } from "../sandbox/policy.ts";
-import { socketPairs } from "../sandbox/promises.ts";
+import { packetPairs, socketPairs } from "../sandbox/promises.ts";
 import { allow, fromSettings } from "../sandbox/rules.ts";
 import { secretsOf } from "../sandbox/secrets.ts";
 import { parseConninfo } from "../settings/conninfo.ts";
@@ -23,7 +23,11 @@ export function workerPolicy(settings: Settings): Policy {
   ];
   return {
     // openat2 hides its flags from seccomp; Landlock still keeps it from writing.
-    rules: [...sandbox.rules.map(fromSettings), ...allow("accept4 openat2"), ...(apps.length > 0 ? socketPairs : [])],
+    rules: [
+      ...sandbox.rules.map(fromSettings),
+      ...allow("accept4 openat2"),
+      ...(apps.length > 0 ? socketPairs : packetPairs),
+    ],
     promises: ["stdio", "rpath", ...sandbox.promises],
     paths: [
       ...readable.map((path): PathGrant => ({ path, access: "r" })),

@@ -1,25 +1,27 @@
-// The parent's end of a child's filter: calls that no rule matched wait here to be failed and logged.
+// The parent's end of a child's filter: calls that no rule matched wait here to be failed and reported.
 import { closeSync } from "node:fs";
-import type { LogFields } from "../base/log.ts";
 import { type FilteredCall, native } from "../native/index.ts";
 import { syscallName } from "../native/libseccomp.compat.ts";
 import { promiseNames } from "../settings/promises.ts";
-import { promises } from "./promises.ts";
-import { matches } from "./rules.ts";
+import { promises, tcpClient, unixClient } from "./promises.ts";
+import { matches, type SyscallRule } from "./rules.ts";
+
+export interface DeniedCall {
+  syscall: string;
+  /** Node gives up at the first step of some things, whose name alone would puzzle. */
+  purpose?: string;
+  /** The line that allows it. */
+  remedy: string;
+  /** Set if that line lacks a path or a peer, which the program itself may be about to report. */
+  lacks?: "file" | "peer";
+}
 
 /** Returns a function that stops watching and closes the listener. */
-export function watchDenials(
-  listener: number,
-  tracing: boolean,
-  report: (message: string, fields: LogFields) => void,
-): () => void {
+export function watchDenials(listener: number, permits: boolean, report: (call: DeniedCall) => void): () => void {
   const watcher = new native.Watcher(listener, () => {
-    const call = native.answerFilteredCall(listener, tracing);
+    const call = native.answerFilteredCall(listener, permits);
     if (call === null) watcher.watch(false, false);
-    if (!call) return;
-    const syscall = syscallName(call.number);
-    const outcome = tracing ? `traced ${syscall}, which it would deny` : `denied ${syscall}`;
-    report(`the sandbox ${outcome}${purposeOf(syscall)}; to allow it, add: ${remedyFor(syscall, call)}`, { syscall });
+    if (call) report(describe(syscallName(call.number), call));
   });
   watcher.watch(true, false);
   return () => {
@@ -28,19 +30,17 @@ export function watchDenials(
   };
 }
 
-/** Node gives up at the first step of these, whose name alone would puzzle. */
-function purposeOf(syscall: string): string {
-  if (syscall === "socket") return " (needed to connect or listen)";
-  return startsProgram(syscall) ? " (needed to execve a program)" : "";
-}
-
-function startsProgram(syscall: string): boolean {
-  return ["socketpair", "clone", "fork", "vfork"].includes(syscall);
-}
-
-function remedyFor(syscall: string, call: FilteredCall): string {
-  if (startsProgram(syscall)) return "pledge proc exec";
-  const promise = promiseNames.find((name) => promises[name].some((rule) => matches(rule, syscall, call.args)));
-  if (promise === "wpath" || promise === "cpath") return "unveil PATH rw";
-  return promise ? `pledge ${promise}` : `seccomp allow ${syscall}`;
+function describe(syscall: string, { args }: FilteredCall): DeniedCall {
+  if (["socketpair", "clone", "fork", "vfork"].includes(syscall)) {
+    return { syscall, purpose: "needed to execve a program", remedy: "pledge proc exec" };
+  }
+  const isIn = (rules: SyscallRule[]): boolean => rules.some((rule) => matches(rule, syscall, args));
+  const purpose = syscall === "socket" ? "needed to connect or listen" : undefined;
+  if (isIn(tcpClient)) return { syscall, purpose, remedy: "outbound HOST PORT", lacks: "peer" };
+  if (isIn(unixClient)) return { syscall, purpose, remedy: "outbound unix:PATH", lacks: "peer" };
+  const promise = promiseNames.find((name) => isIn(promises[name]));
+  if (promise === "wpath" || promise === "cpath") return { syscall, remedy: "data DIRECTORY", lacks: "file" };
+  const remedy = promise ? `pledge ${promise}` : `seccomp allow ${syscall}`;
+  // Looking a name up takes a datagram socket.
+  return { syscall, purpose, remedy, lacks: syscall === "socket" ? "peer" : undefined };
 }

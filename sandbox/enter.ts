@@ -39,7 +39,11 @@ export function enterJail(jail: Jail): number | undefined {
   } catch (error) {
     throw failure(`enter ${jail.directory}`, error);
   }
-  if (jail.chroot) root = jail.directory;
+  if (jail.chroot) {
+    root = jail.directory;
+    // A program that is started in here would not find the library.
+    delete process.env.LD_PRELOAD;
+  }
   if (jail.user) becomeUser(jail.user);
   forgetWorkingDirectory();
   // Leaving root sheds them; whoever keeps their user must drop them.

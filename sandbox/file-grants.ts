@@ -48,6 +48,7 @@ export function grantsOf(policy: Policy): PathGrant[] {
     ...each("r", [...LIBRARIES, ...SYSTEM_FACTS, ...[process.env.NODE_EXTRA_CA_CERTS ?? []].flat()]),
     ...policy.paths,
     ...(executes ? each("rx", [...LIBRARIES, ...PROGRAMS, ...policy.paths.map(({ path }) => path)]) : []),
+    ...(policy.isLearning ? each("rx", [...LIBRARIES, ...PROGRAMS]) : []),
     ...(executes || policy.runtime ? each("rw", ["/dev/null"]) : []),
     ...(policy.promises.includes("getpw") ? each("r", ["/etc/passwd", "/etc/group"]) : []),
   ];
@@ -65,6 +66,7 @@ export class FileGrants {
       const real = realPathOf(path);
       this.#add(real, access, real);
     }
+    if (policy.isLearning) this.entries.push({ path: "/", access: "list", stats: statSync("/") });
   }
 
   /** Whether a process that was launched with these grants can read what is at `path` now. */

@@ -15,6 +15,15 @@ export interface Plan {
   chroot: boolean;
   /** Unset: the child keeps the parent's. */
   user?: User;
+  /** Set for a process that runs an application. */
+  application?: {
+    /** Unset for workers. */
+    app?: string;
+    remedies: Settings["remedies"];
+    isLearning: boolean;
+    /** Under `check`: the directories that the real sandbox would let it write in. */
+    pretendsToWrite?: string[];
+  };
   /** Layers that the host cannot give. */
   missing: string[];
   /** Layers that the operator turned off. */
@@ -26,7 +35,7 @@ export function planSandbox(settings: Settings, role: Role, policy: Policy, host
   const wantsChroot = root !== undefined && !skipChroot;
   const user = !skipRunas && host.canSwitchUser ? userOf(settings, role) : undefined;
   const draft = { policy, host, directory: rootOf(settings, role), user };
-  return fit(draft, { skipRunas, wantsChroot, runsApplication: role === "worker" });
+  return fit(role === "worker" ? forApplication(draft, settings) : draft, skipRunas, wantsChroot);
 }
 
 /** `user` is the app's own, which it becomes unless the workers keep theirs. It has no chroot: it needs its real paths. */
@@ -38,13 +47,19 @@ export function planAppSandbox(settings: Settings, app: App, user: User, policy:
     directory: app.directory.path,
     user: !skipRunas && host.canSwitchUser ? user : undefined,
   };
-  return fit(draft, { skipRunas, wantsChroot: false, runsApplication: true });
+  return fit(forApplication(draft, settings, app.name), skipRunas, false);
 }
 
-function fit(
-  draft: Pick<Plan, "policy" | "host" | "directory" | "user">,
-  { skipRunas, wantsChroot, runsApplication }: Record<"skipRunas" | "wantsChroot" | "runsApplication", boolean>,
-): Plan {
+type Draft = Omit<Plan, "chroot" | "missing" | "waived">;
+
+/** Under `learn`, system calls pass, and so do listing and starting programs. The parent opens files, and no key. */
+function forApplication(draft: Draft, { isLearning = false, remedies }: Settings, app?: string): Draft {
+  const { policy } = draft;
+  const application = { app, remedies, isLearning };
+  return { ...draft, application, policy: isLearning ? { ...policy, tracing: true, isLearning } : policy };
+}
+
+function fit(draft: Draft, skipRunas: boolean, wantsChroot: boolean): Plan {
   const { policy, host, user } = draft;
   if (host.hasSeccomp) requireLibseccomp();
 
@@ -55,7 +70,7 @@ function fit(
   if (wantsChroot && !host.canChroot) missing.push("chroot: start as root with SYS_CHROOT, or pass -n");
   if (!host.hasSeccomp) missing.push("seccomp: system calls are not filtered; it needs Linux 5.7");
   missing.push(...missingLandlock(policy, host.landlockVersion));
-  if (runsApplication && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_TRUNCATION) {
+  if (draft.application && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_TRUNCATION) {
     missing.push(
       "Landlock for truncation: workers can empty those of this user's files that they read; it needs Linux 6.2",
     );
@@ -64,7 +79,8 @@ function fit(
   const waived: string[] = [];
   if (host.isRoot && (skipRunas || user?.uid === 0))
     waived.push("user switch: children stay root, without capabilities");
-  if (policy.tracing) waived.push("seccomp: seccomp_tracing lets workers make every call that no rule denies");
+  if (policy.tracing && !policy.isLearning)
+    waived.push("seccomp: seccomp_tracing lets workers make every call that no rule denies");
 
   if (policy.runtime && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_SCOPES) {
     missing.push(

@@ -29,5 +29,7 @@ export interface Policy {
   destinations: Destination[];
   /** Unmatched calls are logged and allowed. */
   tracing: boolean;
+  /** It may also list any directory, and start the system's programs. */
+  isLearning?: boolean;
   dumpable: boolean;
 }

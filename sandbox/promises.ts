@@ -106,10 +106,12 @@ export const promises: Record<PromiseName, SyscallRule[]> = {
 export const tcpClient: SyscallRule[] = [...tcpSockets, ...allow("connect")];
 export const unixClient: SyscallRule[] = [...allow("socket", equals(0, Family.unix)), ...allow("connect")];
 
+const pairsOf = (type: number): SyscallRule[] => allow("socketpair", equals(0, Family.unix), masked(1, 0xf, type));
+
+/** The preloaded library makes one for the answer to each request. */
+export const packetPairs: SyscallRule[] = pairsOf(SocketType.packets);
 /** Not of datagrams: such a socket could send to any path. */
-export const socketPairs: SyscallRule[] = [SocketType.stream, SocketType.packets].flatMap((type) =>
-  allow("socketpair", equals(0, Family.unix), masked(1, 0xf, type)),
-);
+export const socketPairs: SyscallRule[] = [...pairsOf(SocketType.stream), ...packetPairs];
 
 /** What an ordinary Node program takes for granted. None of it reaches beyond the app's own processes and files. */
 export const nodeProgram: SyscallRule[] = [

@@ -12,6 +12,7 @@ export interface User {
 const DEFAULT_IDS = { worker: 65001, keymgr: 65002, acme: 65003, cluster: 65004 };
 
 export const READ = 4;
+export const WRITE = 2;
 export const ENTER = 1;
 
 function lookUp(name: string): User | undefined {
@@ -64,8 +65,9 @@ function ownerOfKoreStore(settings: Settings): User | undefined {
   }
 }
 
-/** Runs with another user's file permissions. A root without CAP_DAC_OVERRIDE has no other way in. */
-export function asUser<T>(user: User, action: () => T): T {
+/** Runs with another user's file permissions, if one is given. A root without CAP_DAC_OVERRIDE has no other way in. */
+export function asUser<T>(user: User | undefined, action: () => T): T {
+  if (!user) return action();
   const gid = process.getegid?.() ?? 0;
   process.setegid?.(user.gid);
   try {

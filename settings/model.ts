@@ -43,6 +43,10 @@ export interface Settings {
   domains: Domain[];
   validators: Validator[];
   authentications: Authentication[];
+  /** Set by `learn`: what the sandbox would deny is recorded and allowed. */
+  isLearning?: boolean;
+  /** How a denial says what to add. `serve` has no configuration, and so wants flags. */
+  remedies?: "directives" | "flags";
   /** From the command line. Unset on a single machine. */
   cluster?: ClusterSettings;
 }
@@ -94,7 +98,8 @@ export interface Privsep {
 export interface SandboxSettings {
   tracing: boolean;
   promises: PromiseName[];
-  unveiled: (LocatedPath & { access: "r" | "rw" })[];
+  /** With `isData`, a directory that is made for the workers if it is missing. */
+  unveiled: (LocatedPath & { access: "r" | "rw"; isData?: boolean })[];
   rules: SeccompRule[];
 }
 

@@ -2,7 +2,7 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { isAbsolute, join, resolve } from "node:path";
 import { causeOf } from "../base/errors.ts";
-import { isWithin } from "../base/paths.ts";
+import { isWithin, realPathOf } from "../base/paths.ts";
 import { parseConninfo } from "./conninfo.ts";
 import { quoted, SettingsError } from "./errors.ts";
 import { type App, type LocatedPath, type Role, type Settings, STANDARD_OUTPUT } from "./model.ts";
@@ -39,7 +39,9 @@ export function resolvePaths(settings: Settings): void {
     const { rootCertFile } = parseConninfo(database.conninfo);
     if (rootCertFile) database.ca = { path: underRoot(settings, "worker", rootCertFile), at: database.at };
   }
-  for (const entry of settings.sandbox.unveiled) entry.path = forWorkers(settings, entry.path, entry.at);
+  for (const entry of settings.sandbox.unveiled) {
+    entry.path = forWorkers(settings, entry.path, entry.at, entry.isData ? "data" : undefined);
+  }
   settings.http.bodyDiskPath = underRoot(settings, "worker", settings.http.bodyDiskPath);
   for (const app of settings.apps) resolveAppPaths(app, settings.directory);
 }
@@ -69,8 +71,9 @@ function underRoot(settings: Settings, role: Role, path: string): string {
 }
 
 /** A path that workers open themselves, and so must be able to reach. */
-function forWorkers(settings: Settings, written: string, at: string, kind?: "directory"): string {
-  const path = existing(underRoot(settings, "worker", written), at, kind);
+function forWorkers(settings: Settings, written: string, at: string, kind?: "directory" | "data"): string {
+  const placed = underRoot(settings, "worker", written);
+  const path = kind === "data" ? realPathOf(placed) : existing(placed, at, kind);
   const { root, skipChroot } = settings.privsep.worker;
   if (root && !skipChroot && !isWithin(path, root.path)) {
     throw new SettingsError(at, `${quoted(written)} lies outside the workers' root, ${root.path}; move it there`);

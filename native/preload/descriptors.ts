@@ -1,4 +1,6 @@
-// Where broker.cc looks for its sockets. Node leaves descriptors with such high numbers open for its children.
+// Where the library looks for its sockets. Node leaves descriptors with such high numbers open for its children.
 
 /** To the parent, which keeps an app's ports. */
 export const PORT_BROKER_DESCRIPTOR = 250;
+/** To the parent, which hears of denied files. */
+export const FILE_REPORT_DESCRIPTOR = 252;

@@ -2,20 +2,23 @@ import type { ChildProcess } from "node:child_process";
 import { closeSync } from "node:fs";
 import { failure } from "../../base/errors.ts";
 import type { LogLevel } from "../../base/log.ts";
-import { type LogFields, log, ThrottledLog } from "../../base/log.ts";
+import { type LogFields, log } from "../../base/log.ts";
 import { withTimeout } from "../../base/timing.ts";
+import type { Broker } from "../../ipc/broker.ts";
 import { Channel, ChannelClosed } from "../../ipc/channel.ts";
 import { Violation } from "../../ipc/frames.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { closeAll } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
+import { FILE_REPORT_DESCRIPTOR } from "../../native/preload/descriptors.ts";
 import { watchDenials } from "../../sandbox/denials.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
 import { jailFor, launch, type Program } from "../../sandbox/launch.ts";
 import { type AppProgram, launchApp } from "../../sandbox/launch-app.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { ChildOutput } from "./child-output.ts";
-import { totals } from "./control/totals.ts";
+import { Denials } from "./denials/denials.ts";
+import { answerFileReports } from "./denials/file-reports.ts";
 import { killDescendants } from "./descendants.ts";
 
 const FRAME_LIMIT = 4 * 1024 * 1024;
@@ -23,7 +26,7 @@ const FRAME_LIMIT = 4 * 1024 * 1024;
 const GRACE = 500;
 const STOP_TIMEOUT = 1000;
 /** More than starting a child takes at any one time. */
-const DESCRIPTORS_TO_START = 12;
+const DESCRIPTORS_TO_START = 14;
 
 /** One confined child process: its channel, its output and its denied calls. */
 export class Child {
@@ -34,15 +37,17 @@ export class Child {
   readonly startedAt: number = performance.now();
   readonly channel: Channel;
   readonly grants: FileGrants;
+  readonly denials: Denials;
   /** Resolves, once all its output is logged, with how it ended: "exited with status 1". */
   readonly ended: Promise<string>;
   readonly #process: ChildProcess;
   readonly #output: ChildOutput;
+  readonly #fileReports?: Broker;
   #stopWatchingDenials?: () => void;
 
   constructor(
     name: string,
-    program: Omit<Program, "title"> | Omit<AppProgram, "title">,
+    program: (Omit<Program, "title"> | Omit<AppProgram, "title">) & { reportsFiles?: boolean },
     plan: Plan,
     dispatcher: Dispatcher,
     grants: FileGrants = new FileGrants(plan.policy),
@@ -51,19 +56,24 @@ export class Child {
     this.plan = plan;
     this.grants = grants;
     requireDescriptors(name);
+    this.denials = new Denials(plan, (message, fields) => this.log("warn", message, fields));
     const [ours, theirs] = native.socketPair();
+    const [reports, theirReports] = program.reportsFiles ? native.socketPair("packets") : [];
     try {
-      const title = `redoubt: ${name}`;
+      const descriptors = new Map(program.descriptors);
+      if (theirReports !== undefined) descriptors.set(FILE_REPORT_DESCRIPTOR, theirReports);
+      const given = { title: `redoubt: ${name}`, descriptors };
       this.#process =
         "command" in program
-          ? launchApp({ ...program, title }, plan, grants, theirs)
-          : launch({ ...program, title }, plan, grants, theirs);
+          ? launchApp({ ...program, ...given }, plan, grants, theirs)
+          : launch({ ...program, ...given }, plan, grants, theirs);
     } catch (error) {
-      closeSync(ours);
+      closeAll([ours, reports ?? []].flat());
       throw failure(`start ${name}`, error);
     } finally {
-      closeSync(theirs);
+      closeAll([theirs, theirReports ?? []].flat());
     }
+    if (reports !== undefined) this.#fileReports = answerFileReports(reports, plan, this.denials);
     this.channel = new Channel(ours, {
       frameLimit: FRAME_LIMIT,
       dispatcher: {
@@ -141,6 +151,8 @@ export class Child {
     this.channel.readRemaining();
     this.channel.close();
     this.#stopWatchingDenials?.();
+    this.#fileReports?.close();
+    this.denials.flush();
     await this.#output.finish();
     return ending;
   }
@@ -150,11 +162,7 @@ export class Child {
       closeSync(listener);
       throw new Violation("a second seccomp filter");
     }
-    const denials = new ThrottledLog("system calls", (message, fields) => this.log("warn", message, fields));
-    this.#stopWatchingDenials = watchDenials(listener, this.plan.policy.tracing, (message, fields) => {
-      totals.deniedCalls++;
-      denials.write(message, fields);
-    });
+    this.#stopWatchingDenials = watchDenials(listener, this.plan.policy.tracing, (call) => this.denials.call(call));
   }
 }
 

@@ -63,10 +63,15 @@ async function loadApplication(given: Settings, plan: Plan, args: string[]): Pro
   settings.workers.affinity = false;
   // The directory for bodies may be yet to be made.
   settings.http.bodyDiskOffload = 0;
+  const pretendsToWrite = plan.policy.paths.filter(({ access }) => access === "rw").map(({ path }) => path);
   const loadBoard = createLoadBoard(0);
   const worker = new Worker({
     assignment: { id: 0, count: 0, settings, args, codeDirectories: codeDirectoriesFor(settings) },
-    plan: { ...plan, policy: sealed(plan.policy) },
+    plan: {
+      ...plan,
+      policy: sealed(plan.policy),
+      application: plan.application && { ...plan.application, pretendsToWrite },
+    },
     listeners: [],
     accessLogs: [],
     loadBoard,

@@ -9,9 +9,10 @@ import type { Host } from "../../sandbox/host.ts";
 import { type Plan, planSandbox } from "../../sandbox/plan.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
-import type { Settings } from "../../settings/model.ts";
+import type { LocatedPath, Settings } from "../../settings/model.ts";
 import { acmeNames, keyStoreOf, rootOf, StoreEntry, tlsDomains } from "../../settings/queries.ts";
 import { type AppPlan, planApps } from "./apps/plan.ts";
+import { checkData, prepareData } from "./data-directories.ts";
 
 export interface Plans {
   worker: Plan;
@@ -31,6 +32,7 @@ export function draftSandboxes({ settings, files }: Configured, host: Host): Pla
   const needsKeys = acme || settings.servers.some((server) => server.tls);
   const keymgr = needsKeys ? planSandbox(settings, "keymgr", policies.keymgr(settings), host) : undefined;
 
+  checkData(dataOfWorkers(settings), worker);
   const apps = planApps(settings, files, host);
 
   const plans = [worker, keymgr, acme, ...apps.map(({ sandbox }) => sandbox)].filter((plan) => plan !== undefined);
@@ -55,12 +57,17 @@ export function planSandboxes(loaded: Configured, host: Host): Plans {
   } catch (error) {
     throw failure(`http_body_disk_path: cannot make ${bodyDiskPath}`, error);
   }
+  prepareData(dataOfWorkers(settings), worker, settings);
   for (const path of new FileGrants(worker.policy).splitWritable) {
     log.warn(
       `a key lies beneath ${path}, so workers cannot make files directly in it; unveil a directory without keys`,
     );
   }
   return { worker, keymgr: keymgr && withStore(keymgr, settings), acme, apps };
+}
+
+function dataOfWorkers({ sandbox }: Settings): LocatedPath[] {
+  return sandbox.unveiled.filter(({ isData }) => isData);
 }
 
 /** It needs no files, so unless it has a root of its own, it gets the one directory that holds only its code. */

@@ -77,6 +77,7 @@ export class Worker {
     this.#ring = new RingReader(native.mapSharedMemory(this.#ringFd));
     const program = {
       ...WORKER_PROGRAM,
+      reportsFiles: true,
       cpu: affinity ? id - 1 : undefined,
       descriptorLimit: descriptorLimit && descriptorLimit + given,
     };

@@ -10,7 +10,6 @@ import type { Assignment } from "../../ipc/messages.ts";
 import { useMediaTypes } from "./endpoints/files/media-types.ts";
 import { stubListen } from "./endpoints/mount/listen-stub.compat.ts";
 import { setUpWebSockets } from "./endpoints/websocket/setup.ts";
-import { reportDeniedFiles } from "./runtime/application/denied-files.compat.ts";
 import { libraries } from "./runtime/application/libraries.ts";
 import type { WorkerLifeCycle } from "./runtime/life-cycle/life-cycle.ts";
 import { lazyLogger } from "./runtime/life-cycle/logger.ts";
@@ -31,7 +30,6 @@ export function provideApi(assignment: Assignment, { parent, lifeCycle, mail, co
   Object.freeze(Object.assign(worker, { id, count, args: Object.freeze(args) }));
   libraries.directories = codeDirectories.libraries;
   useMediaTypes(settings.files);
-  reportDeniedFiles();
   stubListen(settings);
   setUpWebSockets(parent);
   setUpDatabases(settings);

@@ -87,6 +87,11 @@ export const sandboxDirectives: Directive[] = [
       summary: "Lets workers read, or read and write, a file or all beneath a directory. Repeatable.",
       apply: (args, { sandbox }) => sandbox.unveiled.push(readUnveiled(args)),
     },
+    data: {
+      usage: "DIRECTORY",
+      summary: "A directory that workers own and may write in. It is made if it is missing. Repeatable.",
+      apply: (args, { sandbox }) => sandbox.unveiled.push({ ...args.solePath(), access: "rw", isData: true }),
+    },
     seccomp: {
       usage: "allow|deny[_arg|_flag|_mask] CALL [INDEX VALUE] [ERRNO]",
       summary: "Adds a rule ahead of the workers' built-in filter. The first rule that matches wins. Repeatable.",

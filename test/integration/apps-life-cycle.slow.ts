@@ -345,7 +345,7 @@ test("taking data over follows no link, and leaves others' directories alone", n
   server.write({ "redoubt.conf": siteWithApps({ shop: "data ../elsewhere" }) });
   assert.match(
     (await reload(server)).stderr,
-    /belongs to user 0, not to the app; run: chown -R \d+:\d+ \S+elsewhere, or add: runas 0/,
+    /belongs to user 0, not to user \d+; run: chown -R \d+:\d+ \S+elsewhere, or add: runas 0/,
   );
 });
 

@@ -127,6 +127,7 @@ test("a server ends with the program that started it", async () => {
 test("the Configuration type has a method for every directive", async () => {
   const blocks = {
     global: "Configuration",
+    app: "AppBlock",
     server: "ServerBlock",
     domain: "DomainBlock",
     route: "RouteBlock",

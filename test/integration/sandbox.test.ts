@@ -72,13 +72,13 @@ describe("with no sandbox directive", () => {
   test("a key beside the application cannot be read, nor an old one beside that", async () => {
     assert.deepEqual(await attempt(server, `fs.readFileSync("cert/key.pem")`), { error: "EACCES" });
     assert.deepEqual(await attempt(server, `fs.promises.readFile("cert/key.old")`), { error: "EACCES" });
-    await server.waitForLog(/denied open of "cert\/key.pem"/);
+    await server.waitForLog(/denied reading ".*cert\/key.pem"; it holds a key/);
   });
 
   test("other files cannot be read, and none can be written", async () => {
     assert.deepEqual(await attempt(server, `fs.readFileSync("${outside}/notes.txt")`), { error: "EACCES" });
     assert.deepEqual(await attempt(server, `fs.writeFileSync("/tmp/redoubt-escape", "")`), { error: "EPERM" });
-    await server.waitForLog(/denied openat; .* unveil PATH rw/);
+    await server.waitForLog(/denied writing "\/tmp\/redoubt-escape"; /);
   });
 
   test("keymgr's memory and the parent's environment are closed", async () => {
@@ -92,7 +92,7 @@ describe("with no sandbox directive", () => {
     assert.deepEqual(await attempt(server, `child_process.execFileSync("/bin/true")`), { error: "EPERM" });
     await server.waitForLog(/denied .*execve.*: pledge proc exec$/);
     assert.deepEqual(await attempt(server, await listen(t)), { error: "EPERM" });
-    await server.waitForLog(/denied socket .*: pledge inet$/);
+    await server.waitForLog(/denied socket .*: outbound HOST PORT$/);
     assert.deepEqual(await attempt(server, `process.kill(process.ppid, "SIGTERM")`), { error: "EPERM" });
     assert.equal((await server.waitForLog(/denied kill/)).process, "worker 1");
     assert.equal((await server.request("/hello")).text, "hello");

@@ -81,7 +81,7 @@ test("by default nothing connects or runs, and each refusal names its directive"
   const { code, message } = await invoke(server, "call", `http://127.0.0.1:${web.port}/`);
   assert.deepEqual([code, message.split("add: ")[1]], ["denied", `outbound 127.0.0.1 ${web.port}`]);
   assert.equal((await invoke(server, "plain", `http://127.0.0.1:${web.port}/`)).cause, "EPERM");
-  await server.waitForLog(/denied socket.*add: pledge inet/);
+  await server.waitForLog(/denied socket.*add: outbound HOST PORT/);
   assert.equal((await invoke(server, "run", "/bin/true", [], {})).code, "EPERM");
   await server.waitForLog(/add: pledge proc exec/);
 });

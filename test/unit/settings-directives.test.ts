@@ -22,6 +22,7 @@ test("writing a documented default changes nothing", () => {
   const places = {
     global: (line) => withServer(line),
     server: (line) => `server main {\nbind ::1 1\n${line}\n}`,
+    app: (line) => withServer(`app shop {\nrun server.js\n${line}\n}`),
     domain: (line) => inDomain(line),
     route: (line) => inDomain(route("/", line)),
   };

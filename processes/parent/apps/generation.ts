@@ -4,8 +4,8 @@ import { log } from "../../../base/log.ts";
 import { mebibytes } from "../../../base/sizes.ts";
 import { BackOff } from "../../../base/timing.ts";
 import { totals } from "../control/totals.ts";
+import { prepareData } from "../data-directories.ts";
 import { memoryOfSession, watchMemory } from "../resources.ts";
-import { prepareData } from "./directories.ts";
 import { Instance } from "./instance.ts";
 import type { AppPlan } from "./plan.ts";
 import { numberOf } from "./ports.ts";
@@ -70,7 +70,7 @@ export class AppGeneration {
 
   /** Resolves once every instance listens. They get no request until `serve`. */
   async start(): Promise<void> {
-    prepareData(this.plan.app, this.plan.sandbox.user, this.plan.settings);
+    prepareData(this.plan.app.data, this.plan.sandbox, this.plan.settings);
     const outcomes = await Promise.allSettled(
       this.#slots.map(async (slot) => {
         slot.isFailing = true;

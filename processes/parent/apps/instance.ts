@@ -8,9 +8,9 @@ import type { AppProgram } from "../../../sandbox/launch-app.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { Child } from "../child.ts";
 import { raiseOomScore } from "../resources.ts";
-import { makeTemporaryDirectory, removeTemporaryDirectory } from "./directories.ts";
 import type { AppPlan } from "./plan.ts";
 import { numberOf, type Port, Ports } from "./ports.ts";
+import { makeTemporaryDirectory, removeTemporaryDirectory } from "./temporary-directory.ts";
 
 const KEPT_LINES = 20;
 const KEPT_CHARACTERS = 500;
@@ -51,7 +51,12 @@ export class Instance {
     let temporary: string | undefined;
     try {
       temporary = makeTemporaryDirectory(app.name, sandbox.user);
-      this.child = new AppChild(name, programOf(plan, temporary, theirs), withWritable(sandbox, temporary), {});
+      this.child = new AppChild(
+        name,
+        { ...programOf(plan, temporary, theirs), reportsFiles: true },
+        withWritable(sandbox, temporary),
+        {},
+      );
     } catch (error) {
       closeSync(ours);
       if (temporary) removeTemporaryDirectory(temporary, sandbox.user);

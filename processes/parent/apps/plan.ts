@@ -17,8 +17,8 @@ import type { LoadedSettings } from "../../../settings/load.ts";
 import type { App, LocatedPath, Settings } from "../../../settings/model.ts";
 import { lookUp } from "../../../settings/names.ts";
 import { writablePathsOf } from "../../../settings/queries.ts";
+import { checkData } from "../data-directories.ts";
 import { openToRead } from "../operator-files.ts";
-import { checkData } from "./directories.ts";
 
 /** What most programs fall back on, so an app that ignores the variable tends to agree with it. */
 const DEFAULT_PORT = "3000";
@@ -45,7 +45,7 @@ export function planApps(settings: Settings, configuration: readonly string[], h
     } catch (error) {
       throw new SettingsError(app.at, `app ${quoted(app.name)}: ${messageOf(error)}`);
     }
-    checkData(app, sandbox.user);
+    checkData(app.data, sandbox);
     return { app, settings, sandbox, environment: environmentOf(app, sandbox) };
   });
 }

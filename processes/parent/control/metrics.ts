@@ -80,6 +80,13 @@ export function metricsText(
       [label("pool", "tasks"), at(Slot.waitingTasks)],
     ]),
     family("sandbox_denials_total", "counter", "System calls that no rule allowed.", totals.deniedCalls),
+    family("denied_files_total", "counter", "Files and programs that an application was denied.", totals.deniedFiles),
+    family(
+      "denied_peers_total",
+      "counter",
+      "Connections and look-ups that an application was denied.",
+      totals.deniedPeers,
+    ),
     family(
       "access_log_dropped_total",
       "counter",

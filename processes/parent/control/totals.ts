@@ -3,6 +3,8 @@ import { readCounters, SLOT_COUNT, Slot } from "../../../ipc/counters.ts";
 /** What the parent itself sees happen, since its start. */
 export const totals = {
   deniedCalls: 0,
+  deniedFiles: 0,
+  deniedPeers: 0,
   /** Of the access logs. */
   droppedLogLines: 0,
   droppedServerLogLines: 0,

@@ -1,0 +1,68 @@
+// The directories that `data` lines name, for an app or for the workers.
+import { existsSync, lchownSync, lstatSync, mkdirSync, readdirSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { causeOf, codeOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
+import { isWithin, realPathOf } from "../../base/paths.ts";
+import { shellWord } from "../../base/shell.ts";
+import type { Plan } from "../../sandbox/plan.ts";
+import { asUser, type User } from "../../sandbox/users.ts";
+import { quoted, SettingsError } from "../../settings/errors.ts";
+import type { LocatedPath, Settings } from "../../settings/model.ts";
+import { targetsOf } from "../../settings/queries.ts";
+
+/** Throws if a data directory cannot be made the user's. It changes nothing. */
+export function checkData(data: readonly LocatedPath[], { directory, user }: Plan): void {
+  for (const { path, at } of data.filter((entry) => existsSync(entry.path))) {
+    const stats = statSync(path);
+    if (!stats.isDirectory()) throw new SettingsError(at, `data: ${quoted(path)} is not a directory`);
+    const real = realPathOf(path);
+    const isInside = real !== directory && isWithin(real, directory);
+    // A slip such as "data /var" must not give away what is somebody else's.
+    if (!user || stats.uid === user.uid || isInside || readdirSync(path).every((name) => name === "lost+found"))
+      continue;
+    const remedy = `run: chown -R ${user.uid}:${user.gid} ${shellWord(real)}, or add: runas ${stats.uid}`;
+    throw new SettingsError(
+      at,
+      `data: ${quoted(path)} belongs to user ${stats.uid}, not to user ${user.uid}; ${remedy}`,
+    );
+  }
+}
+
+export function prepareData(data: readonly LocatedPath[], { user }: Plan, settings: Settings): void {
+  const served = targetsOf(settings, "filemap").map(({ directory }) => directory);
+  for (const entry of data) {
+    // Workers are another user.
+    const mode = served.some((directory) => isWithin(directory, entry.path)) ? 0o755 : 0o700;
+    try {
+      if (!existsSync(entry.path)) makeDirectory(entry, mode, user);
+      if (user && statSync(entry.path).uid !== user.uid) {
+        const count = giveAway(realPathOf(entry.path), user);
+        if (count > 1) log.info(`${entry.path} now belongs to user ${user.uid}, who has it as data`);
+      }
+    } catch (error) {
+      const remedy = user ? `; make it, and run: chown -R ${user.uid}:${user.gid} ${shellWord(entry.path)}` : "";
+      throw new SettingsError(entry.at, `data: cannot set up ${quoted(entry.path)}: ${causeOf(error)}${remedy}`);
+    }
+  }
+}
+
+function makeDirectory({ path }: LocatedPath, mode: number, user: User | undefined): void {
+  mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+  try {
+    // In a container, root may be unable to give a directory away.
+    asUser(user, () => mkdirSync(path, { mode }));
+  } catch (error) {
+    if (codeOf(error) !== "EACCES") throw error;
+    mkdirSync(path, { mode });
+  }
+}
+
+/** Follows no link, and passes over a file that has a name elsewhere too. The top comes last, as the mark of a whole. */
+function giveAway(path: string, user: User): number {
+  const stats = lstatSync(path);
+  if (stats.uid === user.uid || (!stats.isDirectory() && stats.nlink > 1)) return 0;
+  const beneath = stats.isDirectory() ? readdirSync(path).map((name) => giveAway(join(path, name), user)) : [];
+  lchownSync(path, user.uid, user.gid);
+  return beneath.reduce((sum, count) => sum + count, 1);
+}
