@@ -21,6 +21,7 @@ type GlobalDirective =
   | `worker_${"start" | "stall" | "drain" | "stop"}_timeout`
   | "worker_memory_max"
   | "socket_backlog"
+  | `${"https" | "http"}_port`
   | "pledge"
   | "unveil"
   | "data"
@@ -48,7 +49,7 @@ type GlobalDirective =
 export interface Configuration extends Directives<GlobalDirective, Configuration> {
   app(name: string): AppBlock;
   server(name: string): ServerBlock;
-  domain(pattern: string): DomainBlock;
+  domain(pattern: string, ...more: string[]): DomainBlock;
   privsep(role: "worker" | "keymgr" | "acme"): PrivsepBlock;
   authentication(name: string): AuthenticationBlock;
   validator(name: string, kind: "regex", pattern: string): Configuration;

@@ -5,13 +5,7 @@ import type { Domain, Settings } from "./model.ts";
 import { lookUp } from "./names.ts";
 import { domainId, tlsDomains } from "./queries.ts";
 
-/** deploy/container.conf adds it. If it counted, reloading an emptied file would close every real listener. */
-const HEALTH_SERVER = "container-health";
-
-export function checkSettings(settings: Settings, file: string): void {
-  if (settings.servers.every(({ name }) => name === HEALTH_SERVER)) {
-    throw new SettingsError(file, `there is no server block; add one with a "bind HOST PORT" line`);
-  }
+export function checkSettings(settings: Settings): void {
   for (const server of settings.servers) {
     if (server.bindings.length === 0) {
       throw new SettingsError(server.at, `server ${quoted(server.name)} listens nowhere; add "bind HOST PORT"`);

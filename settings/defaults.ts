@@ -63,6 +63,7 @@ export function defaultSettings(directory: string): Settings {
     outbound: { timeout: 60 * SECOND, receiveMax: 2 * 1024 * 1024, destinations: [] },
     apps: [],
     servers: [],
+    ports: {},
     domains: [],
     validators: [],
     authentications: [],

@@ -1,5 +1,6 @@
 import { hash } from "node:crypto";
 import { checkSettings } from "./checks.ts";
+import { addDefaultServers } from "./default-servers.ts";
 import { defaultSettings } from "./defaults.ts";
 import type { Declaration } from "./grammar.ts";
 import { statementOf } from "./grammar.ts";
@@ -56,7 +57,8 @@ export function readSettings(options: LoadOptions, declarations?: readonly Decla
     privsep.skipChroot ||= isDevelopment || options.skipChroot === true;
     privsep.skipRunas ||= isDevelopment || options.skipRunas === true;
   }
-  checkSettings(settings, options.file);
+  addDefaultServers(settings, options.file);
+  checkSettings(settings);
   const { notices, files } = reader;
   return { settings, notices, files, digest: hash("sha256", JSON.stringify(reader.sources)) };
 }

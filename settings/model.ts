@@ -40,6 +40,8 @@ export interface Settings {
   outbound: OutboundSettings;
   apps: App[];
   servers: Server[];
+  /** Those that were given, for a configuration that declares no server. */
+  ports: { https?: DefaultPort; http?: DefaultPort };
   domains: Domain[];
   validators: Validator[];
   authentications: Authentication[];
@@ -243,13 +245,28 @@ export interface Server extends Located {
   bindings: Binding[];
   /** The one worker that accepts its connections. Unset: they all do. */
   worker?: Located & { id: number };
+  /** The server to which it redirects requests for that server's domains. It has none of its own. */
+  redirectsTo?: string;
 }
 
-export type Binding = Located & { handler?: ExportName } & ({ host: string; port: number } | { path: string });
+export interface DefaultPort extends Located {
+  port: number;
+}
+
+interface TcpAddress {
+  host: string;
+  port: number;
+  /** It is left out on a host that lacks this kind of address. */
+  isOptional?: boolean;
+}
+
+export type Binding = Located & { handler?: ExportName } & (TcpAddress | { path: string });
 
 export interface Domain extends Located {
   /** In lower case; a shell glob. */
   pattern: string;
+  /** Set for a further name of a block, to the first. That one holds the rules and routes for them all. */
+  aliasOf?: string;
   server: string;
   certFile?: LocatedPath;
   keyFile?: LocatedPath;

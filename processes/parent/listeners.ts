@@ -50,6 +50,7 @@ export class Listeners {
             listeners.push({ server: server.name, binding: index, worker: server.worker?.id, url, fd });
           }
         } catch (error) {
+          if ("port" in binding && binding.isOptional && isAbsentAddress(error)) continue;
           const advice = ("port" in binding && ADVICE[codeOf(error) ?? ""]) || "";
           throw new SettingsError(binding.at, `cannot listen on ${where}: ${causeOf(error)}${advice}`);
         } finally {
@@ -80,7 +81,7 @@ export class Listeners {
       } catch (error) {
         // A name such as localhost has an IPv6 address even where IPv6 is off.
         addresses.delete(address);
-        if (addresses.size === 0 || !["EADDRNOTAVAIL", "EAFNOSUPPORT"].includes(codeOf(error) ?? "")) throw error;
+        if (addresses.size === 0 || !isAbsentAddress(error)) throw error;
       }
     }
     return sockets;
@@ -110,6 +111,10 @@ export class Listeners {
     this.#sockets.set(file ?? path, { fd, file });
     return fd;
   }
+}
+
+function isAbsentAddress(error: unknown): boolean {
+  return ["EADDRNOTAVAIL", "EAFNOSUPPORT"].includes(codeOf(error) ?? "");
 }
 
 export async function isStaleSocket(path: string): Promise<boolean> {

@@ -85,6 +85,12 @@ function map(fd: number): SharedArrayBuffer {
   return memory;
 }
 
+/** 0 in the worker of `redoubt check`, which has no listeners. */
+function portOf(server: string): number {
+  const listener = listeners.find((each) => each.server === server);
+  return (listener && native.localAddress(listener.fd)?.port) ?? 0;
+}
+
 async function start(assignment: Assignment, ringFd: number, boardFd: number, lender: number): Promise<string[]> {
   const { id, count, settings } = assignment;
   const ring = new RingWriter(map(ringFd));
@@ -106,6 +112,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
     monitorPages: createMonitorPages(parent),
     apps,
     requests: { active: 0 },
+    portOf,
   };
   const factories = createProtocolFactories(context);
   cluster.prepare(context);

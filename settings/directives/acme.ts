@@ -53,10 +53,13 @@ export const acmeDirectives: Directive[] = [
     acme: {
       usage: "yes|no",
       summary: "Gets and renews the certificate by ACME, and agrees to the provider's terms. Overrides certfile.",
-      apply(args, domain) {
+      apply(args, domain, { settings }) {
         domain.acme = args.flag();
-        const problem = domain.acme && problemWith(domain.pattern);
-        if (problem) args.fail(`${quoted(domain.pattern)} ${problem}`);
+        // The block's further names follow its first.
+        for (const { pattern } of settings.domains.slice(settings.domains.lastIndexOf(domain))) {
+          const problem = domain.acme && problemWith(pattern);
+          if (problem) args.fail(`${quoted(pattern)} ${problem}`);
+        }
       },
     },
   }),

@@ -41,7 +41,8 @@ export const routingDirectives: Directive[] = [
     },
     redirect: {
       usage: "REGEX STATUS TARGET",
-      summary: "Redirects matching paths. In the target, $1 to $9 are the captures and $qs is the query.",
+      summary:
+        "Redirects matching paths. In the target, $1 to $9 are the captures, $qs is the query and $host the host.",
       apply(args, domain) {
         const pattern = pathRegex(args, args.pattern());
         domain.rules.push({ at: args.at, pattern, status: args.integer(300, 399), target: args.word() });

@@ -1,9 +1,10 @@
 import { isIPv6 } from "node:net";
 import { domainToASCII } from "node:url";
 import type { Arguments } from "../arguments.ts";
-import { type Directive, directivesIn } from "../directive.ts";
+import { HTTP_PORT, HTTPS_PORT } from "../default-servers.ts";
+import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted } from "../errors.ts";
-import { type Domain, MAX_WORKERS, STANDARD_OUTPUT } from "../model.ts";
+import { type DefaultPort, type Domain, MAX_WORKERS, STANDARD_OUTPUT } from "../model.ts";
 import { declare, lookUp } from "../names.ts";
 
 const GLOB = /^(?:[\w.~:*?-]|\[[!^]?[\w.-]+\])+$/;
@@ -24,6 +25,15 @@ function readDomainPattern(args: Arguments): string {
   return pattern;
 }
 
+function readPort(args: Arguments): DefaultPort {
+  return { at: args.at, port: args.integer(0, 65535) };
+}
+
+/** Makes a further name of a block a domain of its own, so that it gets its own certificate. */
+function completeAlias(alias: Domain, first: Domain): void {
+  Object.assign(alias, structuredClone({ ...first, pattern: alias.pattern, rules: [], routes: [] }));
+}
+
 export const serverDirectives: Directive[] = [
   ...directivesIn("global", {
     server: {
@@ -39,9 +49,19 @@ export const serverDirectives: Directive[] = [
         reader.open({ kind: "server", target: server });
       },
     },
+    https_port: setting(["ports", "https"], "PORT", readPort, "With no `server` block, where every domain is served.", {
+      byDefault: `\`${HTTPS_PORT}\``,
+    }),
+    http_port: setting(
+      ["ports", "http"],
+      "PORT",
+      readPort,
+      "With no `server` block, the plain port, which answers ACME challenges and redirects the rest to HTTPS.",
+      { byDefault: `\`${HTTP_PORT}\`` },
+    ),
     domain: {
-      usage: "PATTERN {",
-      summary: "The certificate and routes for the hosts that match a shell glob. The first match wins.",
+      usage: "PATTERN... {",
+      summary: "The certificates and routes for the hosts that match any of these shell globs. The first match wins.",
       apply(args, settings, reader) {
         const domain: Domain = {
           at: args.at,
@@ -53,6 +73,11 @@ export const serverDirectives: Directive[] = [
           routes: [],
         };
         settings.domains.push(domain);
+        while (args.more) {
+          const alias = { ...domain, pattern: readDomainPattern(args), aliasOf: domain.pattern };
+          settings.domains.push(alias);
+          reader.afterwards(() => completeAlias(alias, domain));
+        }
         reader.open({ kind: "domain", target: domain });
       },
     },
@@ -93,7 +118,7 @@ export const serverDirectives: Directive[] = [
   ...directivesIn("domain", {
     attach: {
       usage: "SERVER",
-      summary: "The server whose connections reach this domain.",
+      summary: "The server whose connections reach this domain. Needed only if there is a `server` block.",
       once: true,
       apply(args, domain, reader) {
         domain.server = args.word();

@@ -37,6 +37,8 @@ test("writing a documented default changes nothing", () => {
 test("the large configuration uses every directive, and each line of it counts", () => {
   const lines = everyDirective.split("\n");
   const used = new Set(lines.map((line) => line.trim().split(/\s/)[0]));
+  // These cannot stand beside a server block.
+  used.add("https_port").add("http_port");
   const unused = current.map(({ name }) => name).filter((name) => !used.has(name));
   assert.deepEqual(unused, [], "add these to every-directive.conf");
 

@@ -31,6 +31,7 @@ const target = v.variant("kind", [
 const domain = v.object({
   at,
   pattern: text,
+  aliasOf: v.optional(text),
   server: text,
   clientVerify: v.optional(v.object({ ca: located })),
   clientVerifyDepth: count,

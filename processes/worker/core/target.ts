@@ -20,6 +20,11 @@ export function hostOf(authority: string): string | undefined {
   return lastHost;
 }
 
+/** A host as a URL has it. */
+export function bracketed(host: string): string {
+  return host.includes(":") ? `[${host}]` : host;
+}
+
 /** Splits an absolute-form target (http://host/path), which RFC 9112 requires servers to accept. */
 export function splitAbsoluteForm(target: string): { authority: string; rest: string } | undefined {
   const [, authority, rest = ""] = ABSOLUTE_FORM.exec(target) ?? [];

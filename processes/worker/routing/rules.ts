@@ -12,7 +12,7 @@ export function compileRule({ pattern, status, target }: Rule): CompiledRule {
   const locate = target === undefined ? undefined : compileLocation(target);
   return (exchange) => {
     if (!regex.test(exchange.path)) return false;
-    const location = locate?.(regex.captures(exchange.path) ?? [], exchange.query);
+    const location = locate?.(regex.captures(exchange.path) ?? [], exchange.query, exchange.host);
     if (location !== undefined) exchange.respond(status, headerList([["location", location]]));
     else exchange.respond(locate ? 400 : status);
     return true;

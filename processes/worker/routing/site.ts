@@ -3,7 +3,7 @@ import { domainId, targetsOf } from "../../../settings/queries.ts";
 import { normalisePath } from "../../../settings/request-path.ts";
 import type { AccessLogger } from "../core/access-logger.ts";
 import { counters } from "../core/counters.ts";
-import type { Exchange, Service } from "../core/exchange.ts";
+import type { Endpoint, Exchange, Service } from "../core/exchange.ts";
 import { StandardHeaders } from "../core/headers.ts";
 import { hostOf, splitAbsoluteForm } from "../core/target.ts";
 import { checkOffloading } from "../request/body/unnamed-file.ts";
@@ -14,6 +14,7 @@ import { DomainTable } from "./domain-table.ts";
 import type { EndpointContext } from "./endpoints.ts";
 import { createEndpoint } from "./endpoints.ts";
 import { RateLimiter } from "./guards/rate-limit.ts";
+import { redirectToHttps } from "./https-redirect.ts";
 import { Router } from "./router.ts";
 import { TrustedProxies } from "./trusted-proxies.ts";
 
@@ -25,6 +26,8 @@ export interface SiteContext extends EndpointContext {
   contexts: DomainContexts;
   /** Counted over all sites, for http_request_limit. */
   requests: { active: number };
+  /** The port that a server listens on. */
+  portOf(server: string): number;
 }
 
 /** One server's requests, from either version of HTTP: finds their domain, and passes them to its router. */
@@ -41,12 +44,14 @@ export class Site implements Service {
   readonly #measuresLatency: boolean;
   readonly #proxies?: TrustedProxies;
   readonly #limiter?: RateLimiter;
+  /** Set on the plain port that a configuration without servers has. */
+  readonly #redirect?: Endpoint;
   /** Where requests that reach no domain are logged. */
   readonly #loggingDomain: Domain | undefined;
 
   constructor(server: Server, context: SiteContext) {
     const { settings, application, accessLogger } = context;
-    const domains = settings.domains.filter((domain) => domain.server === server.name);
+    const domains = settings.domains.filter((domain) => domain.server === (server.redirectsTo ?? server.name));
     this.settings = settings;
     this.http = settings.http;
     this.standardHeaders = new StandardHeaders(settings.http, server.tls);
@@ -59,8 +64,16 @@ export class Site implements Service {
     if (this.http.trustedProxies.length > 0) this.#proxies = new TrustedProxies(this.http.trustedProxies);
     this.#limiter = this.http.rateLimit && RateLimiter.of(this.http.rateLimit);
     this.#loggingDomain = domains.find((domain) => domain.accessLog);
+    if (server.redirectsTo) this.#redirect = redirectToHttps(context.portOf(server.redirectsTo));
+    else this.#addRouters(domains, context);
+  }
+
+  /** All the names of a block share one. */
+  #addRouters(domains: readonly Domain[], context: SiteContext): void {
+    const byFirstName = new Map<string, Router>();
     for (const domain of domains) {
-      this.#routers.set(domain, new Router(domain, settings, (route) => createEndpoint(route, context)));
+      const create = (): Router => new Router(domain, this.settings, (route) => createEndpoint(route, context));
+      this.#routers.set(domain, byFirstName.getOrInsertComputed(domain.aliasOf ?? domain.pattern, create));
     }
   }
 
@@ -74,6 +87,7 @@ export class Site implements Service {
       if (!malformed && (answerChallenge(exchange) || this.#limiter?.refuses(exchange))) return;
       const refusal = malformed ?? this.#admit(exchange);
       if (refusal) exchange.reject(refusal);
+      else if (this.#redirect) this.#redirect(exchange);
       else this.#routers.get(exchange.domain as Domain)?.route(exchange);
     } catch (error) {
       failWith(exchange, error, "the server");
@@ -126,6 +140,7 @@ export class Site implements Service {
     const isReused = tls?.serverName !== undefined && tls.serverName !== host;
     if (isReused && !this.#allowsReuse(tls.serverName ?? "", domain, host)) return 421;
     if (!domain) return 404;
+    if (this.#redirect) return undefined;
     // Without SNI, the handshake was another domain's, and so was any CA that vouched for the client.
     if (domain.clientVerify && !((isReused || tls?.domainId === domainId(domain)) && connection.clientCertificate))
       return 403;
