@@ -4,36 +4,44 @@ export const logLevels = ["debug", "info", "warn", "error"] as const;
 export type LogLevel = (typeof logLevels)[number];
 export type LogFields = Record<string, unknown>;
 export type LogWriter = (level: LogLevel, message: string, fields: LogFields) => void;
+type LogFunction = (message: string, fields?: LogFields) => void;
 
 const THROTTLE_INTERVAL = 10_000;
 const THROTTLED_LINES = 20;
 
-let writer: LogWriter = (_level, message) => console.error(printableLines(message));
+class Log {
+  #writer: LogWriter = (_level, message) => console.error(printableLines(message));
+
+  // Not methods, because callers pass them around.
+  readonly debug: LogFunction = this.#atLevel("debug");
+  readonly info: LogFunction = this.#atLevel("info");
+  readonly warn: LogFunction = this.#atLevel("warn");
+  readonly error: LogFunction = this.#atLevel("error");
+
+  sendTo(writer: LogWriter): void {
+    this.#writer = writer;
+  }
+
+  #atLevel(level: LogLevel): LogFunction {
+    return (message, fields = {}) => this.#writer(level, message, fields);
+  }
+}
+
+export const log: Log = new Log();
 
 /** The parent writes the log itself; a child sends it there. */
-export function sendLogTo(destination: LogWriter): void {
-  writer = destination;
+export function sendLogTo(writer: LogWriter): void {
+  log.sendTo(writer);
 }
-
-function atLevel(level: LogLevel): (message: string, fields?: LogFields) => void {
-  return (message, fields = {}) => writer(level, message, fields);
-}
-
-export const log: Record<LogLevel, (message: string, fields?: LogFields) => void> = {
-  debug: atLevel("debug"),
-  info: atLevel("info"),
-  warn: atLevel("warn"),
-  error: atLevel("error"),
-};
 
 /** For lines that a client or an application can cause at will: repeats and floods become a count. */
 export class ThrottledLog {
   readonly #subject: string;
-  readonly #write: typeof log.warn;
+  readonly #write: LogFunction;
   readonly #seen = new Set<string>();
   #suppressed = 0;
 
-  constructor(subject: string, write: typeof log.warn = log.warn) {
+  constructor(subject: string, write: LogFunction = log.warn) {
     this.#subject = subject;
     this.#write = write;
   }

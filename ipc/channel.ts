@@ -12,7 +12,7 @@ import {
 } from "./messages.ts";
 import { closeAll, type FrameListener, FrameSocket } from "./socket.ts";
 
-// Whoever floods a peer through a relay must not get that peer expelled, or fill the relay's memory.
+// Bounds a relay's backlog, so that a flood neither fills its memory nor gets the recipient disconnected.
 const MAX_BACKLOG = 32 * 1024 * 1024;
 const MAX_UNANSWERED = 50_000;
 
@@ -62,7 +62,7 @@ export class Channel {
     return this.#socket.backlog;
   }
 
-  /** Whether messages that can be dropped or refused should be. */
+  /** Whether the backlog is so long that optional messages should be dropped or refused. */
   get isBehind(): boolean {
     return this.backlog > MAX_BACKLOG || this.#questions.size > MAX_UNANSWERED;
   }
@@ -82,7 +82,7 @@ export class Channel {
     return question.promise as Promise<Answer<T>>;
   }
 
-  /** Handles what a peer that has exited left behind. */
+  /** Dispatches the messages that a peer sent before it exited. */
   readRemaining(): void {
     this.#socket.readRemaining();
   }

@@ -28,9 +28,9 @@ export interface ProcessStatus extends ResourceUsage {
 
 export interface AppStatus {
   name: string;
-  /** How many it should have. */
+  /** The configured number of instances. */
   instances: number;
-  /** How many take requests. */
+  /** The number of instances that take requests. */
   serving: number;
   /** Since the server's start. */
   deaths: number;
@@ -75,7 +75,7 @@ export interface ControlAnswers {
   reloadKeepingApps: unknown;
   /** Followed by a space and the name. */
   reloadApp: unknown;
-  /** The complaints about domains that keep what they had. */
+  /** An error for each domain whose files failed to load, and which keeps its old certificate. */
   reloadCertificates: string[];
   /** For each key file, the errno name that opening it gave under the workers' sandbox, or "opened". */
   probe: Record<string, string>;

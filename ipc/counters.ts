@@ -4,10 +4,10 @@ import { native } from "../native/index.ts";
 /** The upper bounds of the latency histogram, in seconds. One more bucket takes the rest. */
 export const LATENCY_BOUNDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10] as const;
 export const STATUS_CLASSES = 5;
-/** How often a worker samples its levels and advances its heartbeat. */
+/** How often a worker samples its gauges and advances its heartbeat. */
 export const SAMPLE_INTERVAL = 250;
 
-/** Where each number stands. Those from `connections` on are levels; those before it only grow. */
+/** The index of each number. Those from `connections` on are gauges, and those before it counters. */
 export const Slot = {
   handshakes: 0,
   resumedHandshakes: 1,
@@ -30,7 +30,7 @@ export function createCounters(): number {
   return native.createSharedMemory("redoubt-counters", SLOT_COUNT * Float64Array.BYTES_PER_ELEMENT);
 }
 
-/** A worker can write anything there, but no more than wrong figures may come of it. */
+/** A worker can write anything there, so the values are sanitised: at worst, the metrics are wrong. */
 export function readCounters(memory: SharedArrayBuffer): number[] {
   return Array.from(new Float64Array(memory), (value) => (value > 0 && value <= Number.MAX_SAFE_INTEGER ? value : 0));
 }

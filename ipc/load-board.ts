@@ -1,5 +1,5 @@
 // Memory that a generation's workers share to decide who takes the next connection. It is only advice:
-// a worker that writes lies here can skew the balance, or delay a connection by a few milliseconds.
+// a worker that writes false counts can skew the balance, or delay a connection by a few milliseconds.
 import { native } from "../native/index.ts";
 
 // A row to each worker, on its own cache line. Row 0 holds the count of all connections accepted.
@@ -37,7 +37,7 @@ export class LoadBoard {
     this.#cells[this.#self * ROW + LAST_TURN] = Atomics.add(this.#cells, LAST_TURN, 1) + 1;
   }
 
-  /** A worker that holds clearly fewer connections, or holds no more and has long been passed over. */
+  /** Finds a worker with clearly fewer connections, or with no more and no recent accept. */
   betterPlaced(): number | undefined {
     const held = this.#get(this.#self, CONNECTIONS);
     const overdue = Math.max(2 * this.#workers, this.#waited(this.#self));

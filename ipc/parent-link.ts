@@ -1,4 +1,4 @@
-// How every child begins: it opens its channel and waits to be confined.
+// The first step of every child: it opens its channel to the parent and waits to be confined.
 
 import { sendLogTo } from "../base/log.ts";
 import { writeOutputSynchronously } from "../base/output.compat.ts";
@@ -15,7 +15,7 @@ const FRAME_LIMIT = 64 * 1024 * 1024;
 const MAX_LOG_MESSAGE = 16 * 1024;
 
 export function connectToParent(dispatcher: Dispatcher): Channel {
-  // Signals for the whole service reach children too, but the order of events is the parent's to decide.
+  // Signals for the whole service reach children too, which ignore them: the parent stops them in order.
   for (const signal of ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR2"]) process.on(signal, () => {});
 
   writeOutputSynchronously();

@@ -16,7 +16,7 @@ export interface FrameListener {
   onFrame(frame: unknown): void;
   /** Called once, unless `close` comes first. */
   onEnd(violation?: string): void;
-  /** In place of the plain system call. */
+  /** Replaces the plain recvmsg call. */
   receive?: typeof native.receive;
   /** Sends the frames of one tick together, so that the peer is woken once. They can carry no descriptors. */
   gathers?: boolean;
@@ -77,7 +77,7 @@ export class FrameSocket {
     return this.#arrived.splice(0, count);
   }
 
-  /** Handles what a peer that has exited left behind. */
+  /** Reads the frames that a peer sent before it exited. */
   readRemaining(): void {
     // A socket holds less than this; the bound is for a peer whose own child still writes.
     for (let reads = 0; reads < 16 && this.#receive(); reads++);

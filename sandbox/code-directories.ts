@@ -38,7 +38,7 @@ function homeDirectory(): string | undefined {
   }
 }
 
-/** A stray package.json in a directory that holds all sorts of things does not make those part of the application. */
+/** A stray package.json in /, the home or the temporary directory must not make all of that readable. */
 function packageRootOf(directory: string): string {
   const root = upwardsFrom(directory).find((step) => existsSync(join(step, "package.json")));
   return root === undefined || ["/", homeDirectory(), tmpdir()].includes(root) ? directory : root;

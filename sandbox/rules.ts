@@ -1,4 +1,4 @@
-// The vocabulary in which system call rules are written.
+// Types and helpers for writing seccomp rules.
 import type { SeccompRule } from "../settings/model.ts";
 
 /** Holds if `argument & mask` equals `value`. */
@@ -46,7 +46,7 @@ export function failQuietly(errno: number, syscalls: string, ...conditions: Cond
 export function fromSettings({ syscall, errno, test }: SeccompRule): SyscallRule {
   if (!test) return { syscall, errno, conditions: [] };
   const written = BigInt(test.value);
-  // A denial must not be dodged through the ignored half of an int, and a negative int may come either way.
+  // The kernel ignores an int's upper 32 bits, which must not bypass a denial and may be sign-extended or zero.
   const isInt = written < 0n ? written >= -(2n ** 31n) : errno !== undefined && written <= LOW_HALF;
   const width = isInt ? LOW_HALF : ALL_BITS;
   const value = written & width;

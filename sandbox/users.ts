@@ -65,7 +65,7 @@ function ownerOfKoreStore(settings: Settings): User | undefined {
   }
 }
 
-/** Runs with another user's file permissions, if one is given. A root without CAP_DAC_OVERRIDE has no other way in. */
+/** Runs with another user's file permissions, if one is given. A root without CAP_DAC_OVERRIDE cannot open their files otherwise. */
 export function asUser<T>(user: User | undefined, action: () => T): T {
   if (!user) return action();
   const gid = process.getegid?.() ?? 0;

@@ -65,7 +65,7 @@ function parseStatement(at: string, name: string, text: string, environment: Env
   return statement(value, wordsIn(value, /\S+/g), true);
 }
 
-/** A directive from code, whose words are already apart and stand for themselves. */
+/** A directive from code, whose words are already split and are taken literally. */
 export function statementOf({ at, name, words, opensBlock }: Declaration): Statement {
   const placed = words.map((written, index) => ({ written, end: words.slice(0, index + 1).join(" ").length }));
   return { at, name, text: words.join(" "), words: placed, opensBlock, isLiteral: true };

@@ -19,9 +19,9 @@ export interface LoadOptions {
   skipRunas?: boolean;
   /** What configuration files are found from, if not from `directory`. */
   includeDirectory?: string;
-  /** A command's own changes, made while paths are still as they were written. */
+  /** Applies the command line's overrides, before paths are resolved. */
   amend?(settings: Settings): void;
-  /** Sees the result, and may throw to refuse it. */
+  /** Validates the final settings, and throws to refuse them. */
   onLoad?(loaded: LoadedSettings): void;
 }
 

@@ -2,7 +2,7 @@
 import { quoted, SettingsError, suggestion } from "./errors.ts";
 import type { Located } from "./model.ts";
 
-/** The one of `declared` that has this name. `at` is blamed if there is none. */
+/** Finds a declaration by name, or throws an error located at `at`. */
 export function lookUp<T extends { name: string }>(declared: readonly T[], kind: string, name: string, at: string): T {
   const found = declared.find((candidate) => candidate.name === name);
   if (found) return found;

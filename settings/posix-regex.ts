@@ -129,7 +129,7 @@ function repeated(part: Translation, min: number, max: number): Translation {
     const source = `(?:${part.source}){${min},${Number.isFinite(max) ? max : ""}}`;
     return { source, groups: part.groups, size, nesting: part.nesting * count };
   }
-  // A whole step and the remainder, or else less than a step: a text can be divided in only one way.
+  // Either a whole step and the remainder, or less than a step, so that the alternatives never overlap.
   const long = joined([repeated(part, step, step), repeated(part, Math.max(0, min - step), max - step)], "");
   if (min >= step) return long;
   const either = joined([long, repeated(part, min, step - 1)], "|");

@@ -21,7 +21,7 @@ export function acmeNames(settings: Settings): string[] {
   return [...new Set(settings.domains.filter((domain) => domain.acme).map((domain) => domain.pattern))];
 }
 
-/** Keymgr signs for ECDHE alone, and a handshake with no signature has no place here. */
+/** Keymgr signs for ECDHE alone, so suites with RSA or pre-shared key exchange are excluded. */
 const ONLY_SIGNED_ECDHE = "!kRSA:!kDHE:!PSK:!SRP:!aNULL:!eNULL";
 
 /** The part of a tls_cipher list that can be used. OpenSSL refuses exclusions from a list of only TLS 1.3's suites. */
@@ -52,7 +52,7 @@ export function inMatchingOrder(routes: readonly Route[]): Route[] {
   return ordered;
 }
 
-/** GET brings HEAD with it. */
+/** A route that takes GET takes HEAD too. */
 export function takesMethod({ methods }: Route, method: string): boolean {
   return !methods || methods.includes(method) || (method === "HEAD" && methods.includes("GET"));
 }

@@ -3,7 +3,7 @@
 export type Environment = Record<string, string | undefined>;
 
 export const BRACED_VARIABLE = String.raw`\$\{([A-Za-z_]\w*)(?::-([^{}]*))?\}`;
-/** $qs belongs to redirects. */
+/** $qs is a redirect's placeholder, and no variable. */
 const BARE_VARIABLE = String.raw`\$(?!qs\b)([A-Za-z_]\w*)`;
 /** The first of two dollar signs, where the second would start a variable. */
 const ESCAPE = String.raw`\$\$(?=\{)|^\$(?=\$+[A-Za-z_])`;

@@ -10,7 +10,7 @@ export const CONTROL_PATH = "/control";
 /** In megabytes. Node refuses new streams above it, and `Channel.isBehind` is the real bound. */
 export const SESSION_MEMORY = 256;
 
-/** Room for the largest broadcast, and short enough of a parent's limit that whatever arrives can be passed on. */
+/** Fits the largest broadcast, and is below the parent's frame limit, so that any frame can be relayed. */
 const FRAME_LIMIT = 3 * 1024 * 1024;
 
 export function controlChannel(

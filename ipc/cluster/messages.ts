@@ -10,7 +10,7 @@ const nodeName = v.pipe(v.string(), v.regex(/^[\w.-]{1,80}$/));
 const workerId = v.pipe(count, v.minValue(1), v.maxValue(2 ** 30));
 const workerCount = v.pipe(count, v.minValue(1), v.maxValue(MAX_WORKERS));
 
-/** The name and the key, both in hexadecimal, that open one link once. */
+/** A single-use pre-shared key and its identity, both in hexadecimal. */
 const ticket = v.object({ name: digest, key: digest });
 export type Ticket = v.InferOutput<typeof ticket>;
 
@@ -19,7 +19,7 @@ const minionStatus = v.object({
   address: v.string(),
   /** Its workers have the ids from this one on. */
   firstId: workerId,
-  /** How many serve now. */
+  /** The number of its workers that are serving. */
   workers: count,
   /** The bundle that it serves, if any. */
   version: v.optional(digest),

@@ -33,7 +33,7 @@ export class Acme {
     this.#keymgr = keymgr;
   }
 
-  /** Even with the same setup, it makes the process look at the store again. */
+  /** Makes the process read the store again, even if the setup is unchanged. */
   configure(setup: AcmeSetup | undefined): void {
     this.#wanted = this.#stopped ? undefined : setup;
     this.#reconcile();
@@ -42,7 +42,7 @@ export class Acme {
   stop(): Promise<void> {
     this.#stopped = true;
     this.configure(undefined);
-    // It may still be starting, which need not be waited for.
+    // Does not wait for a process that is still starting.
     this.#running?.child.kill();
     return this.#changes;
   }
@@ -59,7 +59,7 @@ export class Acme {
       await running.child.dismiss();
     }
     const setup = this.#wanted;
-    // A keymgr that comes back configures this again.
+    // This is configured again when keymgr restarts.
     if (!setup || !this.#keymgr.isRunning) return;
     const child = this.#running?.child ?? (await this.#start(setup));
     if (setup !== this.#wanted) return;

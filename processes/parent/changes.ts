@@ -9,7 +9,7 @@ export class Changes {
 
   /**
    * A change of this name that is still waiting will see the same files, so a second request joins it.
-   * A failure is logged, so the result need not be looked at.
+   * A failure is logged, so callers may ignore the result.
    */
   make<T>(name: string, change: () => Promise<T>): Promise<T> {
     return this.#waiting.getOrInsertComputed(name, () => {

@@ -25,7 +25,7 @@ const FRAME_LIMIT = 4 * 1024 * 1024;
 /** How long a child may outlive its channel. */
 const GRACE = 500;
 const STOP_TIMEOUT = 1000;
-/** More than starting a child takes at any one time. */
+/** More descriptors than starting a child needs at once. */
 const DESCRIPTORS_TO_START = 14;
 
 /** One confined child process: its channel, its output and its denied calls. */
@@ -110,7 +110,7 @@ export class Child {
     }
   }
 
-  /** A line is the child's because of the socket that it came on, whatever its fields claim. Only the hub speaks of nodes. */
+  /** The socket identifies the sender, whatever the line's fields claim. Only the hub may name a node. */
   log(level: LogLevel, message: string, fields: LogFields = {}): void {
     const node = this.name === "hub" ? fields.node : undefined;
     log[level](message, { ...fields, node, process: this.name, pid: this.pid });

@@ -58,7 +58,7 @@ function makeDirectory({ path }: LocatedPath, mode: number, user: User | undefin
   }
 }
 
-/** Follows no link, and passes over a file that has a name elsewhere too. The top comes last, as the mark of a whole. */
+/** Follows no link, and skips hard-linked files. The top comes last, so its owner shows that all is done. */
 function giveAway(path: string, user: User): number {
   const stats = lstatSync(path);
   if (stats.uid === user.uid || (!stats.isDirectory() && stats.nlink > 1)) return 0;

@@ -4,7 +4,7 @@ import type { Policy } from "../../sandbox/policy.ts";
 /** A process can fork between being listed and being killed, so the list is read again, up to this often. */
 const MAX_ROUNDS = 16;
 
-/** Ends what a child started. It led a session, which its sandbox lets nothing leave. */
+/** Kills a child's descendants. All are in its session, because the sandbox denies setsid. */
 export function killDescendants(leader: number, policy: Policy): void {
   const mayMakeGroups = policy.promises.includes("proc") || policy.runtime !== undefined;
   const killed = new Set<number>();

@@ -100,7 +100,7 @@ export class Generation {
     return this.#inactive.get(worker) ?? (worker.isStarted ? "serving" : "starting");
   }
 
-  /** Resolves once every worker has loaded the application. Takes the result of the last one's `prepareReload`. */
+  /** Resolves once every worker has loaded the application. Takes the previous generation's persistent state. */
   async start(states?: ReadonlyMap<number, string>): Promise<void> {
     const firstId = this.settings.cluster?.firstId ?? 1;
     const ids = Array.from({ length: this.size }, (_unused, index) => firstId + index);
@@ -240,7 +240,7 @@ export class Generation {
     this.#inactive.set(old, "draining");
     totals.workerReplacements++;
     await within(next.child.channel.ask("serve", undefined), CONFIRMATION_TIMEOUT);
-    // A stop has drained it already, and for its own reason.
+    // If the server is stopping, the stop has drained it already.
     if (this.#state === "serving") await within(drainWorker(old, drainTimeout), CONFIRMATION_TIMEOUT);
     log.info(`${name} has been replaced`);
   }

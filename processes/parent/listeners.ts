@@ -10,7 +10,7 @@ import type { Binding, Server, Settings } from "../../settings/model.ts";
 
 export interface Listener {
   server: string;
-  /** Its place among the server's bindings. */
+  /** Its index among the server's bindings. */
   binding: number;
   /** The one worker that gets it, if not all do. */
   worker?: number;

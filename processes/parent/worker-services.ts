@@ -25,7 +25,7 @@ export function workerServices(fleet: Fleet, monitor: Monitor): (worker: Worker)
 
   async function awaitTeardown(worker: Worker): Promise<boolean> {
     const others = everyWorker().filter((other) => other !== worker);
-    // The first to ask stays, and those that ask after it leave.
+    // The first worker to ask runs the teardown hooks, once the others have exited.
     if (isTeardownTaken) return false;
     isTeardownTaken = true;
     await Promise.all(others.map((other) => other.ended));

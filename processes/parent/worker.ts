@@ -20,7 +20,7 @@ import { raiseOomScore } from "./resources.ts";
 
 const RING_CAPACITY = 4 * 1024 * 1024;
 const RING_INTERVAL = 50;
-/** About what Node, the pump and the channels hold before the first connection. */
+/** Roughly the descriptors that Node, the pump and the channels hold before the first connection. */
 const RUNTIME_DESCRIPTORS = 32;
 
 export const WORKER_PROGRAM: Omit<Program, "title"> = {

@@ -48,7 +48,7 @@ function withoutComment(args: Arguments, text: string): string {
   return text;
 }
 
-/** Kore matches paths as they are sent, so its patterns spell a space %20. Here they meet the decoded path. */
+/** Kore matches paths as they are sent, so its patterns spell a space %20. Here they match the decoded path. */
 export function decodedRegex(pattern: string): string {
   return replaceEscapes(pattern, (escapes) => {
     const bytes = Buffer.from(escapes.replaceAll("%", ""), "hex");

@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { mkdirSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
+import { pipeline } from "node:stream";
 import { before, describe, test } from "node:test";
 import tls from "node:tls";
 import { makeCertificate } from "../support/certificates.ts";
@@ -94,7 +95,6 @@ describe("from directives", () => {
     "require_auth=md5,password user=clear": /^tls/,
     "require_auth=!password user=trusted": /^tls/,
     "requiressl=1 user=plain": /^28000/,
-    "sslmode=require sslnegotiation=direct": /^tls/,
     "sslmode=verify-full sslrootcert=ca.crt host=localhost sslsni=0 load_balance_hosts=random": /^tls/,
     "target_session_attrs=read-write keepalives_interval=5 keepalives_count=2": /^tls/,
     "target_session_attrs=primary options='-c default_transaction_read_only=on'": /^tls/,
@@ -224,6 +224,21 @@ describe("from code", () => {
     assert.match(await reach(server, "h", `${direct} port=${old.port}`), /ALPN/);
     assert.deepEqual(denials(server), []);
   });
+});
+
+// Only PostgreSQL 17 and later take a direct handshake, so a TLS terminator stands in front of the server.
+test("sslnegotiation=direct starts with the handshake, and names the protocol in it", async (t) => {
+  const protocols = [];
+  const terminator = tls.createServer({ ...certificate, ALPNProtocols: ["postgresql"] }, (socket) => {
+    protocols.push(socket.alpnProtocol);
+    pipeline(socket, net.connect(postgres.port, "127.0.0.1"), socket, () => {});
+  });
+  await once(terminator.listen(0, "127.0.0.1"), "listening");
+  t.after(() => terminator.close());
+  const direct = "host=localhost sslmode=verify-full sslrootcert=ca.crt sslnegotiation=direct";
+  const server = await start(t, `pgsql main ${base} port=${terminator.address().port} ${direct}`);
+  assert.equal(await reach(server, "main"), "plain");
+  assert.deepEqual(protocols, ["postgresql"]);
 });
 
 test("a chroot reaches a verified host, and a socket inside the root", needsRoot, async (t) => {

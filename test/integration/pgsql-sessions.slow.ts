@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { before, describe, test } from "node:test";
 import { dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
-import { needsPostgres, startPgBouncer } from "../support/pgbouncer.ts";
-import { startPostgres } from "../support/postgres.ts";
+import { startPgBouncer } from "../support/pgbouncer.ts";
+import { needsPostgres, startPostgres } from "../support/postgres.ts";
 import { needs } from "../support/prerequisites.ts";
 import { site, startServer, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";

@@ -238,7 +238,7 @@ describe("a raw protocol", () => {
     await client.closed();
   });
 
-  test("a crash in a listener is laid at the export's door", async () => {
+  test("a crash in a listener is blamed on the export", async () => {
     (await scene("crash")).send("x");
     await server.waitForLog(/exited with status 7 in handler play/);
     await server.waitForLog(/is serving again/);

@@ -14,7 +14,7 @@ export function makeTemporaryDirectory(name: string, user: User | undefined): st
     try {
       return asUser(user, () => mkdtempSync(join(realPathOf(place), `redoubt-app-${name}.`)));
     } catch {
-      // The next may do.
+      // Try the next directory.
     }
   }
   throw new Error(`cannot make a temporary directory in any of ${places.join(", ")}`);

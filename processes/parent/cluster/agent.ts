@@ -19,7 +19,7 @@ export interface AgentSetup {
   /** Under dist/. */
   entry: string;
   dispatcher: Dispatcher;
-  /** Tells a new process all that it needs to know. */
+  /** Sends a new process its initial state. */
   brief(channel: Channel): void;
 }
 
@@ -36,11 +36,11 @@ export function planAgent(settings: Settings, policy: Policy, directory: string)
   return { ...plan, directory, chroot: host.canChroot && !skipChroot, user: plan.user && defaultUser("cluster") };
 }
 
-/** Keeps running the child that talks to other nodes, and connects workers to it. */
+/** Supervises the hub or the uplink, and connects workers to it. */
 export class Agent {
   readonly #setup: AgentSetup;
   readonly #backOff = new BackOff();
-  /** With their serials. */
+  /** The connected workers, with their serial numbers. */
   readonly #workers = new Map<Worker, number>();
   #lastSerial = 0;
   #child?: Child;

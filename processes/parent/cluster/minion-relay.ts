@@ -21,7 +21,7 @@ export class MinionRelay {
     this.#fleet = fleet;
   }
 
-  /** Workers of this minion are reached directly, and so even while the front is not. */
+  /** Workers of this minion are reached directly, so this works while the front is unreachable. */
   services(sender: Worker, local: Dispatcher): Dispatcher {
     return {
       broadcast: (message) => {
@@ -52,7 +52,7 @@ export class MinionRelay {
     if (workers.length > 0 || mail.to !== undefined) await relayMail({ id: from }, workers, mail);
   }
 
-  /** The line that lists a server's listeners would pass for the front's own, and the hub says as much. */
+  /** The line that lists a server's listeners would look like the front's own, and the hub logs the join anyway. */
   sendLog(line: Body<"relayLog">): void {
     if (line.fields.process === "parent" && "listeners" in line.fields) return;
     this.#lines.add(line);

@@ -58,7 +58,7 @@ export class Minion implements ClusterNode {
   readonly #relay: MinionRelay = new MinionRelay(this.#uplink, () => this.#server);
   #server!: NodeServer;
   #key = "";
-  /** The last that has arrived, the last that was loaded, and the one that serves. */
+  /** Three releases: the last to arrive, the last to be loaded, and the one that is serving. */
   #latest?: Release;
   #loaded?: Release;
   #serving?: Release;

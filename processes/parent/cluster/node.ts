@@ -17,7 +17,7 @@ export interface NodeServer extends Fleet {
   forward(signal: ForwardedSignal): void;
 }
 
-/** What a front or a minion adds to the life of a server. */
+/** The hooks by which a front or a minion takes part in a server's start, reload and stop. */
 export interface ClusterNode {
   /** Resolves with the first settings, or with none if the node will ask for a reload once it has some. */
   start(server: NodeServer): Promise<LoadedSettings | undefined>;
@@ -25,7 +25,7 @@ export interface ClusterNode {
   load(): Promise<LoadedSettings>;
   /** A start or a reload is over, and workers with these settings serve. */
   commit(settings: Settings): void;
-  /** Takes what a worker may ask of any server, and returns what it may ask of this one. */
+  /** Extends the dispatcher for a worker's messages with this node's own. */
   services(worker: Worker, local: Dispatcher): Dispatcher;
   stop(): Promise<void>;
   forward?(signal: ForwardedSignal): void;

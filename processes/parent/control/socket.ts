@@ -38,7 +38,7 @@ function privateDirectory(): string {
     try {
       mkdirSync(directory, { mode: 0o700 });
     } catch {
-      // It exists already, or the next one will do.
+      // It exists already, or else the next directory is tried.
     }
     if (isPrivateTo(uid, directory)) return directory;
   }

@@ -1,6 +1,6 @@
 import { readCounters, SLOT_COUNT, Slot } from "../../../ipc/counters.ts";
 
-/** What the parent itself sees happen, since its start. */
+/** The parent's own counters, since its start. */
 export const totals = {
   deniedCalls: 0,
   deniedFiles: 0,
