@@ -15,11 +15,16 @@ import { followSourceMapOf } from "./runtime.compat.ts";
 import { type Objection, type StrippedFile, stripGraph } from "./stripping.ts";
 
 /** The compiler is large, so it is dropped once no file has needed it for this many milliseconds. */
-const COMPILER_IDLE_TIME = 5000;
+const COMPILER_IDLE_TIME = 2000;
+
+export interface Compilation extends Pick<Compiler, "compile" | "aliasesOf"> {
+  close?(): void;
+}
 
 export interface LoaderOptions {
-  /** Evaluates dist/base/typescript/compiler/main.cjs afresh. */
-  loadCompiler(): typeof import("./compiler/main.ts");
+  startCompiler(...args: ConstructorParameters<typeof Compiler>): Compilation;
+  /** Spares a try at stripping, which costs memory that is never given back. */
+  plainlyNeedsCompiler?(path: string): boolean;
   warn(message: string): void;
   objection?: Objection;
 }
@@ -34,7 +39,7 @@ export class Loader {
   /** The format that was chosen for each package.json that names none. */
   readonly #formats = new Map<string, Format>();
   readonly #warnings = new Set<string>();
-  #compiler?: Compiler;
+  #compiler?: Compilation;
   #idleTimer?: NodeJS.Timeout;
 
   constructor(options: LoaderOptions) {
@@ -94,7 +99,9 @@ export class Loader {
   }
 
   #decide(root: string): void {
-    const files = stripGraph(root, (path) => this.#isCompiled.has(path), this.#options.objection);
+    const { plainlyNeedsCompiler, objection } = this.#options;
+    const isDecided = (path: string): boolean => this.#isCompiled.has(path);
+    const files = plainlyNeedsCompiler?.(root) ? undefined : stripGraph(root, isDecided, objection);
     this.#isCompiled.set(root, files === undefined);
     for (const [path, file] of files ?? []) {
       this.#isCompiled.set(path, false);
@@ -114,22 +121,16 @@ export class Loader {
     });
   }
 
-  #useCompiler(): Compiler {
-    this.#compiler ??= new (this.#options.loadCompiler().Compiler)(this.#formats, (message) => {
+  #useCompiler(): Compilation {
+    this.#compiler ??= this.#options.startCompiler(this.#formats, (message) => {
       if (!this.#warnings.has(message)) this.#options.warn(message);
       this.#warnings.add(message);
     });
     clearTimeout(this.#idleTimer);
     this.#idleTimer = setTimeout(() => {
+      this.#compiler?.close?.();
       this.#compiler = undefined;
     }, COMPILER_IDLE_TIME).unref();
     return this.#compiler;
   }
-}
-
-/** Loads a CommonJS file, and leaves no reference to it in Node's caches. `require` must be made for this call. */
-export function requireUncached<T>(require: NodeJS.Require, path: string): T {
-  const exports = require(path);
-  delete require.cache[require.resolve(path)];
-  return exports;
 }

@@ -4,8 +4,10 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { describe, test } from "node:test";
 import { siteWithApps } from "../support/apps.ts";
+import { childrenOf } from "../support/processes.ts";
 import { makeDirectory, repository, runCommand, startServer } from "../support/server.ts";
 import { projects, writeProject } from "../support/typescript-projects.ts";
+import { until } from "../support/wait.ts";
 
 const preload = join(repository, "dist/processes/app/main.cjs");
 const hostNode = process.env.PATH.split(":")
@@ -50,6 +52,15 @@ for (const [runtime, program] of Object.entries(runtimes)) {
         "main.ts": "enum A { a = 7 } console.log(A.a);",
       });
       assert.equal(await printed(directory, "start.js"), 7);
+    });
+
+    test("CommonJS may import TypeScript, even once the compiler has gone", async () => {
+      const directory = makeDirectory({
+        "package.json": `{ "type": "commonjs" }`,
+        "late.mts": "export enum Late { Value = 4 }",
+        "main.ts": `enum A {} setTimeout(async () => console.log((await import("./late.mjs")).Late.Value), 2100);`,
+      });
+      assert.equal(await printed(directory, "main.ts"), 4);
     });
 
     test("JavaScript gets no hooks", async () => {
@@ -125,5 +136,6 @@ test("it all works in the sandbox, on either Node", async (t) => {
   for (const { name, project } of cases) {
     assert.equal((await server.request(`/${name}/`)).text, JSON.stringify(project.expected), server.transcript);
   }
+  await until(() => server.children("app").flatMap(childrenOf).length === 0, "the compilers' processes to end");
   assert.doesNotMatch(server.transcript, /sandbox (denied|does not)|Warning/);
 });

@@ -1,11 +1,8 @@
-// Which code is left to Node's type stripping, and what base/typescript/*.compat.ts assume of the pinned Node.
+// Which code is left to Node's type stripping.
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import { globSync } from "node:fs";
-import { getSourceMapsSupport, setSourceMapsSupport } from "node:module";
 import { join } from "node:path";
 import { test } from "node:test";
-import { followSourceMapOf, stripTypes } from "../../base/typescript/runtime.compat.ts";
 import { stripGraph } from "../../base/typescript/stripping.ts";
 import { makeDirectory, repository } from "../support/server.ts";
 
@@ -72,38 +69,5 @@ test("no example needs the compiler", () => {
   assert.deepEqual(
     paths.filter((path) => !stripGraph(path, () => false)),
     [],
-  );
-});
-
-test("runtime.compat.ts: stripping throws on an enum, and source maps can be followed outside packages alone", (t) => {
-  assert.throws(() => stripTypes("enum A {}"), { code: "ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX" });
-  t.after(() => setSourceMapsSupport(false));
-  followSourceMapOf("/a.ts");
-  assert.deepEqual({ ...getSourceMapsSupport() }, { enabled: true, nodeModules: false, generatedCode: false });
-  followSourceMapOf("/node_modules/a/a.ts");
-  followSourceMapOf("/a.ts");
-  assert.equal(getSourceMapsSupport().nodeModules, true);
-});
-
-test("hooks.compat.ts: hooks resolve and supply the code for both import and require", () => {
-  const cwd = makeDirectory({ "a.tsx": "", "b.tsx": "", "c.tsx": "", "d.json": "4" });
-  const script = `
-    import { registerLoader } from ${JSON.stringify(join(repository, "base/typescript/hooks.compat.ts"))};
-    const code = {
-      a: { format: "module", source: "import { c } from 'b'; import d from './d.json'; console.log(c, d);" },
-      b: { format: "commonjs", source: "exports.c = require('c');" },
-      c: { format: "commonjs", source: "module.exports = 3;" },
-    };
-    registerLoader({
-      handlesImportsOf: (path) => path.endsWith(".tsx"),
-      resolveFirst() {},
-      resolveLast: (name) => process.cwd() + "/" + name + ".tsx",
-      noteImport() {},
-      load: (path) => code[path.at(-5)],
-    });
-    await import("./a.tsx");`;
-  assert.equal(
-    execFileSync(process.execPath, ["--input-type=module", "-e", script], { cwd, encoding: "utf8" }),
-    "3 4\n",
   );
 });

@@ -1,9 +1,11 @@
-import { createRequire } from "node:module";
-import { join } from "node:path";
+import { readFileSync } from "node:fs";
+import { fileURLToPath, pathToFileURL } from "node:url";
 import { parseTsconfig, type TsConfigJson } from "get-tsconfig";
-import { declaredFormatOf, nearest } from "../../../base/typescript/files.ts";
-import { Loader, requireUncached } from "../../../base/typescript/loader.ts";
+import { declaredFormatOf, isFile, isInstalled, isPath, nearest } from "../../../base/typescript/files.ts";
+import { Loader } from "../../../base/typescript/loader.ts";
+import { type Import, Outline } from "../../../base/typescript/outline.ts";
 import { isUnused, type StrippedFile } from "../../../base/typescript/stripping.ts";
+import { startCompiler } from "./remote-compiler.ts";
 
 const tsconfigs = new Map<string, TsConfigJson.CompilerOptions | undefined>();
 
@@ -36,11 +38,19 @@ function differsUnderTsconfig({ path, outline }: StrippedFile): boolean {
   return dropsImport || (isCommonJs && !outline.has(String.raw`import\s*\.\s*meta\b`));
 }
 
+/** Looks at the source as it was written, for what most projects that need compiling show in their first file. */
+function plainlyNeedsCompiler(path: string): boolean {
+  const outline = new Outline(readFileSync(path, "utf8"));
+  const isMissing = ({ specifier }: Import): boolean =>
+    isPath(specifier) ? !isFile(fileURLToPath(new URL(specifier, pathToFileURL(path)))) : !isInstalled(specifier, path);
+  const hasEnum = outline.has(String.raw`enum\s+[\w$]+\s*\{`) && !outline.has(String.raw`declare\b`);
+  return hasEnum || outline.bare.includes("@") || outline.imports.some(isMissing);
+}
+
 export function createLoader(): Loader {
-  // This file is bundled into dist/processes/app/typescript/main.cjs.
-  const compiler = join(__dirname, "../../../base/typescript/compiler/main.cjs");
   return new Loader({
-    loadCompiler: () => requireUncached(createRequire(compiler), compiler),
+    startCompiler,
+    plainlyNeedsCompiler,
     warn: (message) => console.warn(`redoubt: ${message}`),
     objection: differsUnderTsconfig,
   });

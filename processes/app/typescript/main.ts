@@ -1,5 +1,4 @@
 // Lets an app run TypeScript. It is bundled by itself, so that an app in JavaScript never loads it.
-import { pathToFileURL } from "node:url";
 import { registerLoader } from "../../../base/typescript/hooks.compat.ts";
 import { createLoader } from "./loader.ts";
 import { hasOwnLoader, hasSynchronousHooks, registerOnOldNode } from "./old-node.compat.ts";
@@ -10,5 +9,5 @@ export { load, resolve } from "./old-node.compat.ts";
 export function install(): void {
   if (hasOwnLoader()) return;
   if (hasSynchronousHooks) registerLoader(createLoader(), hasOwnLoader);
-  else registerOnOldNode(pathToFileURL(__filename));
+  else registerOnOldNode();
 }

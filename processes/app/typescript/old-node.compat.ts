@@ -4,7 +4,7 @@ import Module, { createRequire, type LoadHook, type ResolveHook } from "node:mod
 import { pathToFileURL } from "node:url";
 import { isMainThread, parentPort } from "node:worker_threads";
 import { lazy } from "../../../base/lazy.ts";
-import { isSource, SOURCE_EXTENSIONS } from "../../../base/typescript/files.ts";
+import { declaredFormatOf, isSource, SOURCE_EXTENSIONS } from "../../../base/typescript/files.ts";
 import { pathOf, resolved } from "../../../base/typescript/hooks.compat.ts";
 import { followSourceMapOf } from "../../../base/typescript/runtime.compat.ts";
 import { createLoader } from "./loader.ts";
@@ -15,6 +15,11 @@ type Resolver = (specifier: string, parent?: NodeJS.Module, ...rest: unknown[]) 
 export const hasSynchronousHooks: boolean = "registerHooks" in Module;
 const { extensions } = createRequire(process.execPath);
 const loader = lazy(createLoader);
+/** The hooks' thread takes some 10 MiB, so CommonJS goes without it. This file is bundled into the one that has them. */
+const hookImports = lazy(() => {
+  Module.register(pathToFileURL(__filename));
+  return Module;
+});
 
 /** tsx, ts-node and their like all claim the extension. */
 export function hasOwnLoader(): boolean {
@@ -29,7 +34,7 @@ function requireSource(module: NodeJS.Module, path: string): void {
   else extensions[".js"](module, path);
 }
 
-export function registerOnOldNode(hooks: URL): void {
+export function registerOnOldNode(): void {
   // The hooks thread runs --require too.
   if (!isMainThread && !parentPort) return;
   // Not enumerable, or require("./x") in a package would begin to find x.ts.
@@ -55,7 +60,21 @@ export function registerOnOldNode(hooks: URL): void {
   followSourceMapOf("");
   if (!Module.register)
     throw new Error(`TypeScript needs Node 20.6 or later; remove the app's "node" line, or name a newer one`);
-  Module.register(hooks);
+  hookImportsWhenNeeded();
+}
+
+function hookImportsWhenNeeded(): void {
+  const prototype = Module.prototype as Compilable;
+  const compile = prototype._compile;
+  prototype._compile = function (this: Compilable, source, path, format) {
+    if (format === "module" || source.includes("import(")) hookImports();
+    return compile.call(this, source, path, format);
+  };
+  const [, script = ""] = process.argv;
+  const options = `${process.execArgv} ${process.env.NODE_OPTIONS}`;
+  const startsAsCommonJs =
+    isSource(script) && declaredFormatOf(script) !== "module" && !/--import|loader/.test(options);
+  if (!startsAsCommonJs || !isMainThread || !process.features.require_module) hookImports();
 }
 
 export const resolve: ResolveHook = async (specifier, context, next) => {

@@ -3,7 +3,7 @@ import { createRequire } from "node:module";
 import { fileURLToPath } from "node:url";
 import { log } from "../../../../base/log.ts";
 import { registerLoader } from "../../../../base/typescript/hooks.compat.ts";
-import { Loader, requireUncached } from "../../../../base/typescript/loader.ts";
+import { Loader } from "../../../../base/typescript/loader.ts";
 import { resolveApiName } from "./resolve-api.compat.ts";
 
 export const COMPILER = "base/typescript/compiler/main.cjs";
@@ -14,7 +14,7 @@ type Importer = (url: string) => Promise<Record<string, unknown>>;
 /** Once in each thread. `compilerPath` is called only if a file needs the compiler. */
 export function prepareImports(api: URL, compilerPath: () => string): Importer {
   const loader = new Loader({
-    loadCompiler: () => requireUncached(createRequire(api), compilerPath()),
+    startCompiler: (...args) => new (loadCompiler(api, compilerPath()).Compiler)(...args),
     warn: (message) => log.warn(message),
   });
   registerLoader(loader);
@@ -26,4 +26,12 @@ export function prepareImports(api: URL, compilerPath: () => string): Importer {
       ? compiled
       : exports;
   };
+}
+
+/** Leaves no reference to it in Node's caches, so that it can be collected. */
+function loadCompiler(base: URL, path: string): typeof import("../../../../base/typescript/compiler/main.ts") {
+  const require = createRequire(base);
+  const exports = require(path);
+  delete require.cache[require.resolve(path)];
+  return exports;
 }
