@@ -2,7 +2,7 @@
 import { SettingsError } from "./errors.ts";
 import type { DefaultPort, Server, Settings } from "./model.ts";
 
-/** deploy/container.conf adds it. If it counted, reloading an emptied file would close every real listener. */
+/** deploy/container.conf adds this server. If it counted as one, reloading an emptied file would close every real listener. */
 const HEALTH_SERVER = "container-health";
 
 export const HTTPS_PORT = 443;

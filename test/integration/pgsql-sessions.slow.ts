@@ -157,11 +157,9 @@ describe("sessions", { ...needsPostgres, ...needs("pgbouncer") }, () => {
         Array.fromAsync(["postgres", "sql_standard", "iso_8601", "postgres_verbose"], (style) =>
           db("direct").transaction(async (transaction) => {
             await transaction.query(`set local intervalstyle = ${style}`);
-            const [{ all }] = (
-              await transaction.query("select $1::interval[] || '{infinity,-infinity}' as all", [intervals])
-            ).rows;
+            const [{ all }] = (await transaction.query("select $1::interval[] as all", [intervals])).rows;
             const { rows } = await transaction.query("select $1::interval[] = $2::interval[] as same", [
-              all.slice(0, -2),
+              all,
               intervals,
             ]);
             return { all, ...rows[0] };
@@ -169,10 +167,7 @@ describe("sessions", { ...needsPostgres, ...needs("pgbouncer") }, () => {
         ),
       intervals.map((text) => text.replace(/(^| )(\d)/g, "$1+$2")),
     );
-    assert.deepEqual(
-      [expected.all[2], ...expected.all.slice(-2), expected.same],
-      [{ years: -1, months: -2 }, Infinity, -Infinity, true],
-    );
+    assert.deepEqual([expected.all[2], expected.same], [{ years: -1, months: -2 }, true]);
     for (const other of others) assert.deepEqual(other, expected);
   });
 

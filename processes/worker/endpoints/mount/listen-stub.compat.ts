@@ -20,7 +20,7 @@ interface Listener {
 }
 
 const listeners = new WeakMap<Server, Listener>();
-let portsChosen = 0;
+const ports = dynamicPorts();
 
 /**
  * Most applications call listen(). The sandbox would fail that, or with `pledge inet` it would open a port that
@@ -56,7 +56,11 @@ function listenStub(this: Server, ...args: unknown[]): Server {
   log.info("the application's call to listen() opens no port; its requests come through mount");
   // Fastify goes on to list the interfaces behind a wildcard, or to resolve a name. The sandbox denies both.
   Reflect.set(options, "host", LOOPBACK);
-  const address = options.path ?? { address: LOOPBACK, family: "IPv4", port: Number(options.port) || choosePort() };
+  const address = options.path ?? {
+    address: LOOPBACK,
+    family: "IPv4",
+    port: Number(options.port) || ports.next().value,
+  };
   const listener = { address, activeRequests: 0 };
   listeners.set(this, listener);
   if (typeof onListening === "function") this.once("listening", onListening as () => void);
@@ -71,8 +75,8 @@ function optionsOf(first: unknown): ListenOptions {
 }
 
 /** Code that asks for port 0 takes 0 in the answer for a failure. */
-function choosePort(): number {
-  return FIRST_DYNAMIC_PORT + (portsChosen++ % (65_536 - FIRST_DYNAMIC_PORT));
+function* dynamicPorts(): Generator<number, never> {
+  for (let count = 0; ; count++) yield FIRST_DYNAMIC_PORT + (count % (65_536 - FIRST_DYNAMIC_PORT));
 }
 
 function closeStub(this: Server, callback?: (error?: Error) => void): Server {

@@ -1,3 +1,4 @@
+import type { X509Certificate } from "node:crypto";
 import { addAbortListener } from "node:events";
 import type { ServerResponse } from "node:http";
 import { type AddressInfo, isIP } from "node:net";
@@ -70,7 +71,11 @@ export class ExchangeSocket extends Duplex {
   }
 
   getPeerCertificate(): object {
-    return clientCertificateOf(this.#exchange)?.toLegacyObject() ?? {};
+    return this.getPeerX509Certificate()?.toLegacyObject() ?? {};
+  }
+
+  getPeerX509Certificate(): X509Certificate | undefined {
+    return clientCertificateOf(this.#exchange);
   }
 
   address(): Partial<AddressInfo> {
