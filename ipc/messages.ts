@@ -5,6 +5,7 @@ import type { Jail } from "../sandbox/enter.ts";
 import type { ResolverFiles } from "../sandbox/resolver.ts";
 import type { AcmeSettings, Settings } from "../settings/model.ts";
 import { clusterMessages } from "./cluster/messages.ts";
+import { egressMessages } from "./egress.ts";
 import { count, fromParent, logLine, nothing } from "./shapes.ts";
 
 const base64 = v.string();
@@ -195,6 +196,7 @@ export const messages = {
   // Keymgr to a worker.
   ticketKeys: { body: base64 },
 
+  ...egressMessages,
   ...clusterMessages,
 } satisfies Record<string, Definition>;
 

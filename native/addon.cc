@@ -2,6 +2,7 @@
 
 static Napi::Object initialize(Napi::Env, Napi::Object exports) {
   redoubt::exportConfinement(exports);
+  redoubt::exportConnect(exports);
   redoubt::exportFiles(exports);
   redoubt::exportHttp2(exports);
   redoubt::exportPump(exports);

@@ -12,6 +12,7 @@ namespace redoubt {
 using Arguments = const Napi::CallbackInfo&;
 
 void exportConfinement(Napi::Object exports);
+void exportConnect(Napi::Object exports);
 void exportFiles(Napi::Object exports);
 void exportHttp2(Napi::Object exports);
 void exportPump(Napi::Object exports);

@@ -1,5 +1,5 @@
 import { isWithin, realPathOf } from "../base/paths.ts";
-import type { PathGrant, Policy } from "../sandbox/policy.ts";
+import { type PathGrant, type Policy, throughEgress } from "../sandbox/policy.ts";
 import { fromSettings } from "../sandbox/rules.ts";
 import { secretsOf } from "../sandbox/secrets.ts";
 import { type App, type Settings, STANDARD_OUTPUT } from "../settings/model.ts";
@@ -16,7 +16,7 @@ export function appPolicy(app: App, settings: Settings, configuration: readonly 
     ...app.data.map(({ path }): PathGrant => ({ path, access: "rw" })),
     ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
   ];
-  return {
+  return throughEgress({
     rules: sandbox.rules.map(fromSettings),
     promises: ["stdio", "rpath", ...sandbox.promises],
     paths,
@@ -26,7 +26,7 @@ export function appPolicy(app: App, settings: Settings, configuration: readonly 
     destinations: app.destinations,
     tracing: sandbox.tracing,
     dumpable: true,
-  };
+  });
 }
 
 function filesOfServer(settings: Settings): string[] {

@@ -16,6 +16,7 @@ export interface Jail {
   /** A seccomp program, in base64. */
   filter?: string;
   dumpable: boolean;
+  hasEgress: boolean;
   parent: number;
 }
 
@@ -31,7 +32,7 @@ export function insideJail(path: string): string | undefined {
 export function enterJail(jail: Jail): number | undefined {
   const hasCapabilities = !/^CapPrm:\s*0+$/m.test(readFileSync("/proc/self/status", "utf8"));
   const threads = openSync("/proc/self/task", "r");
-  hostNames.prepare(jail.chroot);
+  hostNames.prepare(jail.chroot, jail.hasEgress);
   if (jail.chroot) keepMemoryUsage();
 
   try {

@@ -2,6 +2,9 @@
 import { Action, compileProgram, syscallNumber } from "../native/libseccomp.compat.ts";
 import { needsDns, type Policy } from "./policy.ts";
 import {
+  idleSockets,
+  noDatagramPairs,
+  noDetours,
   nodeProgram,
   nodeProgramProbes,
   noMemoryFiles,
@@ -25,6 +28,8 @@ export function rulesOf(policy: Policy): SyscallRule[] {
   const connects = destinations.length > 0 || policy.promises.includes("inet") || policy.promises.includes("dns");
   return [
     ...policy.rules,
+    ...(policy.peers ? [...noDetours, ...idleSockets] : []),
+    ...(policy.peers && !policy.promises.includes("unix") ? noDatagramPairs : []),
     ...(policy.runtime ? [...noMemoryFiles, ...nodeProgram] : []),
     ...policy.promises.flatMap((name) => promises[name]),
     ...(writes ? [...promises.wpath, ...promises.cpath, ...promises.flock] : []),

@@ -40,17 +40,19 @@ class HostNames {
   #resolver?: HostResolver;
   /** The name servers that `dns.resolve` had when the application last had no say in them. */
   #defaultServers?: string;
+  #hasEgress = false;
   readonly #followers = new Set<(files: ResolverFiles) => void>();
 
-  /** Call before any chroot, and before the application loads. */
-  prepare(isJailed: boolean): void {
+  /** Call before any chroot, and before the application loads. An egress process does all the work, if there is one. */
+  prepare(isJailed: boolean, hasEgress: boolean): void {
+    this.#hasEgress = hasEgress;
     this.#defaultServers ??= String(dns.getServers());
-    if (isJailed && !this.#files) this.use(readResolverFiles());
+    if (isJailed && !hasEgress && !this.#files) this.use(readResolverFiles());
   }
 
   /** Takes the files as the parent reads them now. */
   update(files: ResolverFiles): void {
-    if (this.#files || !canReadResolverFiles()) this.use(files);
+    if (!this.#hasEgress && (this.#files || !canReadResolverFiles())) this.use(files);
   }
 
   use(files: ResolverFiles): void {

@@ -69,6 +69,8 @@ export function preloadVariables({ LD_PRELOAD }: NodeJS.ProcessEnv, { policy }: 
   return {
     LD_PRELOAD: LD_PRELOAD ? `${library}:${LD_PRELOAD}` : library,
     ...(policy.isLearning && { REDOUBT_LEARNING: "1" }),
+    // It has dns.resolve and its kin connect to the name server, as there are no datagram sockets.
+    ...(policy.peers && { RES_OPTIONS: "use-vc" }),
   };
 }
 
@@ -98,5 +100,13 @@ export function timeZone(): string {
 export function jailFor(plan: Plan, pid: number): Jail {
   const { directory, chroot, user, policy, host } = plan;
   const filter = host.hasSeccomp ? compileFilter(rulesOf(policy), pid).toString("base64") : undefined;
-  return { directory, chroot, user, filter, dumpable: policy.dumpable, parent: process.pid };
+  return {
+    directory,
+    chroot,
+    user,
+    filter,
+    dumpable: policy.dumpable,
+    hasEgress: policy.peers !== undefined,
+    parent: process.pid,
+  };
 }

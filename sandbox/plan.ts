@@ -82,6 +82,11 @@ function fit(draft: Draft, skipRunas: boolean, wantsChroot: boolean): Plan {
   if (policy.tracing && !policy.isLearning)
     waived.push("seccomp: seccomp_tracing lets workers make every call that no rule denies");
 
+  if (policy.opensNetwork && policy.destinations.length > 0) {
+    const who = draft.application?.app === undefined ? "workers" : `app ${draft.application.app}`;
+    waived.push(`egress: with ${policy.opensNetwork}, outbound lines do not limit the hosts of ${who}`);
+  }
+
   if (policy.runtime && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_SCOPES) {
     missing.push(
       "Landlock for signals: apps can signal this user's processes; it needs Linux 6.12, or a start as root",
@@ -94,7 +99,8 @@ function fit(draft: Draft, skipRunas: boolean, wantsChroot: boolean): Plan {
 function missingLandlock(policy: Policy, version: number): string[] {
   if (version === 0) return ["Landlock: only file permissions keep workers from files and keys; it needs Linux 5.13"];
   const missing: string[] = [];
-  if (version < LANDLOCK_WITH_PORTS && (policy.destinations.length > 0 || policy.promises.includes("dns"))) {
+  const connects = policy.promises.includes("dns") || (policy.peers && policy.promises.includes("unix"));
+  if (version < LANDLOCK_WITH_PORTS && (policy.destinations.length > 0 || connects)) {
     missing.push("Landlock for TCP ports: a child that may connect can reach any port; it needs Linux 6.7");
   }
   if (version < LANDLOCK_WITH_SCOPES && policy.promises.includes("proc")) {

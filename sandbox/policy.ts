@@ -1,7 +1,7 @@
 // What a process may do, as data. Everything that a policy does not grant is denied.
-import { isIP } from "node:net";
 import type { Destination } from "../settings/model.ts";
 import type { PromiseName } from "../settings/promises.ts";
+import { isAddressOrRange } from "./peer-list.ts";
 import type { SyscallRule } from "./rules.ts";
 
 export interface PathGrant {
@@ -11,7 +11,7 @@ export interface PathGrant {
 
 /** Whether reaching the destination takes a name server. */
 export function needsDns(destination: Destination): boolean {
-  return "host" in destination && !isIP(destination.host) && destination.host !== "localhost";
+  return "host" in destination && !isAddressOrRange(destination.host) && destination.host !== "localhost";
 }
 
 export interface Policy {
@@ -27,9 +27,21 @@ export interface Policy {
   runtime?: string;
   /** Where the process may connect without promising `inet` or `unix`. */
   destinations: Destination[];
+  /** Set if the process cannot connect at all, and has an egress process connect its sockets to these. */
+  peers?: Destination[];
+  /** The line that keeps a process from being held to its peers, though it was meant to be. */
+  opensNetwork?: string;
   /** Unmatched calls are logged and allowed. */
   tracing: boolean;
   /** It may also list any directory, and start the system's programs. */
   isLearning?: boolean;
   dumpable: boolean;
+}
+
+/** Takes away the right to connect, unless a line gives it outright. */
+export function throughEgress(policy: Policy): Policy {
+  const promise = policy.promises.find((name) => name === "inet" || name === "dns");
+  const connects = policy.rules.some(({ syscall, errno }) => syscall === "connect" && errno === undefined);
+  const line = policy.tracing ? "seccomp_tracing" : connects ? "seccomp allow connect" : promise && `pledge ${promise}`;
+  return line ? { ...policy, opensNetwork: line } : { ...policy, destinations: [], peers: policy.destinations };
 }

@@ -12,7 +12,12 @@ const NEW_NAMESPACES = 0x7e02_0000;
 const MSG_FASTOPEN = 0x2000_0000;
 const OPENS_TO_WRITE = files.O_WRONLY | files.O_RDWR | files.O_CREAT | files.O_TRUNC;
 const Family = { unix: 1, inet: 2, inet6: 10, netlink: 16 };
-const SocketType = { stream: 1, packets: 5 };
+const SocketType = { stream: 1, datagrams: 2, raw: 3, packets: 5 };
+const Level = { ip: 0, socket: 1, tcp: 6, ipv6: 41 };
+const HarmlessIp = { TOS: 1, TTL: 2, MTU_DISCOVER: 10, RECVERR: 11, BIND_ADDRESS_NO_PORT: 24 };
+const HarmlessIpv6 = { UNICAST_HOPS: 16, MTU_DISCOVER: 23, RECVERR: 25, V6ONLY: 26, TCLASS: 67 };
+const ChoosingDevice = { BINDTODEVICE: 25, BINDTOIFINDEX: 62 };
+const ChangingTcp = { FASTOPEN_CONNECT: 30, ULP: 31 };
 const NETLINK_ADDRESS_BYTES = 12;
 const FICLONE = 0x4004_9409;
 const Ioctl = { TCGETS: 0x5401, TIOCGWINSZ: 0x5413, FIONREAD: 0x541b, FIONBIO: 0x5421, FIOCLEX: 0x5451 };
@@ -113,15 +118,41 @@ export const packetPairs: SyscallRule[] = pairsOf(SocketType.packets);
 /** Not of datagrams: such a socket could send to any path. */
 export const socketPairs: SyscallRule[] = [...pairsOf(SocketType.stream), ...packetPairs];
 
+/** Sockets that can neither connect nor listen, for the preloaded library to have connected or replaced. */
+export const idleSockets: SyscallRule[] = [
+  ...tcpSockets,
+  ...allow("socket", equals(0, Family.unix), masked(1, 0xf, SocketType.stream)),
+];
+
+function onOptions(level: number, options: Record<string, number>, errno?: number): SyscallRule[] {
+  return Object.values(options).map((option) => ({
+    syscall: "setsockopt",
+    errno,
+    conditions: [equals(1, level), equals(2, option)],
+  }));
+}
+
+/** Ahead of `stdio`. A socket that egress has connected must not send by another route, as with source routing. */
+export const noDetours: SyscallRule[] = [
+  ...onOptions(Level.ip, HarmlessIp),
+  ...onOptions(Level.ipv6, HarmlessIpv6),
+  ...[Level.ip, Level.ipv6].flatMap((level) => failQuietly(EPERM, "setsockopt", equals(1, level))),
+  ...onOptions(Level.socket, ChoosingDevice, EPERM),
+  ...onOptions(Level.tcp, ChangingTcp, EPERM),
+];
+
+/** Ahead of `proc`. The kernel takes a raw Unix socket for one of datagrams. */
+export const noDatagramPairs: SyscallRule[] = [SocketType.datagrams, SocketType.raw].flatMap((type) =>
+  failQuietly(EPERM, "socketpair", masked(1, 0xf, type)),
+);
+
 /** What an ordinary Node program takes for granted. None of it reaches beyond the app's own processes and files. */
 export const nodeProgram: SyscallRule[] = [
   // Children. Landlock allows no program but Node.
   ...allow("clone", masked(0, NEW_NAMESPACES, 0)),
   ...allow("fork vfork execve wait4 waitid kill tgkill pidfd_open getpgid setpgid getsid"),
   ...socketPairs,
-  // Sockets that can neither connect nor listen, for the preloaded library to have replaced.
-  ...tcpSockets,
-  ...allow("socket", equals(0, Family.unix), masked(1, 0xf, SocketType.stream)),
+  ...idleSockets,
   // os.networkInterfaces(). No internet address is as short as netlink's.
   ...allow("socket", equals(0, Family.netlink), equals(2, 0)),
   ...allow("bind", equals(2, NETLINK_ADDRESS_BYTES)),

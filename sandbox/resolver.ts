@@ -69,6 +69,16 @@ export class HostResolver {
     return this.#conf.nameServers;
   }
 
+  /** Asks the name servers, and nothing else. */
+  get client(): dns.promises.Resolver {
+    if (!this.#client) {
+      const { timeout, tries, nameServers } = this.#conf;
+      this.#client = new dns.promises.Resolver({ timeout, tries });
+      this.#client.setServers(nameServers);
+    }
+    return this.#client;
+  }
+
   /** Takes and gives what `dns.promises.lookup` does. */
   async lookUp(hostname: string, options?: number | LookupOptions | null): Promise<LookupAddress | LookupAddress[]> {
     const {
@@ -78,7 +88,7 @@ export class HostResolver {
     } = typeof options === "number" ? ({ family: options } as LookupOptions) : (options ?? {});
     const wanted = Number(String(family).replace("IPv", ""));
     const name = hostname.toLowerCase();
-    const listed = isIP(name) ? [hostname] : this.#listed(name, wanted);
+    const listed = isIP(name) ? [hostname] : this.listed(name, wanted);
     const addresses = listed.length > 0 ? listed : await this.#search(name, wanted);
     if (typeof addresses === "string") {
       const fields = { errno: ERRNOS[addresses], code: addresses, syscall: "getaddrinfo", hostname };
@@ -90,7 +100,8 @@ export class HostResolver {
     return all ? found : (found[0] as LookupAddress);
   }
 
-  #listed(name: string, family: number): string[] {
+  /** What /etc/hosts has for a name in lower case. */
+  listed(name: string, family: number): string[] {
     const listed = this.#hosts.filter((words) => words.includes(name, 1)).map(([address]) => address as string);
     if (listed.length === 0 && name === "localhost") listed.push("127.0.0.1");
     return listed.filter((address) => family === 0 || isIP(address) === family);
@@ -112,14 +123,9 @@ export class HostResolver {
   }
 
   #ask(name: string, family: number): Promise<string[]>[] {
-    if (!this.#client) {
-      const { timeout, tries, nameServers } = this.#conf;
-      this.#client = new dns.promises.Resolver({ timeout, tries });
-      this.#client.setServers(nameServers);
-    }
     return [
-      ...(family === 6 ? [] : [this.#client.resolve4(name)]),
-      ...(family === 4 ? [] : [this.#client.resolve6(name)]),
+      ...(family === 6 ? [] : [this.client.resolve4(name)]),
+      ...(family === 4 ? [] : [this.client.resolve6(name)]),
     ];
   }
 }

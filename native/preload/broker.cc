@@ -11,6 +11,7 @@ namespace redoubt {
 namespace {
 
 constexpr int kPortBroker = 250;
+constexpr int kEgressBroker = 251;
 
 struct Envelope {
   Envelope(iovec* parts, size_t count) {
@@ -24,7 +25,10 @@ struct Envelope {
 };
 
 // At once, before the program can open a file of its own under a broker's number.
-__attribute__((constructor)) void findBrokers() { portBroker(); }
+__attribute__((constructor)) void findBrokers() {
+  portBroker();
+  egressBroker();
+}
 
 }  // namespace
 
@@ -33,13 +37,21 @@ const Broker& portBroker() {
   return broker;
 }
 
+const Broker& egressBroker() {
+  static const Broker broker(kEgressBroker);
+  return broker;
+}
+
 Broker::Broker(int fd) : fd_(fcntl(fd, F_GETFD) < 0 ? -1 : fd) {}
 
 // Threads and children share the broker's socket, so each request brings a socket of its own for the reply.
-Broker::Reply Broker::ask(char operation, const void* payload, size_t size, int socket) const {
+Broker::Reply Broker::ask(char operation, const void* payload, size_t size, int socket, int seconds) const {
   Reply reply{-ECONNREFUSED, {}, -1};
   int ends[2];
   if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0) return {-errno, {}, -1};
+
+  const timeval limit{seconds, 0};
+  if (seconds) setsockopt(ends[0], SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit);
 
   iovec parts[] = {{&operation, 1}, {const_cast<void*>(payload), size}};
   Envelope request(parts, 2);
@@ -59,6 +71,13 @@ Broker::Reply Broker::ask(char operation, const void* payload, size_t size, int 
   if (isSent) receiveWithSocket(ends[0], &reply, sizeof reply.result + sizeof reply.text - 1, &reply.socket);
   close(ends[0]);
   return reply;
+}
+
+int socketOption(int fd, int name) {
+  int value = 0;
+  socklen_t size = sizeof value;
+  getsockopt(fd, SOL_SOCKET, name, &value, &size);
+  return value;
 }
 
 long receiveWithSocket(int fd, void* into, size_t size, int* socket) {

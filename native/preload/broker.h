@@ -23,8 +23,8 @@ class Broker {
 
   explicit Broker(int fd);
   bool exists() const { return fd_ >= 0; }
-  // Blocks until the answer comes. `socket`, unless it is -1, is lent with the request.
-  Reply ask(char operation, const void* payload, size_t size, int socket = -1) const;
+  // Blocks until the answer comes, or for `seconds` unless that is 0. `socket`, unless it is -1, is lent with the request.
+  Reply ask(char operation, const void* payload, size_t size, int socket = -1, int seconds = 0) const;
 
  private:
   int fd_;
@@ -32,6 +32,11 @@ class Broker {
 
 // The parent, which keeps an app's ports.
 const Broker& portBroker();
+// Egress, which connects and looks names up. ipc/egress.ts describes the requests.
+const Broker& egressBroker();
+
+// An option of level SOL_SOCKET, or 0.
+int socketOption(int fd, int name);
 
 // Receives one message, and in `socket` the descriptor that came with it, or -1.
 long receiveWithSocket(int fd, void* into, size_t size, int* socket);

@@ -43,17 +43,11 @@ thread_local struct {
   socklen_t size;
 } deferred;
 
-int socketOption(int fd, int name) {
-  int value = 0;
-  socklen_t size = sizeof value;
-  getsockopt(fd, SOL_SOCKET, name, &value, &size);
-  return value;
-}
-
 int disguiseOf(int fd) {
   linger mark{};
   socklen_t size = sizeof mark;
-  const bool isMarked = portBroker().exists() && getsockopt(fd, SOL_SOCKET, SO_LINGER, &mark, &size) == 0;
+  const bool hasBroker = portBroker().exists() || egressBroker().exists();
+  const bool isMarked = hasBroker && getsockopt(fd, SOL_SOCKET, SO_LINGER, &mark, &size) == 0;
   return isMarked && (mark.l_linger & kDisguised) ? mark.l_linger : 0;
 }
 

@@ -5,6 +5,7 @@
 // threads, on any Node from version 20 on. It only adds conveniences, and nothing depends on it for safety.
 import { isMainThread } from "node:worker_threads";
 import { writeOutputSynchronously } from "../../base/output.compat.ts";
+import { reportPortsOfFailedLookups } from "../../sandbox/peer-reports.compat.ts";
 import { announceTlsServers, keepMemoryUsage, keepTitle } from "./node.compat.ts";
 import { supportTypeScript } from "./typescript/detect.ts";
 
@@ -12,4 +13,5 @@ if (isMainThread) writeOutputSynchronously();
 keepTitle();
 announceTlsServers();
 keepMemoryUsage();
+reportPortsOfFailedLookups();
 supportTypeScript();

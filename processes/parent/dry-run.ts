@@ -14,6 +14,7 @@ import type { Settings } from "../../settings/model.ts";
 import type { PromiseName } from "../../settings/promises.ts";
 import { Certificates } from "./certificates.ts";
 import { readPeerTrust } from "./client-trust.ts";
+import { Egress } from "./egress/egress.ts";
 import { workerCount } from "./generation.ts";
 import { Keymgr } from "./keymgr.ts";
 import { draftSandboxes, type Plans } from "./sandboxes.ts";
@@ -65,13 +66,15 @@ async function loadApplication(given: Settings, plan: Plan, args: string[]): Pro
   settings.http.bodyDiskOffload = 0;
   const pretendsToWrite = plan.policy.paths.filter(({ access }) => access === "rw").map(({ path }) => path);
   const loadBoard = createLoadBoard(0);
+  const sealedPlan = {
+    ...plan,
+    policy: sealed(plan.policy),
+    application: plan.application && { ...plan.application, pretendsToWrite },
+  };
   const worker = new Worker({
     assignment: { id: 0, count: 0, settings, args, codeDirectories: codeDirectoriesFor(settings) },
-    plan: {
-      ...plan,
-      policy: sealed(plan.policy),
-      application: plan.application && { ...plan.application, pretendsToWrite },
-    },
+    plan: sealedPlan,
+    egress: new Egress(sealedPlan),
     listeners: [],
     accessLogs: [],
     loadBoard,
@@ -91,15 +94,16 @@ async function loadApplication(given: Settings, plan: Plan, args: string[]): Pro
   }
 }
 
-function reachesOut({ promises, paths, destinations }: Policy): boolean {
+function reachesOut({ promises, paths, destinations, peers = destinations }: Policy): boolean {
   const isPromised = [...WRITING, ...CONNECTING].some((name) => promises.includes(name));
-  return isPromised || destinations.length > 0 || paths.some(({ access }) => access === "rw");
+  return isPromised || peers.length > 0 || paths.some(({ access }) => access === "rw");
 }
 
 /** The application's first lines must not touch the files or the database of a server that is running. */
 function sealed(policy: Policy): Policy {
   return {
     ...policy,
+    peers: undefined,
     rules: [...failQuietly(constants.errno.EPERM, "socket"), ...policy.rules],
     promises: policy.promises.filter((name) => !WRITING.includes(name)),
     paths: policy.paths.map((grant) => (grant.access === "rw" ? { ...grant, access: "r" } : grant)),

@@ -14,6 +14,7 @@ import type { AccessLogs } from "./access-logs.ts";
 import type { Apps } from "./apps/apps.ts";
 import { totals } from "./control/totals.ts";
 import { usableCpus } from "./cpus.ts";
+import { Egress } from "./egress/egress.ts";
 import type { Keymgr } from "./keymgr.ts";
 import type { Listener } from "./listeners.ts";
 import { memoryOf, watchMemory } from "./resources.ts";
@@ -55,6 +56,7 @@ export class Generation {
   readonly listeners: readonly Listener[];
   readonly credentials: Map<string, Credentials>;
   readonly size: number;
+  readonly egress: Egress;
   readonly #setup: GenerationSetup;
   readonly #loadBoard: number;
   readonly #workers = new Set<Worker>();
@@ -70,6 +72,7 @@ export class Generation {
     this.listeners = setup.listeners;
     this.credentials = setup.credentials;
     this.size = workerCount(setup.settings);
+    this.egress = new Egress(setup.plan);
     this.#loadBoard = createLoadBoard(this.size);
   }
 
@@ -104,7 +107,8 @@ export class Generation {
   async start(states?: ReadonlyMap<number, string>): Promise<void> {
     const firstId = this.settings.cluster?.firstId ?? 1;
     const ids = Array.from({ length: this.size }, (_unused, index) => firstId + index);
-    const workers = await Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
+    const launching = Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
+    const [workers] = await Promise.all([launching, this.egress.start()]);
     for (const worker of workers) this.#requireMemoryToSpare(worker);
   }
 
@@ -178,6 +182,7 @@ export class Generation {
     const worker = new Worker({
       assignment: { id, count: this.size, settings, args, state, codeDirectories },
       plan,
+      egress: this.egress,
       listeners: listeners.filter(({ worker }) => (worker ? worker === id : !settings.workers.noAccept.includes(id))),
       accessLogs: accessLogs.of(settings),
       loadBoard: this.#loadBoard,
@@ -286,7 +291,7 @@ export class Generation {
     if (this.#state !== "draining" || this.#workers.size > 0) return;
     this.#state = "ended";
     closeSync(this.#loadBoard);
-    this.#ended.resolve();
+    this.egress.stop().then(this.#ended.resolve);
   }
 }
 

@@ -14,6 +14,7 @@ import { workerDirectories } from "../../settings/queries.ts";
 import type { AccessLog } from "./access-logs.ts";
 import { Child } from "./child.ts";
 import { totals, workerTotals } from "./control/totals.ts";
+import type { Egress } from "./egress/egress.ts";
 import { lendFiles, O_PATH } from "./file-lender.ts";
 import type { Listener } from "./listeners.ts";
 import { raiseOomScore } from "./resources.ts";
@@ -37,6 +38,7 @@ export function codeDirectoriesFor(settings: Settings): Assignment["codeDirector
 export interface WorkerSetup {
   assignment: Assignment;
   plan: Plan;
+  egress: Egress;
   listeners: readonly Listener[];
   accessLogs: readonly AccessLog[];
   loadBoard: number;
@@ -82,7 +84,10 @@ export class Worker {
       descriptorLimit: descriptorLimit && descriptorLimit + given,
     };
     try {
-      this.child = new Child(`worker ${id}`, program, setup.plan, setup.services(this));
+      this.child = setup.egress.serve(
+        program,
+        (served) => new Child(`worker ${id}`, served, setup.plan, setup.services(this)),
+      );
     } catch (error) {
       this.#releaseRing();
       throw error;

@@ -5,6 +5,7 @@ import { mebibytes } from "../../../base/sizes.ts";
 import { BackOff } from "../../../base/timing.ts";
 import { totals } from "../control/totals.ts";
 import { prepareData } from "../data-directories.ts";
+import { Egress } from "../egress/egress.ts";
 import { memoryOfSession, watchMemory } from "../resources.ts";
 import { Instance } from "./instance.ts";
 import type { AppPlan } from "./plan.ts";
@@ -31,6 +32,7 @@ export class AppGeneration {
   readonly plan: AppPlan;
   /** What its instances, or else their predecessors, last listened on. */
   port: number | undefined;
+  readonly egress: Egress;
   readonly #routing: AppRouting;
   readonly #slots: Slot[];
   /** Those in a slot, and any that start or drain beside them. */
@@ -40,6 +42,7 @@ export class AppGeneration {
   constructor(plan: AppPlan, routing: AppRouting, predecessor?: AppGeneration) {
     const { name, instances } = plan.app;
     this.plan = plan;
+    this.egress = new Egress(plan.sandbox);
     this.#routing = routing;
     this.port = predecessor?.port;
     this.#slots = Array.from({ length: instances }, (_unused, index) => ({
@@ -71,13 +74,14 @@ export class AppGeneration {
   /** Resolves once every instance listens. They get no request until `serve`. */
   async start(): Promise<void> {
     prepareData(this.plan.app.data, this.plan.sandbox, this.plan.settings);
-    const outcomes = await Promise.allSettled(
-      this.#slots.map(async (slot) => {
+    const outcomes = await Promise.allSettled([
+      this.egress.start(),
+      ...this.#slots.map(async (slot) => {
         slot.isFailing = true;
         slot.instance = await this.#launch(slot);
         slot.isFailing = false;
       }),
-    );
+    ]);
     for (const outcome of outcomes) if (outcome.status === "rejected") throw outcome.reason;
   }
 
@@ -97,10 +101,11 @@ export class AppGeneration {
     this.#state = "draining";
     for (const { timer } of this.#slots) clearTimeout(timer);
     await Promise.all([...this.#instances.keys()].map((instance) => this.#retire(instance, stopTimeout)));
+    await this.egress.stop();
   }
 
   async #launch(slot: Slot): Promise<Instance> {
-    const instance = new Instance(slot.name, this.plan, this.port);
+    const instance = new Instance(slot.name, this.plan, this.egress, this.port);
     this.#instances.set(instance, "starting");
     instance.ended.then((ending) => {
       this.#instances.delete(instance);

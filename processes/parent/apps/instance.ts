@@ -7,6 +7,7 @@ import { PORT_BROKER_DESCRIPTOR } from "../../../native/preload/descriptors.ts";
 import type { AppProgram } from "../../../sandbox/launch-app.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { Child } from "../child.ts";
+import type { Egress } from "../egress/egress.ts";
 import { raiseOomScore } from "../resources.ts";
 import type { AppPlan } from "./plan.ts";
 import { numberOf, type Port, Ports } from "./ports.ts";
@@ -43,7 +44,7 @@ export class Instance {
   readonly #passedOver = new WeakSet<Port>();
   #settling?: NodeJS.Timeout;
 
-  constructor(name: string, plan: AppPlan, predecessorsPort?: number) {
+  constructor(name: string, plan: AppPlan, egress: Egress, predecessorsPort?: number) {
     const { app, sandbox } = plan;
     this.#plan = plan;
     this.#predecessorsPort = predecessorsPort;
@@ -51,12 +52,9 @@ export class Instance {
     let temporary: string | undefined;
     try {
       temporary = makeTemporaryDirectory(app.name, sandbox.user);
-      this.child = new AppChild(
-        name,
-        { ...programOf(plan, temporary, theirs), reportsFiles: true },
-        withWritable(sandbox, temporary),
-        {},
-      );
+      const program = { ...programOf(plan, temporary, theirs), reportsFiles: true };
+      const confined = withWritable(sandbox, temporary);
+      this.child = egress.serve(program, (served) => new AppChild(name, served, confined, {}));
     } catch (error) {
       closeSync(ours);
       if (temporary) removeTemporaryDirectory(temporary, sandbox.user);
