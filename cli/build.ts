@@ -3,6 +3,7 @@ import { basename, join, relative, resolve } from "node:path";
 import { printable } from "../base/printable.ts";
 import { mebibytes } from "../base/sizes.ts";
 import { declarationsOf } from "../processes/parent/index.ts";
+import { SettingsError } from "../settings/errors.ts";
 import { readSettings } from "../settings/load.ts";
 import { Archive } from "./build/archive.ts";
 import { addProject, addServer } from "./build/contents.ts";
@@ -48,8 +49,14 @@ export default async function build(args: string[]): Promise<number> {
     throw new Error(`${output} exists, and build did not make it; move it, or name another file with -o`);
   }
 
+  const loaded = readSettings(source, await declarationsOf(source));
+  const [app] = loaded.settings.apps;
+  if (app) {
+    const remedy = "deploy it with Compose or systemd, or load and mount the application";
+    throw new SettingsError(app.at, `an app block cannot be built into an executable; ${remedy}`);
+  }
   const archive = new Archive();
-  addProject(archive, readSettings(source, await declarationsOf(source)), recipe.excluded);
+  addProject(archive, loaded, recipe.excluded);
   addServer(archive);
   const file = relative(source.directory, realpathSync(source.file));
   const description: Embedded = { name, flavor: recipe.flavor, file };

@@ -15,6 +15,12 @@ interface Entry {
 
 /** In the order that `redoubt --help` lists them. */
 export const commands: Record<string, Entry> = {
+  serve: { summary: "serve a Node application as it is", load: () => import("./serve.ts"), needsSources: true },
+  init: {
+    summary: "write the configuration that serve stands for",
+    load: () => import("./init.ts"),
+    needsSources: true,
+  },
   create: { summary: "make a new project", load: () => import("./create.ts"), needsSources: true },
   dev: { summary: "serve, and reload whenever a file is saved", load: () => import("./dev.ts"), needsSources: true },
   run: { summary: "serve", load: () => import("./run.ts") },

@@ -7,11 +7,13 @@ import { built, installationRoot, manifest } from "../native/installation.ts";
 import { quoted } from "../settings/errors.ts";
 import { NAME } from "./build/flavors.ts";
 import { parseFlags, refuseMore, UsageError } from "./options.ts";
+import { dockerfileFor, packInstallation, VENDORED_DOCKERFILE, VENDORED_PACKAGE } from "./vendor.ts";
 
 export const help: string = `Usage: redoubt create NAME
 
 Makes the directory NAME, with an application, its configuration, a test and a compose.yaml.
-It serves https://127.0.0.1:8888, and needs no npm install. NAME must not exist, or be empty.`;
+It serves https://127.0.0.1:8888, and needs no npm install on this machine. For others it has a copy of
+Redoubt, in vendor/redoubt. NAME must not exist, or be empty.`;
 
 const TEMPLATE = built("cli", "template");
 
@@ -69,7 +71,9 @@ function writeProject(directory: string, name: string): void {
     writeFileSync(place(path), readFileSync(source, "utf8").replaceAll("PROJECT_NAME", name), { flag: "wx" });
   }
   writeFileSync(place("package.json"), `${JSON.stringify(packageOf(name), undefined, 2)}\n`, { flag: "wx" });
-  // What npm install would make of the dependency.
+  writeFileSync(place(VENDORED_PACKAGE), packInstallation(), { flag: "wx" });
+  writeFileSync(place(VENDORED_DOCKERFILE), dockerfileFor(basename(VENDORED_PACKAGE)), { flag: "wx" });
+  // These stand in for the dependency until npm install, and git ignores them.
   symlinkSync(installationRoot, place("node_modules/redoubt"));
   symlinkSync("../redoubt/bin/redoubt", place("node_modules/.bin/redoubt"));
 }
@@ -87,7 +91,7 @@ function packageOf(name: string): object {
       typecheck: "tsc",
       build: "redoubt build",
     },
-    dependencies: { redoubt: `file:${installationRoot}` },
+    dependencies: { redoubt: `file:${VENDORED_PACKAGE}` },
     devDependencies: { "@types/node": nodeTypes, typescript },
   };
 }

@@ -11,7 +11,7 @@ export class UsageError extends Error {}
 export class HelpWanted extends Error {}
 
 export const HELP_FLAGS: readonly string[] = ["-h", "--help"];
-const DEFAULT_FILE = "conf/redoubt.conf";
+export const DEFAULT_FILE = "conf/redoubt.conf";
 
 /** `parseFlags` acts on it. */
 export const directoryFlag = { directory: { type: "string", short: "C" } } as const;
@@ -93,7 +93,9 @@ export function requireProject({ file }: Source): void {
   if (file !== DEFAULT_FILE || existsSync(file)) return;
   const next = existsSync("redoubt.conf")
     ? "to use the one that is, add: -c redoubt.conf"
-    : "name a configuration with -c FILE, or make a project with: redoubt create NAME";
+    : existsSync("package.json")
+      ? "to serve this application as it is, run: redoubt serve"
+      : "name a configuration with -c FILE, or make a project with: redoubt create NAME";
   throw new Error(`there is no ${DEFAULT_FILE} here; ${next}`);
 }
 

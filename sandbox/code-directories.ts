@@ -5,7 +5,7 @@ import type { Settings } from "../settings/model.ts";
 import { isAssetHandler, targetsOf } from "../settings/queries.ts";
 
 /** The directory and each one above it, nearest first. */
-function upwardsFrom(directory: string): string[] {
+export function upwardsFrom(directory: string): string[] {
   return directory === "/" ? ["/"] : [directory, ...upwardsFrom(dirname(directory))];
 }
 
@@ -18,7 +18,7 @@ export function libraryDirectoriesOf(directory: string): string[] {
 }
 
 /** The packages that a workspace or `npm link` has linked into a node_modules, and their own libraries. */
-function linkedPackagesIn(libraries: string): string[] {
+export function linkedPackagesIn(libraries: string): string[] {
   const owner = statSync(libraries).uid;
   return globSync(["*", "@*/*"], { cwd: libraries, withFileTypes: true }).flatMap((entry) => {
     const path = join(entry.parentPath, entry.name);
@@ -30,7 +30,7 @@ function linkedPackagesIn(libraries: string): string[] {
 }
 
 /** Undefined for a uid with no passwd entry and no HOME, as in many containers. */
-function homeDirectory(): string | undefined {
+export function homeDirectory(): string | undefined {
   try {
     return homedir();
   } catch {
@@ -39,7 +39,7 @@ function homeDirectory(): string | undefined {
 }
 
 /** A stray package.json in /, the home or the temporary directory must not make all of that readable. */
-function packageRootOf(directory: string): string {
+export function packageRootOf(directory: string): string {
   const root = upwardsFrom(directory).find((step) => existsSync(join(step, "package.json")));
   return root === undefined || ["/", homeDirectory(), tmpdir()].includes(root) ? directory : root;
 }

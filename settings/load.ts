@@ -19,6 +19,8 @@ export interface LoadOptions {
   skipRunas?: boolean;
   /** What configuration files are found from, if not from `directory`. */
   includeDirectory?: string;
+  /** Gives the directives, in place of a file. */
+  declare?(): Declaration[];
   /** Applies the command line's overrides, before paths are resolved. */
   amend?(settings: Settings): void;
   /** Validates the final settings, and throws to refuse them. */
@@ -50,7 +52,7 @@ export function readSettings(options: LoadOptions, declarations?: readonly Decla
   const settings = defaultSettings(options.directory);
   const reader = new SettingsReader(settings, options.environment, options.includeDirectory);
   if (declarations) settings.modules.push({ path: options.file, at: options.file, configures: true });
-  reader.readAll(declarations ? declarations.map(statementOf) : options.file);
+  reader.readAll((declarations ?? options.declare?.())?.map(statementOf) ?? options.file);
 
   const isDevelopment = settings.deployment === "development";
   for (const privsep of Object.values(settings.privsep)) {

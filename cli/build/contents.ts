@@ -11,6 +11,7 @@ import type { LoadedSettings } from "../../settings/load.ts";
 import type { Settings } from "../../settings/model.ts";
 import { accessLogPaths, rootOf } from "../../settings/queries.ts";
 import { DAEMON_LOG, DAEMON_PID_FILE } from "../run/daemon.ts";
+import { VENDOR_DIRECTORY } from "../vendor.ts";
 import type { Archive } from "./archive.ts";
 import { Layout } from "./embedded.ts";
 import { isBuiltExecutable } from "./executable.ts";
@@ -63,6 +64,7 @@ export function addProject(archive: Archive, { settings, files }: LoadedSettings
   const skips = (path: string): boolean =>
     (basename(path).startsWith(".") && basename(path) !== ".well-known") ||
     onHost.has(path) ||
+    path === join(project, VENDOR_DIRECTORY) ||
     excluded.some((pattern) => matchesGlob(relative(project, path), pattern));
 
   function addLibraries(directory: string, place: string): void {

@@ -6,7 +6,7 @@
 #   REDOUBT_ACME=yes
 services:
   redoubt:
-    build: node_modules/redoubt
+    build: vendor/redoubt
     restart: always
     ports:
       - "${REDOUBT_HOST:-127.0.0.1}:${REDOUBT_PORT:-8888}:8888"

@@ -12,6 +12,7 @@ export { TOKEN_VARIABLE, type TokenSource } from "./cluster/token.ts";
 export { declarationsOf, type Source, settingsFrom } from "./configuration.ts";
 export { usableCpus } from "./cpus.ts";
 export { learned } from "./denials/learned.ts";
+export { configurationWord } from "./denials/lines.ts";
 export { dryRun } from "./dry-run.ts";
 export { openToAppend, readPublicFile } from "./operator-files.ts";
 export { type RunOptions, runServer } from "./run.ts";

@@ -88,7 +88,7 @@ describe("ACME in the image", { ...needsDocker, ...needsPebble }, () => {
         ".env": `REDOUBT_HOST=${gateway}\nREDOUBT_PORT=443\nREDOUBT_DOMAIN=site.test\nREDOUBT_ACME=yes\n`,
         "conf/pebble.pem": pebble.ca,
         "override.yaml": JSON.stringify({
-          services: { redoubt: { build: { ...COMPOSE_BUILD, context: "node_modules/redoubt" }, dns: [gateway] } },
+          services: { redoubt: { build: { ...COMPOSE_BUILD, context: "vendor/redoubt" }, dns: [gateway] } },
         }),
       });
       async function compose(...args) {
