@@ -8,7 +8,7 @@ import { matches, type SyscallRule } from "./rules.ts";
 
 export interface DeniedCall {
   syscall: string;
-  /** Node gives up at the first step of some things, whose name alone would puzzle. */
+  /** Explains the calls whose names do not show what the application was trying to do. */
   purpose?: string;
   /** The line that allows it. */
   remedy: string;

@@ -20,10 +20,12 @@ export interface Jail {
   parent: number;
 }
 
-let root: string | undefined;
+/** The jail that this process has entered. It is empty until then, and without a chroot. */
+const entered: { root?: string } = {};
 
 /** The name inside the jail of a path outside it, or undefined if it cannot be reached. */
 export function insideJail(path: string): string | undefined {
+  const { root } = entered;
   if (root === undefined) return path;
   return isWithin(path, root) ? `/${relative(root, path)}` : undefined;
 }
@@ -41,7 +43,7 @@ export function enterJail(jail: Jail): number | undefined {
     throw failure(`enter ${jail.directory}`, error);
   }
   if (jail.chroot) {
-    root = jail.directory;
+    entered.root = jail.directory;
     // A program that is started in here would not find the library.
     delete process.env.LD_PRELOAD;
   }

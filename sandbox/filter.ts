@@ -19,7 +19,7 @@ import { OWN_PID, type SyscallRule } from "./rules.ts";
 const INSTRUCTION_BYTES = 8;
 const RETURN = 0x06;
 const JUMP = 0x05;
-/** Stands in a program for "go on with the next one" until they are joined. */
+/** A placeholder action for "fall through to the next program", replaced when the programs are joined. */
 const FALL_THROUGH = Action.trace;
 
 export function rulesOf(policy: Policy): SyscallRule[] {

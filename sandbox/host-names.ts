@@ -38,7 +38,7 @@ class HostNames {
   /** Both are unset while the C library does the work. */
   #files?: ResolverFiles;
   #resolver?: HostResolver;
-  /** The name servers that `dns.resolve` had when the application last had no say in them. */
+  /** The name servers last given to `dns.resolve`, to tell whether the application has set its own. */
   #defaultServers?: string;
   #hasEgress = false;
   readonly #followers = new Set<(files: ResolverFiles) => void>();

@@ -1,4 +1,4 @@
-// Spells a policy as Landlock rules, in the launcher's options.
+// Translates a policy into the launcher's options for Landlock rules.
 import type { FileGrant } from "./file-grants.ts";
 import { needsDns, type Policy } from "./policy.ts";
 

@@ -1,4 +1,4 @@
-// Fits a role's policy to what the host can enforce, and names whatever is lost on the way.
+// Fits a role's policy to what the host can enforce, and lists the layers that are missing or waived.
 
 import { requireLibseccomp } from "../native/libseccomp.compat.ts";
 import type { App, Role, Settings } from "../settings/model.ts";

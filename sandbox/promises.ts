@@ -96,7 +96,7 @@ export const promises: Record<PromiseName, SyscallRule[]> = {
   ],
   exec: allow("execve execveat"),
   id: allow("setuid setgid setreuid setregid setresuid setresgid setgroups setrlimit prlimit64 setpriority"),
-  // What these stand for is part of stdio and rpath on Linux, or always the case here.
+  // These add no system call: stdio and rpath cover them, or they always hold.
   prot_exec: [],
   getpw: [],
   sendfd: [],
