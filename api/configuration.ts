@@ -22,6 +22,7 @@ type GlobalDirective =
   | "worker_memory_max"
   | "socket_backlog"
   | `${"https" | "http"}_port`
+  | "env_file"
   | "pledge"
   | "unveil"
   | "data"

@@ -37,6 +37,6 @@ export default async function check(args: string[]): Promise<number> {
 /** Leaves out passwords and the values of variables, and locations too, so that files that mean the same print the same. */
 function withoutSecrets(key: string, value: unknown): unknown {
   if (key === "conninfo") return withoutPasswords(value as string);
-  if (key === "environment") return Object.keys(value as object);
+  if (key === "environment" || key === "variables") return Object.keys(value as object);
   return key === "at" ? undefined : value;
 }

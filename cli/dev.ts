@@ -40,6 +40,7 @@ export default async function dev(given: string[]): Promise<number> {
       amend(settings) {
         settings.workers.count ??= 1;
         settings.logFile = undefined;
+        settings.debugging = { showsErrors: true };
       },
       onLoad: (loaded) => watcher.follow(loaded),
       onReady() {

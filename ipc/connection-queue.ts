@@ -46,9 +46,16 @@ export class ConnectionQueue {
   connect(): number | undefined {
     if (this.#isClosed || this.#waiting.length >= this.#backlog) return undefined;
     const [ours, theirs] = native.socketPair();
-    if (this.#waiting.push(theirs) > 1 || this.#flush()) return ours;
+    if (this.handOver(theirs)) return ours;
     closeSync(ours);
     return undefined;
+  }
+
+  /** Has the app accept a connected socket, which it takes over. Returns false if that had to be dropped. */
+  handOver(socket: number): boolean {
+    if (!this.#isClosed && this.#waiting.length < this.#backlog) return this.#waiting.push(socket) > 1 || this.#flush();
+    closeSync(socket);
+    return false;
   }
 
   close(): void {

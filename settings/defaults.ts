@@ -22,6 +22,8 @@ export function defaultSettings(directory: string): Settings {
     deployment: "docker",
     logLevel: "info",
     modules: [],
+    environmentFiles: [],
+    variables: {},
     workers: {
       maxConnections: 10_000,
       acceptThreshold: ACCEPT_THRESHOLD,

@@ -26,6 +26,9 @@ export interface Settings {
   logFile?: string;
   logLevel: LogLevel;
   modules: Module[];
+  environmentFiles: LocatedPath[];
+  /** What those files set for workers. Empty until the parent has read them. */
+  variables: Record<string, string>;
   workers: WorkerSettings;
   privsep: Record<Role, Privsep>;
   sandbox: SandboxSettings;
@@ -51,6 +54,16 @@ export interface Settings {
   remedies?: "directives" | "flags";
   /** From the command line. Unset on a single machine. */
   cluster?: ClusterSettings;
+  /** From the command line. No directive sets it. */
+  debugging?: DebuggingSettings;
+}
+
+export interface DebuggingSettings {
+  /** A handler's error goes to the client. */
+  showsErrors?: boolean;
+  /** That of the first process, or 0 for any. */
+  inspectorPort?: number;
+  profileDirectory?: string;
 }
 
 export interface ClusterSettings {

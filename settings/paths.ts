@@ -15,6 +15,7 @@ export function resolvePaths(settings: Settings): void {
     if (root) root.path = existing(fromStart(root.path), root.at, "directory");
   }
   for (const module of settings.modules) module.path = existing(fromStart(module.path), module.at, "file");
+  for (const file of settings.environmentFiles) file.path = fromStart(file.path);
   settings.pidFile &&= fromStart(settings.pidFile);
   settings.logFile &&= logFromStart(settings.logFile);
   settings.files.assets = fromStart(settings.files.assets);

@@ -5,8 +5,10 @@ import { log } from "../../base/log.ts";
 import { isWithin } from "../../base/paths.ts";
 import { policies } from "../../policies/roles.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
+import { writablePathsOf } from "../../settings/queries.ts";
 
-const SOURCE_FILE = /\.([cm]?[jt]s|json|conf|html|css|sql|wasm|node)$/;
+const SCRIPT = /\.([cm]?[jt]s|[jt]sx)$/;
+const OTHER_SOURCE = /\.(json|ya?ml|conf|html|ejs|pug|hbs|njk|css|sql|graphql|wasm|node)$/;
 /** Editors save in several steps, and tools change many files at once. */
 const QUIET_TIME = 80;
 
@@ -22,6 +24,8 @@ export class SourceWatcher {
   #sources: string[];
   /** Where the application writes. A reload must not be able to cause the next. */
   #ignored: string[] = [];
+  /** Where it writes among its own code, so that only scripts can be told from its output. */
+  #mixed: string[] = [];
   #trees = [process.cwd()];
   #watchers = new Map<string, FSWatcher>();
   #timer?: NodeJS.Timeout;
@@ -33,10 +37,16 @@ export class SourceWatcher {
 
   follow({ settings, files }: LoadedSettings): void {
     const modules = settings.modules.map(({ path }) => path);
-    const writable = policies.worker(settings).paths.filter(({ access }) => access === "rw");
-    this.#sources = [...files, ...modules, settings.files.assets];
-    this.#trees = [settings.directory, ...modules.map(dirname), settings.files.assets];
-    this.#ignored = writable.map(({ path }) => path).filter((path) => !modules.some((file) => isWithin(file, path)));
+    const { apps } = settings;
+    const directories = apps.map(({ directory }) => directory.path);
+    const variables = [settings, ...apps].flatMap(({ environmentFiles }) => environmentFiles.map(({ path }) => path));
+    const ofWorkers = policies.worker(settings).paths.flatMap(({ path, access }) => (access === "rw" ? path : []));
+    const ofApps = apps.flatMap(writablePathsOf);
+    const holdsCode = (path: string): boolean => [...modules, ...directories].some((code) => isWithin(code, path));
+    this.#sources = [...files, ...modules, ...variables, settings.files.assets];
+    this.#trees = [settings.directory, ...modules.map(dirname), ...directories, settings.files.assets];
+    this.#ignored = [...ofWorkers, ...ofApps].filter((path) => !holdsCode(path));
+    this.#mixed = ofApps.filter(holdsCode);
     this.#scan();
   }
 
@@ -87,7 +97,8 @@ export class SourceWatcher {
   }
 
   #isSource(path: string): boolean {
-    return SOURCE_FILE.test(path) || this.#sources.some((source) => isWithin(path, source));
+    if (SCRIPT.test(path) || this.#sources.some((source) => isWithin(path, source))) return true;
+    return OTHER_SOURCE.test(path) && !this.#mixed.some((directory) => isWithin(path, directory));
   }
 
   #isIgnored(path: string): boolean {

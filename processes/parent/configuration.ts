@@ -12,6 +12,7 @@ import type { Declaration } from "../../settings/grammar.ts";
 import { type LoadedSettings, type LoadOptions, loadSettings } from "../../settings/load.ts";
 import { APPLICATION_FILE } from "../../settings/queries.ts";
 import { Child } from "./child.ts";
+import { variablesOfWorkers } from "./environment-files.ts";
 import { lendFiles } from "./file-lender.ts";
 import { codeDirectoriesFor, WORKER_PROGRAM } from "./worker.ts";
 
@@ -27,7 +28,9 @@ export interface Source extends LoadOptions {
 
 export async function settingsFrom(source: Source): Promise<LoadedSettings> {
   const current = { ...source, directory: directoryOf(source) };
-  return loadSettings(current, await declarationsOf(current));
+  const loaded = loadSettings(current, await declarationsOf(current));
+  loaded.settings.variables = variablesOfWorkers(loaded.settings);
+  return loaded;
 }
 
 /** The real path, so that workers which restart later load the same release. */

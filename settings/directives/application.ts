@@ -52,6 +52,11 @@ export const applicationDirectives: Directive[] = directivesIn("global", {
       settings.modules.push({ ...file, onload: args.optionalExportName() });
     },
   },
+  env_file: {
+    usage: "FILE",
+    summary: "Gives loaded modules the variables of a file of NAME=VALUE lines. A later file wins. Repeatable.",
+    apply: (args, settings) => settings.environmentFiles.push(args.solePath()),
+  },
   pgsql: {
     usage: "NAME CONNINFO",
     summary: "Names a PostgreSQL database. The rest of the line is a postgres:// URL or key=value pairs.",

@@ -3,6 +3,7 @@ import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 import { logError } from "../../core/log-error.ts";
 import { logRefusal } from "../../core/refusals.ts";
+import { showFailure } from "./failure-page.ts";
 
 /** The message may quote the client. */
 const EXPLANATION: HeaderList = ["content-type", "text/plain; charset=utf-8", "x-content-type-options", "nosniff"];
@@ -21,7 +22,9 @@ export function failWith(exchange: Exchange, error: unknown, culprit: string): v
     exchange.abort();
   } else {
     logFailure(exchange, error, culprit);
-    exchange.fail(500);
+    if (exchange.status === 0 && exchange.service.settings.debugging?.showsErrors)
+      showFailure(exchange, error, culprit);
+    else exchange.fail(500);
   }
 }
 

@@ -50,6 +50,7 @@ export class Application {
   }
 
   static async load({ settings, args, codeDirectories }: Assignment, ring: Marker): Promise<Application> {
+    setVariables(settings.variables);
     const importModule = prepareImports(pathToFileURL(API), () =>
       borrowedFiles.loadablePath(built(COMPILER), codeDirectories.libraries),
     );
@@ -144,6 +145,16 @@ export class Application {
   #noteHandlerAtExit(): void {
     const exchange = currentRequest.get();
     this.#ring.handler ||= (exchange && this.#waiting.get(exchange)) ?? 0;
+  }
+}
+
+/**
+ * Only now that the worker is confined, so that none of them can act on its start. As with dotenv, the environment wins.
+ * TZ is there whether or not the operator has set it.
+ */
+function setVariables(variables: Record<string, string>): void {
+  for (const [name, value] of Object.entries(variables)) {
+    if (name === "TZ" || !Object.hasOwn(process.env, name)) process.env[name] = value;
   }
 }
 
