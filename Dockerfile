@@ -36,6 +36,7 @@ RUN set -e; for user in worker:65001 keymgr:65002 acme:65003 cluster:65004; do \
   install -d /var/empty; \
   install -d -m 0700 -o redoubt-keymgr -g redoubt-keymgr /srv/.keymgr; \
   install -d -o redoubt-cluster -g redoubt-cluster /srv/.minion; \
+  install -d -m 1777 /srv/.minion-data; \
   ln -s /opt/redoubt/bin/redoubt /usr/local/bin/redoubt
 
 COPY --from=libraries /opt/redoubt/node_modules /opt/redoubt/node_modules

@@ -61,6 +61,7 @@ services:
       PGPASSWORD: "${REDOUBT_DB_PASSWORD:-}"
     volumes:
       - /srv/.minion
+      - /srv/.minion-data
       - token:/run/token:ro
     # The image's check asks a listener, and a minion has none. The front watches it instead.
     healthcheck:

@@ -8,6 +8,8 @@ import { digest } from "./messages.ts";
 export const MAX_ENTRIES = 100_000;
 export const MAX_BYTES: number = 1024 ** 3;
 export const MAX_MANIFEST: number = 48 * 1024 ** 2;
+/** Beside a minion's store. It has a directory for each `data` line, which outlasts versions. */
+export const MINION_DATA = ".minion-data";
 
 /** A file's path on the front. It is normalised, so it cannot lead out of a directory that it is joined to. */
 export const frontPath = v.pipe(
@@ -31,6 +33,8 @@ export const manifestSchema = v.object({
     v.check((files) => sizeOf(files) <= MAX_BYTES, "the files are too large"),
   ),
   links: listOf(v.object({ path: frontPath, target: frontPath })),
+  /** Each becomes a link to the directory of that name in MINION_DATA. */
+  data: listOf(v.object({ path: frontPath, name: v.pipe(v.string(), v.regex(/^(app|workers)@[^/\0]+$/)) })),
   /** Where workers keep large bodies. */
   spool: v.optional(frontPath),
 });

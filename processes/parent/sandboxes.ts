@@ -33,7 +33,8 @@ export function draftSandboxes({ settings, files }: Configured, host: Host): Pla
   const keymgr = needsKeys ? planSandbox(settings, "keymgr", policies.keymgr(settings), host) : undefined;
 
   checkData(dataOfWorkers(settings), worker);
-  const apps = planApps(settings, files, host);
+  // A front leaves them to its minions.
+  const apps = settings.cluster?.role === "front" ? [] : planApps(settings, files, host);
 
   const plans = [worker, keymgr, acme, ...apps.map(({ sandbox }) => sandbox)].filter((plan) => plan !== undefined);
   const missing = [...new Set(plans.flatMap((plan) => plan.missing))];

@@ -97,6 +97,7 @@ export class Server {
   /** A failure is logged, so the result need not be looked at. */
   reload(keepsApps: boolean = false): Promise<void> {
     return this.#countedReload(keepsApps ? "reload of all but the apps" : "reload", async () => {
+      if (keepsApps) this.#requireNoCluster("--keep-apps");
       this.#serverLog.reopen();
       this.#accessLogs.reopen();
       const loaded = await (this.#node?.load() ?? settingsFrom(this.#source));
@@ -109,7 +110,7 @@ export class Server {
   reloadApp(name: string): Promise<void> {
     return this.#countedReload(`reload of app ${name}`, async () => {
       const current = this.#current;
-      if (this.#node) throw new Error("a cluster's apps are reloaded together; reload the front without --app");
+      this.#requireNoCluster("--app");
       if (!current) throw new Error("the server has not started");
       const loaded = withAppFrom(await settingsFrom(this.#source), name, current.loaded);
       const { apps } = draftSandboxes(loaded, this.#host);
@@ -142,6 +143,10 @@ export class Server {
     await this.#shutDown();
     log.info("stopped");
     this.#stopped.resolve(status);
+  }
+
+  #requireNoCluster(flag: string): void {
+    if (this.#node) throw new Error(`a cluster's apps are reloaded with all else; reload the front without ${flag}`);
   }
 
   #countedReload(name: string, change: () => Promise<void>): Promise<void> {

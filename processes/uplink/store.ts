@@ -4,7 +4,7 @@ import { createHash } from "node:crypto";
 import { constants, createReadStream, existsSync } from "node:fs";
 import { copyFile, link, mkdir, readdir, rename, rm, stat, symlink, writeFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
-import type { BundledFile, Manifest } from "../../ipc/cluster/manifest.ts";
+import { type BundledFile, type Manifest, MINION_DATA } from "../../ipc/cluster/manifest.ts";
 
 const FILES = "files";
 const DRAFT = "draft";
@@ -42,8 +42,8 @@ export async function prune(versions: readonly string[]): Promise<void> {
 }
 
 /** All directories come first and links last, so nothing is ever made through a link. */
-async function layOut({ directories, files, links, spool }: Manifest): Promise<void> {
-  const parents = [...files, ...links].map(({ path }) => dirname(path));
+async function layOut({ directories, files, links, data, spool }: Manifest): Promise<void> {
+  const parents = [...files, ...links, ...data].map(({ path }) => dirname(path));
   for (const path of new Set([...directories, ...parents, dirname(spool ?? "/")])) await mkdir(DRAFT + path, DIRECTORY);
   if (spool) await mkdir(DRAFT + spool, { ...DIRECTORY, mode: SPOOL_MODE });
   await forEach(files, (file) => {
@@ -55,6 +55,9 @@ async function layOut({ directories, files, links, spool }: Manifest): Promise<v
   const boundary = join(DRAFT, "package.json");
   if (!existsSync(boundary)) await writeFile(boundary, "{}\n", { mode: 0o644 });
   for (const { path, target } of links) await symlink(relative(dirname(path), target) || ".", DRAFT + path);
+  for (const { path, name } of data) {
+    await symlink(relative(dirname(DRAFT + path), join("..", MINION_DATA, name)), DRAFT + path);
+  }
 }
 
 function storedAt({ hash, isExecutable }: BundledFile): string {

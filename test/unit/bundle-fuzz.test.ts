@@ -30,6 +30,7 @@ const manifests = fc.record({
     fc.record({ path, hash: fc.constantFrom(...CONTENTS.keys()), size: fc.nat(3), isExecutable: fc.boolean() }),
   ),
   links: few(fc.record({ path, target: fc.oneof(path, fc.constant("/")) })),
+  data: fc.array(fc.record({ path, name: fc.constantFrom("app@a@b", "workers@b", "app@/../..") }), { maxLength: 1 }),
   spool: fc.option(path, { nil: undefined }),
 });
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { hash } from "node:crypto";
 import { once } from "node:events";
-import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
+import { readdirSync, readFileSync, realpathSync, statSync, symlinkSync } from "node:fs";
 import { connect, createServer } from "node:http2";
 import net from "node:net";
 import { test } from "node:test";
@@ -12,6 +12,7 @@ import { minionSettings } from "../../processes/parent/cluster/minion-settings.t
 import { readSharedSettings, sharedSettingsOf } from "../../processes/parent/cluster/shared-settings.ts";
 import { Installer } from "../../processes/uplink/installer.ts";
 import { defaultSettings } from "../../settings/defaults.ts";
+import { newApp } from "../../settings/directives/apps.ts";
 import { resolvePaths } from "../../settings/paths.ts";
 import { makeDirectory } from "../support/server.ts";
 
@@ -30,7 +31,7 @@ function frontSettings() {
 
 /** Offers a manifest from a front that answers with `content` for every file. Resolves with "installed" or the error. */
 async function offer(t, entries, content = "text") {
-  const manifest = JSON.stringify({ settings: {}, directories: [], files: [], links: [], ...entries });
+  const manifest = JSON.stringify({ settings: {}, directories: [], files: [], links: [], data: [], ...entries });
   const version = hash("sha256", manifest);
   const front = createServer((request, response) => response.end(request.url === `/${version}` ? manifest : content));
   await once(front.listen(0, "127.0.0.1"), "listening");
@@ -72,6 +73,7 @@ test("a bundle that is not what it claims, or would lead out of its directory, i
     [{ files: [{ ...fileOf("/a", "text"), hash: "../a" }] }, /files.0.hash/],
     [{ files: [{ ...fileOf("/a", "text"), size: 2 ** 31 }] }, /the files are too large/],
     [{ links: [{ path: "/a", target: "../b" }] }, /links.0.target: it is not a plain path/],
+    [{ data: [{ path: "/a", name: "app@/../../b" }] }, /data.0.name/],
     [
       {
         links: [
@@ -111,6 +113,22 @@ test("a minion takes from its front no user, log file, listener or waiver", () =
     [`${tree}/srv`, "docker", undefined],
   );
   assert.deepEqual([settings.privsep.worker.skipChroot, settings.privsep.worker.skipRunas], [false, false]);
+});
+
+test("a front cannot have a minion run an app as root, read a file for it, or give it a directory", () => {
+  const [tree, elsewhere] = [makeDirectory({ "srv/server.js": "" }), makeDirectory()].map((path) => realpathSync(path));
+  const located = (path) => ({ at: "", path });
+  const app = { ...newApp("shop", ""), directory: located("/srv"), runas: { at: "", user: "root" } };
+  const appOn = (change) => {
+    const sent = { ...sharedSettingsOf(frontSettings(), []), apps: [{ ...app, ...change }] };
+    return minionSettings(defaultSettings("/own"), readSharedSettings(sent), tree, 1).apps[0];
+  };
+  const taken = appOn({ environmentFiles: [located("/etc/shadow")], data: [located(elsewhere)] });
+  assert.deepEqual([taken.runas, taken.environmentFiles, taken.data], [undefined, [], []]);
+  assert.deepEqual(taken.sandbox.unveiled, [{ ...located(elsewhere), access: "rw" }]);
+  assert.throws(() => appOn({ data: [located(`${elsewhere}/new`)] }), /this minion has no/);
+  symlinkSync(elsewhere, `${tree}/out`);
+  assert.throws(() => appOn({ directory: located("/out") }), /leads out of the bundle/);
 });
 
 test("a seccomp rule with a negative value reaches minions", () => {

@@ -99,9 +99,13 @@ function environmentOf(app: App, { policy }: Plan): Record<string, string> {
       LOGNAME: app.name,
       LANG: "C.UTF-8",
     },
-    ...app.environmentFiles.map((file) => readEnvironment(file, app)),
-    app.environment,
+    variablesOf(app),
   );
+}
+
+/** Those that its block sets, by `env` and `env_file`. */
+export function variablesOf(app: App): Record<string, string> {
+  return Object.assign({}, ...app.environmentFiles.map((file) => readEnvironment(file, app)), app.environment);
 }
 
 function readEnvironment(file: LocatedPath, app: App): Record<string, string> {

@@ -21,9 +21,10 @@ export interface Bundle {
   summary: string;
 }
 
-export async function pack(settings: Settings, args: string[]): Promise<Bundle> {
+/** `configuration` are the files that the settings came from. */
+export async function pack(settings: Settings, configuration: readonly string[], args: string[]): Promise<Bundle> {
   const sharedSettings = sharedSettingsOf(settings, args);
-  const { files: found, ...layout } = await takeInventory(settings);
+  const { files: found, ...layout } = await takeInventory(settings, configuration);
   const contents = native.createSharedMemory("redoubt-bundle", sizeOf(found) || 1);
   try {
     const files = await copy(found, contents);

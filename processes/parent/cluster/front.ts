@@ -55,7 +55,7 @@ export class Front implements ClusterNode {
     const loaded = await settingsFrom(this.#source);
     const whole: Settings = { ...loaded.settings, cluster: { role: "front", tokenFile: this.#token.file } };
     const settings = withoutApplication(whole);
-    const bundle = await pack(whole, this.#source.args);
+    const bundle = await pack(whole, loaded.files, this.#source.args);
     if (this.#pending) closeSync(this.#pending.bundle.contents);
     this.#pending = { settings, bundle };
     return { ...loaded, settings };

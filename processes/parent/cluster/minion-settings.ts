@@ -1,9 +1,9 @@
-import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { isWithin, realPathOf } from "../../../base/paths.ts";
 import { codeDirectoriesOf, libraryDirectoriesOf } from "../../../sandbox/code-directories.ts";
 import { quoted, SettingsError } from "../../../settings/errors.ts";
-import type { SandboxSettings, Settings } from "../../../settings/model.ts";
+import type { LocatedPath, Settings } from "../../../settings/model.ts";
+import { MinionPaths } from "./minion-paths.ts";
 import { isBundled, type SharedSettings } from "./shared-settings.ts";
 
 /**
@@ -12,7 +12,8 @@ import { isBundled, type SharedSettings } from "./shared-settings.ts";
  */
 export function minionSettings(own: Settings, sent: SharedSettings, tree: string, firstId: number): Settings {
   const { args, root, isProduction, ...shared } = sent;
-  const moved = (path: string): string => join(tree, path).replace(/\/$/, "");
+  const paths = new MinionPaths(tree);
+  const moved = (path: string): string => paths.inBundle(path);
   const settings: Settings = {
     ...own,
     ...shared,
@@ -20,6 +21,7 @@ export function minionSettings(own: Settings, sent: SharedSettings, tree: string
     deployment: isProduction ? "production" : own.deployment,
     directory: moved(sent.directory),
     modules: sent.modules.map((module) => ({ ...module, path: moved(module.path) })),
+    apps: sent.apps.map((app) => paths.app(app)),
     workers: { ...own.workers, ...sent.workers },
     privsep: { ...own.privsep, worker: { ...own.privsep.worker, root: root && { ...root, path: moved(root.path) } } },
     http: { ...sent.http, bodyDiskPath: moved(sent.http.bodyDiskPath) },
@@ -28,7 +30,10 @@ export function minionSettings(own: Settings, sent: SharedSettings, tree: string
   };
   const unveiled = sent.sandbox.unveiled.map((entry) => {
     const inBundle = { ...entry, path: moved(entry.path) };
-    return isBundled(inBundle, settings) ? inBundle : ownPath(entry, settings);
+    if (isBundled(inBundle, settings)) return { ...inBundle, isData: false };
+    requireNoChroot(entry, settings);
+    const data = entry.isData ? paths.data(entry, root?.path ?? sent.directory) : undefined;
+    return data ?? { ...paths.own(entry), access: entry.access };
   });
 
   // The parent lends workers their code, and must not be led to other files by a link.
@@ -40,14 +45,10 @@ export function minionSettings(own: Settings, sent: SharedSettings, tree: string
   return { ...settings, sandbox: { ...sent.sandbox, unveiled } };
 }
 
-function ownPath<T extends SandboxSettings["unveiled"][number]>(entry: T, { privsep: { worker } }: Settings): T {
-  const path = quoted(entry.path);
-  if (worker.root && !worker.skipChroot) {
-    throw new SettingsError(
-      entry.at,
-      `${path} is not in the bundle, where workers have their root; pass -n to the minion`,
-    );
-  }
-  if (!existsSync(entry.path)) throw new SettingsError(entry.at, `this minion has no ${path}; make it or mount it`);
-  return entry;
+function requireNoChroot({ path, at }: LocatedPath, { privsep: { worker } }: Settings): void {
+  if (!worker.root || worker.skipChroot) return;
+  throw new SettingsError(
+    at,
+    `${quoted(path)} is not in the bundle, where workers have their root; pass -n to the minion`,
+  );
 }

@@ -1,14 +1,16 @@
 // The settings that a front sends its minions. Whatever the schema does not name stays behind, and a minion's parent,
 // which may be root, acts only on fields whose shape it has checked.
+
 import * as v from "valibot";
 import { logLevels } from "../../../base/log.ts";
 import { isWithin } from "../../../base/paths.ts";
 import { frontPath, parsed } from "../../../ipc/cluster/manifest.ts";
 import { isServedByFront } from "../../../ipc/cluster/routes.ts";
 import { count } from "../../../ipc/shapes.ts";
-import type { Route, SandboxSettings, Settings } from "../../../settings/model.ts";
+import { APP_NAME, MAX_INSTANCES, type Route, type SandboxSettings, type Settings } from "../../../settings/model.ts";
 import { promiseNames } from "../../../settings/promises.ts";
 import { rootOf } from "../../../settings/queries.ts";
+import { variablesOf } from "../apps/plan.ts";
 import { readCertificates } from "../client-trust.ts";
 
 const text = v.string();
@@ -24,6 +26,7 @@ function forWorkers<T>(): v.GenericSchema<T> {
 const target = v.variant("kind", [
   v.object({ kind: v.literal("handler"), handler: exportName }),
   v.object({ kind: v.literal("mount"), application: exportName }),
+  v.object({ kind: v.literal("app"), name: text, path: v.optional(text) }),
   // Stands for all that the front serves.
   v.object({ kind: v.literal("proxy"), upstreams: v.strictTuple([]) }),
 ]);
@@ -50,6 +53,31 @@ const seccompRule = v.object({
   ),
 });
 
+const sandbox = v.object({
+  tracing: v.boolean(),
+  promises: v.array(v.picklist(promiseNames)),
+  unveiled: v.array(v.object({ ...located.entries, access: v.picklist(["r", "rw"]), isData: v.optional(v.boolean()) })),
+  rules: v.array(seccompRule),
+});
+
+const destinations = v.array(v.union([v.object({ host: text, port: count }), v.object({ socket: text })]));
+
+/** Without `runas`, since a minion keeps its own users, and with the variables of its files. */
+const app = v.object({
+  at,
+  name: v.pipe(text, v.regex(APP_NAME)),
+  directory: located,
+  command: v.array(text),
+  instances: v.pipe(count, v.minValue(1), v.maxValue(MAX_INSTANCES)),
+  node: v.optional(located),
+  environment: v.record(text, text),
+  data: v.array(located),
+  memoryMax: v.optional(count),
+  overlap: v.boolean(),
+  destinations,
+  sandbox,
+});
+
 const sharedSettings = v.object({
   args: v.array(text),
   directory: frontPath,
@@ -69,12 +97,8 @@ const sharedSettings = v.object({
     drainTimeout: count,
     stopTimeout: count,
   }),
-  sandbox: v.object({
-    tracing: v.boolean(),
-    promises: v.array(v.picklist(promiseNames)),
-    unveiled: v.array(v.object({ ...located.entries, access: v.picklist(["r", "rw"]) })),
-    rules: v.array(seccompRule),
-  }),
+  sandbox,
+  apps: v.array(app),
   http: v.intersect([
     forWorkers<Settings["http"]>(),
     v.looseObject({ bodyDiskOffload: count, bodyDiskPath: frontPath }),
@@ -90,7 +114,7 @@ const sharedSettings = v.object({
   outbound: v.object({
     timeout: count,
     receiveMax: count,
-    destinations: v.array(v.union([v.object({ host: text, port: count }), v.object({ socket: text })])),
+    destinations,
   }),
   validators: forWorkers<Settings["validators"]>(),
   authentications: forWorkers<Settings["authentications"]>(),
@@ -116,6 +140,7 @@ export function sharedSettingsOf(settings: Settings, args: string[]): SharedSett
   return readSharedSettings({
     ...settings,
     args,
+    apps: settings.apps.map((each) => ({ ...each, environment: variablesOf(each) })),
     root: settings.privsep.worker.root,
     isProduction: settings.deployment === "production",
     http: { ...settings.http, rateLimit: undefined },

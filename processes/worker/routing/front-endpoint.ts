@@ -16,13 +16,13 @@ export function frontEndpoint(
   application: Application,
   createTarget: () => Endpoint,
 ): Endpoint {
-  const key = routeKey(route, settings);
+  const forwarded = { key: routeKey(route, settings), keepsClients: route.target.kind === "app" };
   const forward = (exchange: Exchange): void =>
-    new ForwardedRequest(exchange, key, wantsWebSocket(exchange) ? "upgrade" : "answer").start();
+    new ForwardedRequest(exchange, forwarded, wantsWebSocket(exchange) ? "upgrade" : "answer").start();
   const run = (exchange: Exchange): Promise<boolean> =>
     new Promise((resolve) => {
       exchange.onFinish(() => resolve(false));
-      new ForwardedRequest(exchange, key, "verdict", () => resolve(true)).start();
+      new ForwardedRequest(exchange, forwarded, "verdict", () => resolve(true)).start();
     });
 
   let endpoint = isServedByFront(route) ? createTarget() : forward;

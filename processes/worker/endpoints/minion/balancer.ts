@@ -1,4 +1,5 @@
 import { Socket } from "node:net";
+import { hashOf } from "../../../../base/hash.ts";
 import { reasonOf, secureAsServer } from "../../../../ipc/cluster/handshake.ts";
 import type { Body, Dispatcher } from "../../../../ipc/messages.ts";
 import { type ClientConnection, whenClosed } from "../../core/client-connection.ts";
@@ -44,6 +45,22 @@ class Balancer {
     return link;
   }
 
+  /**
+   * The link for a client that must stay with one minion, whichever connection or front it comes by. Each minion draws
+   * a number for the client and the highest wins, so one that comes or goes moves only its own clients.
+   */
+  chooseForClient(address: string, failed: readonly Link[]): Link | undefined {
+    let chosen: string | undefined;
+    let highest = -1;
+    for (const link of this.#links) {
+      const { instance } = link.peer;
+      if (!link.isOpen || link.isSilent || failed.includes(link)) continue;
+      const draw = hashOf(address + instance);
+      if (draw > highest) [chosen, highest] = [instance, draw];
+    }
+    return this.#leastLoaded(failed, chosen);
+  }
+
   /** Calls back once, on a new link or a new roster. Returns a function that removes the callback. */
   onChange(callback: () => void): () => void {
     this.#waiting.add(callback);
@@ -51,14 +68,14 @@ class Balancer {
   }
 
   /** Equal loads go round robin. Other workers of a minion that failed the request come last, since it may be down. */
-  #leastLoaded(failed: readonly Link[]): Link | undefined {
+  #leastLoaded(failed: readonly Link[], instance?: string): Link | undefined {
     const links = this.#links;
     let best: Link | undefined;
     let least = Number.POSITIVE_INFINITY;
     this.#turn = (this.#turn + 1) % (links.length || 1);
     for (let step = 0; step < links.length; step++) {
       const link = links[(this.#turn + step) % links.length] as Link;
-      if (!link.isOpen || failed.includes(link)) continue;
+      if (!link.isOpen || failed.includes(link) || (instance && link.peer.instance !== instance)) continue;
       const isDoubtful = link.isSilent || failed.some(({ peer }) => peer.instance === link.peer.instance);
       const load = link.load + (isDoubtful ? LAST_RESORT : 0);
       if (load < least) [best, least] = [link, load];

@@ -35,10 +35,17 @@ function packClient({ remote, local, tls, clientCertificate }: ClientConnection)
   return packed({ remote, local, tls, certificate: clientCertificate?.raw.toString("base64") });
 }
 
+/** What a front knows of a route. */
+export interface ForwardedRoute {
+  key: string;
+  /** Whether all requests of a client go to one minion, and not only those of one connection. */
+  keepsClients: boolean;
+}
+
 /** Forwards one request to a minion, and relays the response. */
 export class ForwardedRequest implements ActiveRequest, StreamListener {
   readonly #exchange: Exchange;
-  readonly #routeKey: string;
+  readonly #route: ForwardedRoute;
   readonly #mode: ForwardMode;
   readonly #onPass: (() => void) | undefined;
   readonly #upload: Upload | undefined;
@@ -53,9 +60,9 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
   #stopWaiting?: () => void;
 
   /** `onPass` is called if the minion's guards pass the request. Any other outcome is sent to the client. */
-  constructor(exchange: Exchange, routeKey: string, mode: ForwardMode, onPass?: () => void) {
+  constructor(exchange: Exchange, route: ForwardedRoute, mode: ForwardMode, onPass?: () => void) {
     this.#exchange = exchange;
-    this.#routeKey = routeKey;
+    this.#route = route;
     this.#mode = mode;
     this.#onPass = onPass;
     this.#upload = exchange.body && mode === "answer" ? new Upload(exchange.body) : undefined;
@@ -75,7 +82,9 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
   #dispatch(): void {
     const exchange = this.#exchange;
     if (exchange.isFinished) return;
-    const link = balancer.choose(exchange.connection, this.#failed);
+    const link = this.#route.keepsClients
+      ? balancer.chooseForClient(exchange.address ?? "", this.#failed)
+      : balancer.choose(exchange.connection, this.#failed);
     if (link) {
       this.#endWait();
       this.#guard(() => this.#send(link));
@@ -101,7 +110,7 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
     const head = packed([this.#mode, exchange.domain?.server ?? "", target, version, rawHeaders, keepsPath]);
     if (client.length + head.length > MAX_HEAD) return exchange.respond(431);
     const fields = `${CLIENT_FIELD}: ${client}\r\n${HEAD_FIELD}: ${head}\r\n`;
-    const start = `:method: ${method}\r\n:scheme: https\r\n:authority: minion\r\n:path: ${this.#routeKey}\r\n`;
+    const start = `:method: ${method}\r\n:scheme: https\r\n:authority: minion\r\n:path: ${this.#route.key}\r\n`;
     this.#link = link;
     this.#stream = link.request(this, start + fields, body !== undefined || this.#mode === "upgrade");
     this.#stream.listener = this;
