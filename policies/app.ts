@@ -1,3 +1,5 @@
+import { existsSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { isWithin, realPathOf } from "../base/paths.ts";
 import { type PathGrant, type Policy, throughEgress } from "../sandbox/policy.ts";
 import { fromSettings } from "../sandbox/rules.ts";
@@ -13,6 +15,7 @@ export function appPolicy(app: App, settings: Settings, configuration: readonly 
   const { sandbox } = app;
   const paths: PathGrant[] = [
     { path: app.directory.path, access: "r" },
+    ...enclosingManifestOf(app.directory.path).map((path): PathGrant => ({ path, access: "r" })),
     ...app.data.map(({ path }): PathGrant => ({ path, access: "rw" })),
     ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
   ];
@@ -43,4 +46,13 @@ function filesOfOthers(app: App, { apps }: Settings, granted: readonly PathGrant
     .flatMap(({ directory, data, environmentFiles }) => [directory, ...data, ...environmentFiles])
     .map(({ path }) => realPathOf(path))
     .filter((theirs) => !own.some((path) => isWithin(path, theirs)));
+}
+
+/** The package.json above a directory that has none. Node reads it for the scripts' module type, and fails if it may not. */
+export function enclosingManifestOf(directory: string): string[] {
+  for (let step = directory; ; step = dirname(step)) {
+    const manifest = join(step, "package.json");
+    if (existsSync(manifest)) return step === directory ? [] : [manifest];
+    if (step === "/") return [];
+  }
 }

@@ -56,7 +56,7 @@ async function layOut({ directories, files, links, data, spool }: Manifest): Pro
   if (!existsSync(boundary)) await writeFile(boundary, "{}\n", { mode: 0o644 });
   for (const { path, target } of links) await symlink(relative(dirname(path), target) || ".", DRAFT + path);
   for (const { path, name } of data) {
-    await symlink(relative(dirname(DRAFT + path), join("..", MINION_DATA, name)), DRAFT + path);
+    await symlink(join(relative(dirname(path), "/"), "../..", MINION_DATA, name), DRAFT + path);
   }
 }
 

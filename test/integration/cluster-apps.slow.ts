@@ -77,7 +77,7 @@ describe("apps on minions", () => {
   });
 
   test("WebSockets reach an app", async () => {
-    const socket = new WebSocket(`${front.url.replace("http", "ws")}/shop/`);
+    const socket = new WebSocket(`ws://127.0.0.1:${front.port()}/shop/`);
     await once(socket, "open");
     socket.send("hello");
     assert.equal(String((await once(socket, "message"))[0]), "echo hello");

@@ -149,6 +149,23 @@ test("a denial says when ownership is the obstacle, and when no line will do", n
   assert.match((await server.waitForLog(/denied reading .*\.pem/)).msg, /holds a key.* no line allows it$/);
 });
 
+test("an app in a workspace has its package's module type, and one line gives it the packages above", async (t) => {
+  const files = {
+    "package.json": `{ "type": "module" }`,
+    "node_modules/first/package.json": `{ "main": "main.js" }`,
+    "node_modules/first/main.js": `module.exports = require("second")`,
+    "node_modules/second/index.js": `module.exports = "found"`,
+    "shop/server.js": `const require = process.getBuiltinModule("module").createRequire(import.meta.url);${obedientApp()}`,
+  };
+  const server = await startServer(t, { config: siteWithApps({ shop: "" }), files });
+  assert.match(await inApp(server, "shop", () => require("first")), /^failed: /);
+  await server.waitForLog(/to allow it/);
+  assert.deepEqual([...new Set(advised(server))], [`unveil ${server.path("node_modules")} r`]);
+  server.write({ "redoubt.conf": siteWithApps({ shop: advised(server)[0] }) });
+  await server.reload();
+  assert.equal(await inApp(server, "shop", () => require("first")), "found");
+});
+
 test("a path from an app stays one word of the advice", async (t) => {
   const server = await startServer(t, {
     config: siteWithApps({ shop: "" }),

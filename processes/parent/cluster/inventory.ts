@@ -7,6 +7,7 @@ import { failure } from "../../../base/errors.ts";
 import { realPathOf } from "../../../base/paths.ts";
 import { MAX_BYTES, MAX_ENTRIES, type Manifest } from "../../../ipc/cluster/manifest.ts";
 import { installationRoot } from "../../../native/installation.ts";
+import { enclosingManifestOf } from "../../../policies/app.ts";
 import { policies } from "../../../policies/roles.ts";
 import { codeDirectoriesOf } from "../../../sandbox/code-directories.ts";
 import { inspectHost } from "../../../sandbox/host.ts";
@@ -86,7 +87,9 @@ function readersOf(settings: Settings, configuration: readonly string[]): Reader
   const unveiled = settings.sandbox.unveiled.filter((entry) => isBundled(entry, settings)).map(({ path }) => path);
   return [
     readerOf(workers, [...codeDirectoriesOf(settings), ...unveiled]),
-    ...planApps(settings, configuration, host).map(({ app, sandbox }) => readerOf(sandbox, [app.directory.path])),
+    ...planApps(settings, configuration, host).map(({ app, sandbox }) =>
+      readerOf(sandbox, [app.directory.path, ...enclosingManifestOf(app.directory.path)]),
+    ),
   ];
 }
 

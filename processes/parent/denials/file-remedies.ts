@@ -48,10 +48,12 @@ export class FileRemedies {
   forReading(path: string): Denial | undefined {
     const what = `reading ${quoted(path)}`;
     if (this.isHidden(path)) return { what, note: HIDDEN };
-    if (PROBED.test(path)) return undefined;
+    // One package leads to the next, as where a workspace keeps them above the app.
+    const [packages] = /^.*?\/node_modules(?=\/)/.exec(path) ?? [];
+    if (PROBED.test(path) && !packages) return undefined;
     const note = this.#ownership(path, READ);
     if (this.isGranted(path)) return { what, note: note ?? "it is newer than the sandbox; reload" };
-    return { what, line: `unveil ${this.#word(path)} r`, note };
+    return { what, line: `unveil ${this.#word(packages ?? path)} r`, note };
   }
 
   /** `directory` is the one that would have to be writable: the path's own, or the path if that is being made. */
