@@ -5,6 +5,7 @@ import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect, createSecureContext, type TLSSocket } from "node:tls";
 import { childrenOf } from "../cli/audit/proc.ts";
+import { expressBlock, redoubtBefore } from "./proxies.ts";
 import { spread } from "./rounds.ts";
 import { route } from "./servers.ts";
 import { app, CLIENT_CPU, freePort, REDOUBT, SERVER_CPU, stop, type Testbed, untilListening } from "./testbed.ts";
@@ -53,10 +54,10 @@ async function start(
 }
 
 /** In KiB, over all of the server's processes. */
-async function settledPss({ pid = 0 }: ChildProcess): Promise<number> {
+async function settledPss({ pid = 0 }: ChildProcess, field: "Pss" | "Pss_Anon" = "Pss"): Promise<number> {
   await sleep(SETTLING_TIME);
   const rollups = [pid, ...childrenOf(pid)].map((each) => readFileSync(`/proc/${each}/smaps_rollup`, "utf8"));
-  return rollups.reduce((sum, rollup) => sum + Number(/^Pss:\s*(\d+)/m.exec(rollup)?.[1]), 0);
+  return rollups.reduce((sum, rollup) => sum + Number(new RegExp(`^${field}:\\s*(\\d+)`, "m").exec(rollup)?.[1]), 0);
 }
 
 export async function measureFootprint(testbed: Testbed, rounds: number): Promise<string[][]> {
@@ -87,4 +88,25 @@ export async function measureFootprint(testbed: Testbed, rounds: number): Promis
     ["PSS when idle", `${Math.round(idle / 1024)} MiB`],
     ["Each idle TLS connection, at 10,000", `${each.toFixed(1)} KiB`],
   ];
+}
+
+/**
+ * The same application on plain Node behind `proxy`, and as an app. The difference is all that being an app costs, in
+ * whichever process. Only anonymous memory counts, since the runtime's own pages are shared.
+ */
+export async function measureIdleApp(testbed: Testbed): Promise<string[][]> {
+  const [plain, proxied, hosted] = [await freePort(), await freePort(), await freePort()];
+  const processes = [
+    testbed.launch([process.execPath, app("express"), String(plain)]),
+    redoubtBefore(testbed, { tls: proxied }, `http://127.0.0.1:${plain}`),
+    redoubtBefore(testbed, { tls: hosted }, "app:express", expressBlock()),
+  ];
+  await Promise.all([plain, proxied, hosted].map(untilListening));
+  for (const port of [proxied, hosted]) (await greet(port)).destroy();
+  const [node = 0, proxy = 0, whole = 0] = await Promise.all(processes.map((each) => settledPss(each, "Pss_Anon")));
+  return Object.entries({
+    "On plain Node": node,
+    "As an app": whole - proxy,
+    "Added by Redoubt": whole - proxy - node,
+  }).map(([name, size]) => [name, `${(size / 1024).toFixed(1)} MiB`]);
 }

@@ -6,7 +6,7 @@ import { writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { type Bar, chart } from "./chart.ts";
-import { measureFootprint } from "./footprint.ts";
+import { measureFootprint, measureIdleApp } from "./footprint.ts";
 import type { Sample } from "./measure.ts";
 import { median, printHeading, printRow, ratiosOf, runRounds, spread } from "./rounds.ts";
 import { type Scenario, scenarios, type Target } from "./scenarios.ts";
@@ -28,7 +28,7 @@ const { values: options } = parseArgs({
 const wanted = new RegExp(options.only, "i");
 
 interface Running {
-  pid: number;
+  pids: number[];
   ports: Ports;
 }
 
@@ -46,8 +46,8 @@ function chooseScenarios(): Scenario[] {
   for (const [name, program] of absent)
     console.error(`bench: leaving out ${name}; to measure it: apt-get install ${program}`);
   const isSelected = ({ server }: Target): boolean =>
-    server === "Redoubt" ||
-    (new RegExp(options.against, "i").test(server) && !absent.some(([name]) => name === server));
+    server.startsWith("Redoubt") ||
+    (new RegExp(options.against, "i").test(server) && !absent.some(([name]) => server.startsWith(name)));
   return scenarios
     .filter(({ name }) => wanted.test(name))
     .map((scenario) => ({ ...scenario, targets: scenario.targets.filter(isSelected) }));
@@ -67,19 +67,23 @@ async function startServers(testbed: Testbed, chosen: Scenario[]): Promise<Map<S
     const ports = Object.fromEntries(
       await Promise.all(LISTENERS.map(async (listener) => [listener, await freePort()])),
     ) as Ports;
-    running.set(name, { pid: servers[name](testbed, ports, database).pid as number, ports });
+    running.set(name, {
+      pids: [servers[name](testbed, ports, database)].flat().map(({ pid }) => pid as number),
+      ports,
+    });
     await untilListening(name === "ws" ? ports.plain : ports.tls);
+    if (/proxy|nginx and/.test(name)) await untilListening(ports.plain);
   }
   return running;
 }
 
 function measureScenario({ targets, path, load }: Scenario, running: Map<ServerName, Running>): Promise<Sample[][]> {
   return runRounds(targets, Number(options.rounds), ({ server, listener }, isWarmUp) => {
-    const { pid, ports } = running.get(server) as Running;
+    const { pids, ports } = running.get(server) as Running;
     const url = `${keyOf(listener) ? "https" : "http"}://127.0.0.1:${ports[listener]}${path}`;
     // What runs on Node is still being compiled for some seconds.
     const factor = isWarmUp && !(server in PEER_PROGRAMS) ? 5 : 1;
-    return load(pid, url, CLIENT_CPU, Number(options.seconds) * factor);
+    return load(pids, url, CLIENT_CPU, Number(options.seconds) * factor);
   });
 }
 
@@ -114,6 +118,11 @@ try {
     const rows = await measureFootprint(testbed, Number(options.rounds));
     printHeading(["With two workers", "Redoubt"]);
     rows.forEach(printRow);
+  }
+  if (wanted.test("Memory of an idle app")) {
+    await using testbed = new Testbed();
+    printHeading(["Idle Express application", "Anonymous memory"]);
+    (await measureIdleApp(testbed)).forEach(printRow);
   }
 
   await using testbed = new Testbed();

@@ -18,11 +18,15 @@ export interface Sample {
   p99: number;
 }
 
-export type Load = (server: number, url: string, cpu: number, seconds: number) => Promise<Sample>;
+/** The processes that are measured. Their children count too. */
+type Pids = number | readonly number[];
 
-/** User and system time of a process and its children. */
-function cpuSecondsOf(server: number): number {
-  const ticks = [server, ...childrenOf(server)].flatMap((pid) =>
+export type Load = (server: Pids, url: string, cpu: number, seconds: number) => Promise<Sample>;
+
+/** User and system time. */
+function cpuSecondsOf(server: Pids): number {
+  const pids = [server].flat().flatMap((pid) => [pid, ...childrenOf(pid)]);
+  const ticks = pids.flatMap((pid) =>
     // Behind the command's name, which may itself hold spaces.
     readFileSync(`/proc/${pid}/stat`, "utf8")
       .replace(/^.*\) /s, "")
@@ -33,7 +37,7 @@ function cpuSecondsOf(server: number): number {
   return ticks.reduce((sum, each) => sum + each, 0) / TICKS_PER_SECOND;
 }
 
-async function run(server: number, cpu: number, command: string[]): Promise<{ output: string; spent: number }> {
+async function run(server: Pids, cpu: number, command: string[]): Promise<{ output: string; spent: number }> {
   const before = cpuSecondsOf(server);
   const { stdout } = await promisify(execFile)("taskset", ["-c", String(cpu), ...command], {
     maxBuffer: 2 ** 28,

@@ -1,5 +1,6 @@
 // The servers that are measured, each with one worker on one CPU. All offer TLS 1.3 with the same certificates.
 import type { ChildProcess } from "node:child_process";
+import { proxies } from "./proxies.ts";
 import { app, REDOUBT, type Testbed } from "./testbed.ts";
 
 /** A listener's name says what is on it. `crowded` has 100 domains, the last with 1,000 routes. */
@@ -11,8 +12,8 @@ export function keyOf(listener: Listener): "p256" | "rsa" | undefined {
   return listener === "rsa" ? "rsa" : listener === "tls" || listener === "loggedTls" ? "p256" : undefined;
 }
 
-/** `database` is empty unless some scenario needs one. */
-type Start = (testbed: Testbed, ports: Ports, database: string) => ChildProcess;
+/** Returns the processes whose time counts. `database` is empty unless some scenario needs one. */
+export type Start = (testbed: Testbed, ports: Ports, database: string) => ChildProcess | ChildProcess[];
 
 const HELLO = "Hello, World!";
 const JSON_BODY = JSON.stringify({ message: HELLO });
@@ -111,6 +112,7 @@ export const servers = {
   Fastify: (testbed, { plain, tls }, database) =>
     testbed.launch([process.execPath, app("fastify"), `${plain}`, `${tls}`, database]),
   ws: (testbed, { plain }) => testbed.launch([process.execPath, app("ws"), `${plain}`]),
+  ...proxies,
 } satisfies Record<string, Start>;
 
 export type ServerName = keyof typeof servers;

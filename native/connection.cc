@@ -24,11 +24,6 @@ constexpr size_t kPieceSize = 4 * kRecord;
 // Transfers return a byte count, 0 at the end of the stream, or one of these.
 constexpr long kWouldBlock = -1, kBroken = -2;
 
-long socketOutcome(long result) {
-  if (result >= 0) return result;
-  return errno == EAGAIN || errno == EINTR ? kWouldBlock : kBroken;
-}
-
 // TCP_CLOSE, which only a header that conflicts with <linux/tcp.h> defines.
 constexpr uint8_t kTcpClosed = 7;
 
@@ -65,6 +60,12 @@ Connection::Connection(int fd, int epoll, SSL_CTX* context) : fd_(fd), epoll_(ep
   }
 }
 
+Connection::Connection(int fd, int epoll, Outgoing)
+    : fd_(fd), epoll_(epoll), phase_(Phase::Connecting), isOutgoing_(true), writable_(false) {
+  epoll_event event{interest_ = EPOLLOUT, {.fd = fd}};
+  if (epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event) < 0) destroy();
+}
+
 Connection::~Connection() {
   if (ssl_ && SSL_waiting_for_async(ssl_)) {
     // A paused job has a stack that points into the SSL: let it fail and unwind first.
@@ -85,6 +86,11 @@ Connection::~Connection() {
 void Connection::noteReadiness(uint32_t events) {
   if (events & EPOLLIN) readable_ = true;
   if (events & EPOLLOUT) writable_ = true;
+  // What an upstream sent before it hung up is still read, at the reader's pace. The failure comes after it.
+  if (isOutgoing_ && events & (EPOLLERR | EPOLLHUP)) {
+    hungUp_ = readable_ = writable_ = true;
+    return;
+  }
   // A Unix socket hangs up as soon as its peer closes. What it still holds is read even if reading is paused.
   if ((events & (EPOLLHUP | EPOLLERR)) == EPOLLHUP && phase_ == Phase::Open && !peerEnded_) {
     reading_ = readable_ = true;
@@ -97,20 +103,36 @@ void Connection::noteReadiness(uint32_t events) {
 }
 
 bool Connection::advance(Batch& batch) {
+  if (phase_ == Phase::Connecting && writable_) finishConnecting(batch);
   if (phase_ == Phase::Handshaking) handshake(batch);
   if (phase_ == Phase::Open || phase_ == Phase::Ending) flush(batch);
   if (phase_ == Phase::Open && readable_ && reading_ && !peerEnded_) receive(batch);
   if (phase_ == Phase::Ending || phase_ == Phase::Lingering) linger();
   if (phase_ == Phase::Failed) {
     phase_ = Phase::Closed;
-    emit(batch, EventType::Close);
+    emit(batch, EventType::Close, error_);
   }
   if (phase_ == Phase::Closed) return false;
   updateInterest();
   return phase_ == Phase::Open && readable_ && reading_ && !peerEnded_;
 }
 
+void Connection::finishConnecting(Batch& batch) {
+  socklen_t length = sizeof error_;
+  if (getsockopt(fd_, SOL_SOCKET, SO_ERROR, &error_, &length) < 0) error_ = errno;
+  if (error_) return destroy();
+  phase_ = Phase::Open;
+  emit(batch, EventType::Connect);
+}
+
+void Connection::startTls(SSL* ssl) {
+  ssl_ = ssl;
+  if (phase_ != Phase::Open || !ssl_ || !SSL_set_fd(ssl_, fd_)) return destroy();
+  phase_ = Phase::Handshaking;
+}
+
 int Connection::stepHandshake() {
+  if (isOutgoing_) return SSL_connect(ssl_);
   keyless::current = &signing;
   const int result = SSL_accept(ssl_);
   keyless::current = nullptr;
@@ -130,7 +152,7 @@ void Connection::handshake(Batch& batch) {
   if (outcome == SSL_ERROR_NONE) {
     phase_ = Phase::Open;
     signing = {};
-    forgetKeyExchange(ssl_);
+    if (!isOutgoing_) forgetKeyExchange(ssl_);
     readable_ = SSL_has_pending(ssl_);
     emit(batch, EventType::Secure);
   } else if (outcome == SSL_ERROR_WANT_CLIENT_HELLO_CB || outcome == SSL_ERROR_WANT_ASYNC) {
@@ -142,10 +164,18 @@ void Connection::handshake(Batch& batch) {
     const long verdict = SSL_get_verify_result(ssl_);
     failure = verdict != X509_V_OK ? X509_verify_cert_error_string(verdict) : ERR_reason_error_string(ERR_peek_error());
     ERR_clear_error();
+    if (isOutgoing_) return destroy();
     // Lingering lets the alert reach a client that is still sending.
     shutdown(fd_, SHUT_WR);
     phase_ = Phase::Lingering;
   }
+}
+
+long Connection::socketOutcome(long result) {
+  if (result >= 0) return result;
+  if (errno == EAGAIN || errno == EINTR) return kWouldBlock;
+  if (!error_) error_ = errno;
+  return kBroken;
 }
 
 long Connection::tlsOutcome(int result) {
@@ -158,7 +188,11 @@ long Connection::tlsOutcome(int result) {
       return kWouldBlock;
     case SSL_ERROR_ZERO_RETURN:
       return 0;
+    case SSL_ERROR_SYSCALL:
+      if (!error_) error_ = errno;
+      [[fallthrough]];
     default:
+      failure = ERR_reason_error_string(ERR_peek_error());
       ERR_clear_error();
       return kBroken;
   }
@@ -177,7 +211,8 @@ void Connection::receive(Batch& batch) {
     readable_ = received > 0 && ssl_ && SSL_has_pending(ssl_);
   }
   if (batch.used > start) emit(batch, EventType::Data, start, batch.used - start);
-  if (received == kBroken) destroy();
+  // The kernel reports a reset once. If a write was told, reading ends as it would after an orderly close.
+  if (received == kBroken || (received == 0 && error_ == ECONNRESET)) return destroy();
   if (received == 0) {
     peerEnded_ = true;
     emit(batch, EventType::End);
@@ -207,6 +242,10 @@ void Connection::flush(Batch& batch) {
       writable_ = false;
       return;
     }
+    if (sent <= 0 && isOutgoing_) {
+      abandonOutput();
+      break;
+    }
     if (sent <= 0) return destroy();  // Also a file that shrank: its promised length cannot be kept.
     spent += sent;
     backlog_ -= sent;
@@ -220,19 +259,28 @@ void Connection::flush(Batch& batch) {
     drainWanted_ = false;
     emit(batch, EventType::Drain);
   }
+  if (sending_ == Sending::Ending && shutDownOutput()) sending_ = Sending::Over;
+}
+
+// An upstream may answer before it has read a request's body, and close. Its answer must still be read.
+void Connection::abandonOutput() {
+  sending_ = Sending::Over;
+  output_.clear();
+  backlog_ = 0;
+}
+
+// Returns false while there is output, or the socket is too full for close_notify.
+bool Connection::shutDownOutput() {
+  if (!output_.empty() || !writable_) return false;
+  if (const int result = ssl_ ? SSL_shutdown(ssl_) : 0; result < 0) tlsOutcome(result);
+  if (writable_) shutdown(fd_, SHUT_WR);
+  return writable_;
 }
 
 // Half-closes once the output is flushed, and discards input until the client closes too. Closing with input unread
 // would reset the connection, and the client could lose the reply.
 void Connection::linger() {
-  if (phase_ == Phase::Ending && output_.empty() && writable_) {
-    // If the socket is too full for close_notify, this clears writable_, and is tried again when there is room.
-    if (const int result = ssl_ ? SSL_shutdown(ssl_) : 0; result < 0) tlsOutcome(result);
-    if (writable_) {
-      shutdown(fd_, SHUT_WR);
-      phase_ = Phase::Lingering;
-    }
-  }
+  if (phase_ == Phase::Ending && shutDownOutput()) phase_ = Phase::Lingering;
   if (readable_ && !peerEnded_) {
     char discarded[kReadBudget];
     const long received = socketOutcome(recv(fd_, discarded, sizeof discarded, 0));
@@ -256,11 +304,12 @@ size_t Connection::unsent() const {
 }
 
 void Connection::updateInterest() {
+  if (phase_ == Phase::Connecting) return;
   const bool wantsInput = phase_ == Phase::Handshaking ? !(awaitingJavaScript_ && readable_) && writable_
                                                        : !peerEnded_ && (reading_ || phase_ != Phase::Open);
   uint32_t interest = (wantsInput ? EPOLLIN : 0u) | (writable_ ? 0u : EPOLLOUT);
   // Such a socket reports EPOLLHUP all the time. Edge-triggered, it does so only when its state changes.
-  if (phase_ == Phase::Lingering && peerEnded_) interest = EPOLLET;
+  if ((phase_ == Phase::Lingering && peerEnded_) || (hungUp_ && !wantsInput)) interest = EPOLLET;
   if (interest == interest_) return;
   epoll_event event{interest_ = interest, {.fd = fd_}};
   epoll_ctl(epoll_, EPOLL_CTL_MOD, fd_, &event);
@@ -290,6 +339,10 @@ void Connection::useContext(SSL_CTX* context) {
 void Connection::end() {
   if (phase_ == Phase::Open) phase_ = Phase::Ending;
   if (phase_ == Phase::Handshaking) destroy();
+}
+
+void Connection::halfClose() {
+  if (sending_ == Sending::Open) sending_ = Sending::Ending;
 }
 
 void Connection::destroy() {

@@ -1,4 +1,4 @@
-// One client socket, plain or TLS. It moves bytes and knows nothing of what they mean.
+// One socket, to a client or an upstream, plain or TLS. It moves bytes and knows nothing of what they mean.
 #pragma once
 
 #include <openssl/ssl.h>
@@ -14,7 +14,7 @@
 namespace redoubt {
 
 // Mirrored by PumpEvent in index.ts.
-enum class EventType : int32_t { Hello, Sign, Secure, Data, End, Drain, Close };
+enum class EventType : int32_t { Hello, Sign, Secure, Data, End, Drain, Close, Connect };
 
 struct Event {
   EventType type;
@@ -31,9 +31,12 @@ struct Batch {
 class Connection {
  public:
   enum class Choice { Pending, Made, Refused };
+  struct Outgoing {};
 
   // Takes over the descriptor, and uses it as the connection's id.
   Connection(int fd, int epoll, SSL_CTX* context);
+  // The same for a socket whose connect() may still be under way.
+  Connection(int fd, int epoll, Outgoing);
   ~Connection();
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
@@ -48,10 +51,14 @@ class Connection {
   void setReading(bool reading) { reading_ = reading; }
   void notifyWhenDrained() { drainWanted_ = true; }
   void useContext(SSL_CTX* context);
+  // Begins a handshake as the client, and takes over `ssl`.
+  void startTls(SSL* ssl);
   void end();
+  // Shuts the sending side down once the output is flushed, and goes on reading.
+  void halfClose();
   void destroy();
 
-  bool isWritable() const { return phase_ == Phase::Open; }
+  bool isWritable() const { return phase_ == Phase::Open && sending_ == Sending::Open; }
   SSL* ssl() const { return ssl_; }
   // Bytes that have been queued and not yet given to the kernel.
   size_t backlog() const { return backlog_; }
@@ -65,7 +72,8 @@ class Connection {
   const char* failure = nullptr;  // OpenSSL's reason for a failed handshake.
 
  private:
-  enum class Phase { Handshaking, Open, Ending, Lingering, Failed, Closed };
+  enum class Phase { Connecting, Handshaking, Open, Ending, Lingering, Failed, Closed };
+  enum class Sending : uint8_t { Open, Ending, Over };
 
   // One item of queued output: bytes, or a range of a file.
   struct Piece {
@@ -74,13 +82,17 @@ class Connection {
     off_t position = 0, end = 0;
   };
 
+  void finishConnecting(Batch& batch);
   void handshake(Batch& batch);
   int stepHandshake();
   void receive(Batch& batch);
   void flush(Batch& batch);
   long transmit(Piece& piece, size_t limit);
+  void abandonOutput();
+  bool shutDownOutput();
   void linger();
   bool isKernelSending() const;
+  long socketOutcome(long result);
   long tlsOutcome(int result);
   void updateInterest();
   void emit(Batch& batch, EventType type, size_t offset = 0, size_t length = 0) const;
@@ -91,6 +103,9 @@ class Connection {
   std::vector<Piece> output_;  // A deque would cost an idle connection 600 bytes.
   size_t backlog_ = 0, written_ = 0;
   uint32_t interest_ = 0;
+  int error_ = 0;  // The errno of the first failure.
+  Sending sending_ = Sending::Open;
+  bool isOutgoing_ = false, hungUp_ = false;
   bool readable_ = false, writable_ = true, reading_ = true;
   bool peerEnded_ = false, drainWanted_ = false, awaitingJavaScript_ = false;
 };

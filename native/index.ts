@@ -33,6 +33,8 @@ interface Sockets {
   bindTcp(address: string, port: number, sharePort: boolean): number;
   /** A path that starts with a NUL is abstract. */
   bindUnix(path: string): number;
+  /** Begins to connect to an address, or without a port to a path. Returns the descriptor, or minus errno. */
+  connect(address: string, port?: number): number;
   listen(fd: number, backlog: number): void;
   sharePort(fd: number, shared: boolean): void;
   /** Undefined for a Unix socket. */
@@ -80,12 +82,14 @@ interface Confinement {
 interface Tls {
   /** Readies a context for the pump, and gives its certificate, if any, a keyless stand-in key. */
   prepareContext(context: SecureContext): void;
+  /** Readies a context for connections to one server. `verifies` is about its chain, not its name. */
+  prepareClientContext(context: SecureContext, verifies: boolean): void;
   requireClientCertificate(context: SecureContext, depth: number): void;
   /** 80 bytes to a key, newest first. */
   setTicketKeys(keys: Uint8Array): void;
 }
 
-/** Each event is four integers: its type, the connection, and for Data an offset and a length. */
+/** Each event is four integers: its type, the connection, and for Data an offset and a length, for Close errno. */
 export const PumpEvent = {
   Hello: 0,
   Sign: 1,
@@ -94,6 +98,7 @@ export const PumpEvent = {
   End: 4,
   Drain: 5,
   Close: 6,
+  Connect: 7,
 } as const;
 
 /** A connection's id is its descriptor, and is valid until its Close event. */
@@ -101,6 +106,11 @@ interface Pump {
   start(input: Uint8Array, events: Int32Array, deliver: (count: number) => void): void;
   /** The new connection's id, or minus errno. */
   accept(listener: number, context: SecureContext | undefined): number;
+  /** Takes over a socket that is connected or connecting. Connect or Close follows. */
+  adopt(fd: number): void;
+  /** As the client, after Connect. `protocols` is in ALPN's format. Secure or Close follows. */
+  startTls(id: number, context: SecureContext, serverName: string, protocols: string): void;
+  negotiatedProtocol(id: number): string;
   /** Queues `head` as Latin-1, then `body`, which as UTF-8 has `length` bytes. Returns the backlog. */
   write(id: number, head: string, body: string | Uint8Array, length: number): number;
   /** Queues a range of a file, through a duplicate of the descriptor. */
@@ -113,6 +123,8 @@ interface Pump {
   setReading(id: number, reading: boolean): void;
   /** Flushes, half-closes, and discards input until the peer closes too. */
   end(id: number): void;
+  /** Flushes, half-closes, and goes on reading. */
+  halfClose(id: number): void;
   destroy(id: number, reset: boolean): void;
   helloExtension(id: number, type: number): Buffer | undefined;
   /** No context refuses the handshake; an empty protocol leaves ALPN unanswered. */
@@ -120,8 +132,8 @@ interface Pump {
   signingRequest(id: number): { digest: string; pss: boolean; message: Buffer };
   /** An empty signature fails the handshake. */
   answerSigning(id: number, signature: Uint8Array): void;
-  /** As DER. */
-  clientCertificate(id: number): Buffer | undefined;
+  /** The peer's, as DER. */
+  peerCertificate(id: number): Buffer | undefined;
   handshakeFailure(id: number): string | undefined;
 }
 

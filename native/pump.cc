@@ -35,9 +35,9 @@ class Pump {
     });
   }
 
-  void adopt(int fd, SSL_CTX* context) {
+  void adopt(int fd, auto kind) {
     if (connections_.size() <= static_cast<size_t>(fd)) connections_.resize(fd + 1);
-    connections_[fd] = std::make_unique<Connection>(fd, epoll_, context);
+    connections_[fd] = std::make_unique<Connection>(fd, epoll_, kind);
     schedule(fd);
   }
 
@@ -152,6 +152,19 @@ Napi::Value acceptFrom(Arguments args) {
   return resultOrErrno(args, fd);
 }
 
+void adoptOutgoing(Arguments args) {
+  Pump& running = pump(args);
+  const int fd = intAt(args, 0);
+  check(args, fcntl(fd, F_SETFL, O_NONBLOCK), "fcntl");
+  running.adopt(fd, Connection::Outgoing{});
+}
+
+void startTls(Arguments args) {
+  Connection& connection = pump(args).change(args);
+  if (connection.ssl()) throw Napi::Error::New(args.Env(), "already a TLS connection");
+  connection.startTls(newClient(contextOf(args[1]), stringAt(args, 2), stringAt(args, 3)));
+}
+
 Napi::Value writeTo(Arguments args) {
   Connection& connection = pump(args).change(args);
   size_t headLength = 0;
@@ -181,6 +194,7 @@ Napi::Value unsent(Arguments args) { return number(args, pump(args).find(args).u
 void notifyWhenDrained(Arguments args) { pump(args).change(args).notifyWhenDrained(); }
 void setReading(Arguments args) { pump(args).change(args).setReading(boolAt(args, 1)); }
 void end(Arguments args) { pump(args).change(args).end(); }
+void halfClose(Arguments args) { pump(args).change(args).halfClose(); }
 
 void destroy(Arguments args) {
   pump(args).change(args).destroy();
@@ -224,7 +238,14 @@ void answerSigning(Arguments args) {
   signing.state = keyless::Signing::State::Answered;
 }
 
-Napi::Value clientCertificate(Arguments args) {
+Napi::Value negotiatedProtocol(Arguments args) {
+  const unsigned char* name = nullptr;
+  unsigned length = 0;
+  SSL_get0_alpn_selected(sslOf(args), &name, &length);
+  return Napi::String::New(args.Env(), length ? reinterpret_cast<const char*>(name) : "", length);
+}
+
+Napi::Value peerCertificate(Arguments args) {
   const X509* certificate = SSL_get0_peer_certificate(sslOf(args));
   unsigned char* der = nullptr;
   const int length = certificate ? i2d_X509(certificate, &der) : 0;
@@ -244,6 +265,9 @@ void exportPump(Napi::Object exports) {
   Napi::Object functions = Napi::Object::New(exports.Env());
   define<start>(functions, "start");
   define<acceptFrom>(functions, "accept");
+  define<adoptOutgoing>(functions, "adopt");
+  define<startTls>(functions, "startTls");
+  define<negotiatedProtocol>(functions, "negotiatedProtocol");
   define<writeTo>(functions, "write");
   define<sendFile>(functions, "sendFile");
   define<backlog>(functions, "backlog");
@@ -251,12 +275,13 @@ void exportPump(Napi::Object exports) {
   define<notifyWhenDrained>(functions, "notifyWhenDrained");
   define<setReading>(functions, "setReading");
   define<end>(functions, "end");
+  define<halfClose>(functions, "halfClose");
   define<destroy>(functions, "destroy");
   define<helloExtension>(functions, "helloExtension");
   define<answerHello>(functions, "answerHello");
   define<signingRequest>(functions, "signingRequest");
   define<answerSigning>(functions, "answerSigning");
-  define<clientCertificate>(functions, "clientCertificate");
+  define<peerCertificate>(functions, "peerCertificate");
   define<handshakeFailure>(functions, "handshakeFailure");
   exports["pump"] = functions;
 }

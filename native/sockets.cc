@@ -100,24 +100,48 @@ int bindSocket(Arguments args, const Address& address, socklen_t length, bool sh
   return check(args, -1, "bind");
 }
 
-Napi::Value bindTcp(Arguments args) {
+// These two fill in `address` from the arguments, and return its length.
+socklen_t readTcpAddress(Arguments args, Address& address) {
   const std::string host = stringAt(args, 0);
   const bool isV6 = host.find(':') != std::string::npos;
-  Address address{};
   errno = -(isV6 ? uv_ip6_addr(host.c_str(), intAt(args, 1), &address.v6)
                  : uv_ip4_addr(host.c_str(), intAt(args, 1), &address.v4));
   check(args, -errno, "address");
-  return number(args, bindSocket(args, address, isV6 ? sizeof address.v6 : sizeof address.v4, boolAt(args, 2)));
+  return isV6 ? sizeof address.v6 : sizeof address.v4;
+}
+
+socklen_t readUnixAddress(Arguments args, Address& address, const char* call) {
+  const std::string path = stringAt(args, 0);
+  errno = ENAMETOOLONG;
+  check(args, path.size() < sizeof address.local.sun_path ? 0 : -1, call);
+  address.local.sun_family = AF_UNIX;
+  path.copy(address.local.sun_path, path.size());
+  return offsetof(sockaddr_un, sun_path) + path.size();
+}
+
+Napi::Value bindTcp(Arguments args) {
+  Address address{};
+  const socklen_t length = readTcpAddress(args, address);
+  return number(args, bindSocket(args, address, length, boolAt(args, 2)));
 }
 
 Napi::Value bindUnix(Arguments args) {
-  const std::string path = stringAt(args, 0);
   Address address{};
-  errno = ENAMETOOLONG;
-  check(args, path.size() < sizeof address.local.sun_path ? 0 : -1, "bind");
-  address.local.sun_family = AF_UNIX;
-  path.copy(address.local.sun_path, path.size());
-  return number(args, bindSocket(args, address, offsetof(sockaddr_un, sun_path) + path.size(), false));
+  const socklen_t length = readUnixAddress(args, address, "bind");
+  return number(args, bindSocket(args, address, length, false));
+}
+
+// Through libc's connect(), which a preloaded library may have replaced.
+Napi::Value connectTo(Arguments args) {
+  Address address{};
+  const socklen_t length = args[1].IsUndefined() ? readUnixAddress(args, address, "connect") : readTcpAddress(args, address);
+  const int fd = socket(address.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+  if (fd < 0) return resultOrErrno(args, fd);
+  if (address.any.sa_family != AF_UNIX) setOption(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+  if (connect(fd, &address.any, length) == 0 || errno == EINPROGRESS || errno == EINTR) return number(args, fd);
+  const int cause = errno;
+  close(fd);
+  return number(args, -cause);
 }
 
 void listenOn(Arguments args) { check(args, listen(intAt(args, 0), intAt(args, 1)), "listen"); }
@@ -146,6 +170,7 @@ void exportSockets(Napi::Object exports) {
   define<receiveBytes>(exports, "receive");
   define<bindTcp>(exports, "bindTcp");
   define<bindUnix>(exports, "bindUnix");
+  define<connectTo>(exports, "connect");
   define<listenOn>(exports, "listen");
   define<sharePort>(exports, "sharePort");
   define<addressOf<getsockname>>(exports, "localAddress");

@@ -1,4 +1,4 @@
-// Turns Node's secure contexts into keyless server contexts that share session tickets.
+// Turns Node's secure contexts into keyless server contexts that share session tickets, and into clients' contexts.
 #include "tls.h"
 
 #include <node.h>
@@ -24,6 +24,8 @@ SSL_CTX* contextOf(Napi::Value secureContext) {
 }
 
 namespace {
+
+constexpr long kModes = SSL_MODE_RELEASE_BUFFERS | SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER;
 
 struct TicketKey {
   unsigned char name[16], cipher[32], mac[32];
@@ -86,8 +88,7 @@ void prepareContext(Arguments args) {
   SSL_CTX* context = contextOf(args[0]);
   SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION | SSL_OP_IGNORE_UNEXPECTED_EOF | SSL_OP_PRIORITIZE_CHACHA |
                                    SSL_OP_CIPHER_SERVER_PREFERENCE);
-  SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_ENABLE_PARTIAL_WRITE |
-                                SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER | SSL_MODE_NO_AUTO_CHAIN);
+  SSL_CTX_set_mode(context, kModes | SSL_MODE_NO_AUTO_CHAIN);
   SSL_CTX_set_read_ahead(context, 1);
   SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
   SSL_CTX_set_num_tickets(context, 1);
@@ -111,10 +112,52 @@ void requireClientCertificate(Arguments args) {
   SSL_CTX_set_verify_depth(context, intAt(args, 1));
 }
 
+// Where a client's context keeps the last session that its server gave it.
+int sessionSlot() {
+  static const int index = SSL_CTX_get_ex_new_index(
+      0, nullptr, nullptr, nullptr,
+      [](void*, void* session, CRYPTO_EX_DATA*, int, long, void*) { SSL_SESSION_free(static_cast<SSL_SESSION*>(session)); });
+  return index;
+}
+
+SSL_SESSION* lastSession(SSL_CTX* context) { return static_cast<SSL_SESSION*>(SSL_CTX_get_ex_data(context, sessionSlot())); }
+
+// Keeps a copy, because OpenSSL spoils the session of a connection that closes without close_notify.
+int keepSession(SSL* ssl, SSL_SESSION* session) {
+  SSL_CTX* context = SSL_get_SSL_CTX(ssl);
+  SSL_SESSION_free(lastSession(context));
+  SSL_CTX_set_ex_data(context, sessionSlot(), SSL_SESSION_dup(session));
+  return 0;
+}
+
+void prepareClientContext(Arguments args) {
+  SSL_CTX* context = contextOf(args[0]);
+  SSL_CTX_set_options(context, SSL_OP_IGNORE_UNEXPECTED_EOF);
+  SSL_CTX_set_mode(context, kModes);
+  SSL_CTX_set_read_ahead(context, 1);
+  SSL_CTX_set_verify(context, boolAt(args, 1) ? SSL_VERIFY_PEER : SSL_VERIFY_NONE, nullptr);
+  SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT | SSL_SESS_CACHE_NO_INTERNAL);
+  SSL_CTX_sess_set_new_cb(context, keepSession);
+}
+
 }  // namespace
+
+SSL* newClient(SSL_CTX* context, const std::string& serverName, const std::string& protocols) {
+  SSL* ssl = SSL_new(context);
+  if (!ssl) return nullptr;
+  if (!serverName.empty()) SSL_set_tlsext_host_name(ssl, serverName.c_str());
+  SSL_set_alpn_protos(ssl, reinterpret_cast<const unsigned char*>(protocols.data()), protocols.size());
+  if (const SSL_SESSION* last = lastSession(context)) {
+    SSL_SESSION* copy = SSL_SESSION_dup(last);
+    SSL_set_session(ssl, copy);
+    SSL_SESSION_free(copy);
+  }
+  return ssl;
+}
 
 void exportTls(Napi::Object exports) {
   define<prepareContext>(exports, "prepareContext");
+  define<prepareClientContext>(exports, "prepareClientContext");
   define<requireClientCertificate>(exports, "requireClientCertificate");
   define<setTicketKeys>(exports, "setTicketKeys");
 }

@@ -4,17 +4,13 @@ import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { closeSync, writeSync } from "node:fs";
 import { createServer } from "node:http";
-import { Socket } from "node:net";
 import { join } from "node:path";
 import { Writable } from "node:stream";
 import { test } from "node:test";
-import { connect as connectTls } from "node:tls";
 import { pathToFileURL } from "node:url";
 import { Agent } from "undici";
 import { Receiver } from "ws";
-import { native } from "../../native/index.ts";
 import { makeDirectory, repository } from "../support/server.ts";
 
 /** `check` imports the file itself, so that an interface that has gone fails that test alone. */
@@ -257,23 +253,6 @@ compat(
 );
 
 compat(
-  worker("endpoints/proxy/connecting-socket"),
-  "TLS sends nothing on a socket that is marked as connecting, and passes its connect event on",
-  async ({ url }) => {
-    const { connectingSocket } = await import(url);
-    const [ours, theirs] = native.socketPair();
-    const secure = connectTls({ socket: connectingSocket(ours) });
-    const peer = new Socket({ fd: theirs });
-    const receive = () => native.receive(theirs, Buffer.alloc(1), []);
-    await new Promise(process.nextTick);
-    assert.ok(receive() < 0);
-    await once(secure, "connect");
-    assert.equal(receive(), 1);
-    for (const socket of [secure, peer]) socket.destroy();
-  },
-);
-
-compat(
   worker("endpoints/mount/server"),
   "an existing server can be made to report its listeners' rejections, and keeps those listeners",
   ({ url }) => {
@@ -290,19 +269,20 @@ compat(
 );
 
 compat(
-  worker("endpoints/proxy/early-answer"),
-  "a socket whose failed write is held back still reads what its peer sent",
+  worker("transport/http1/response-parser"),
+  "llhttp's binding reports interim heads, chunks and trailers, and can be told that a response has no body",
   async ({ url }) => {
-    const { readBeforeFailing } = await import(url);
-    const [ours, theirs] = native.socketPair();
-    writeSync(theirs, "the answer");
-    closeSync(theirs);
-    const socket = new Socket({ fd: ours });
-    const chunks = [];
-    readBeforeFailing(socket);
-    socket.on("data", (chunk) => chunks.push(chunk)).on("error", () => {});
-    const error = await new Promise((resolve) => socket.write("the body", resolve));
-    assert.deepEqual([chunks.join(""), error?.code], ["the answer", "EPIPE"]);
+    const { ResponseParser } = await import(url);
+    const seen = [];
+    const parser = new ResponseParser({ onHead: ({ status }) => seen.push(status), onBody: (b) => seen.push(`${b}`) });
+    const head = "HTTP/1.1 103 Hints\r\n\r\nHTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n";
+    for (const [method, body] of Object.entries({ HEAD: "", GET: "2\r\nhi\r\n0\r\nX-Sum: 1\r\n\r\n" })) {
+      parser.expect(method);
+      parser.parse(Buffer.from(head + body));
+      seen.push(parser.state);
+    }
+    parser.close();
+    assert.deepEqual([...seen, parser.trailers], [103, 200, "whole", 103, 200, "hi", "whole", ["x-sum", "1"]]);
   },
 );
 

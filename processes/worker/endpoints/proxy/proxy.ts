@@ -1,14 +1,15 @@
 import type { Settings } from "../../../../settings/model.ts";
 import type { Endpoint } from "../../core/exchange.ts";
 import { ProxyRequest } from "./proxy-request.ts";
-import { Upstream } from "./upstream.ts";
+import { type Upstream, upstreamAt } from "./upstream.ts";
 
 /** Chooses upstreams round robin, and falls back on the others. Those that are down come last. */
 export function createProxy(prefix: string, urls: readonly string[], settings: Settings): Endpoint {
-  const upstreams = urls.map((url) => new Upstream(url, settings.proxy));
+  const upstreams = urls.map((url) => upstreamAt(url, settings.proxy));
   let turn = 0;
 
   function candidates(): Upstream[] {
+    if (upstreams.length === 1) return upstreams;
     const up = upstreams.filter((upstream) => !upstream.isDown);
     const down = upstreams.filter((upstream) => !up.includes(upstream));
     const first = turn++ % (up.length || 1);

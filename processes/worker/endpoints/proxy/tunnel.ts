@@ -1,6 +1,9 @@
 // A client's end of a WebSocket whose other end is an upstream or a mounted application.
 import type { Readable, Writable } from "node:stream";
+import { noteGarbage } from "../../../../native/garbage.compat.ts";
 import { type HeaderList, mergeHeaders } from "../../core/headers.ts";
+import { NEVER } from "../../transport/connection/connection.ts";
+import type { OutgoingConnection } from "../../transport/connection/outgoing.ts";
 import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
 import { UPGRADE_HEADERS } from "../../transport/connection/upgrade.ts";
 import { FrameRelay } from "./frame-relay.ts";
@@ -53,4 +56,26 @@ export function openTunnel(exchange: UpgradableExchange, own: HeaderList, releas
     setTimeout(release, LINGER).unref();
   });
   return { toClient, fromClient };
+}
+
+/** Makes `upstream` the other end. `early` is what it has sent already. */
+export function joinTunnel({ toClient, fromClient }: Tunnel, upstream: OutgoingConnection, early: Buffer): void {
+  const received = (bytes: Buffer): void => {
+    noteGarbage(bytes.length);
+    if (toClient.writable) upstream.setReading(toClient.write(Buffer.from(bytes)));
+  };
+  upstream.deadline = NEVER;
+  upstream.protocol = {
+    received,
+    peerEnded: () => upstream.destroy(),
+    drained: () => fromClient.resume(),
+    closed: () => {
+      fromClient.resume();
+      toClient.end();
+    },
+  };
+  toClient.on("drain", () => upstream.setReading(true));
+  fromClient.on("data", (bytes: Buffer) => upstream.isOpen && !upstream.write("", bytes) && fromClient.pause());
+  fromClient.on("end", () => upstream.halfClose());
+  received(early);
 }

@@ -89,7 +89,7 @@ export class Connection implements ClientConnection {
   /** Present only if it has been verified. */
   get clientCertificate(): X509Certificate | undefined {
     if (this.#certificate === undefined && this.tls && this.#state !== "closed") {
-      const der = pump.clientCertificate(this.id);
+      const der = pump.peerCertificate(this.id);
       this.#certificate = der ? new X509Certificate(der) : null;
     }
     return this.#certificate ?? undefined;

@@ -2,6 +2,7 @@ import { native, PumpEvent } from "../../../../native/index.ts";
 import { logError } from "../../core/log-error.ts";
 import { Connection, type ProtocolFactory } from "./connection.ts";
 import { evictAfter, logEvictions } from "./eviction.ts";
+import { OutgoingConnection } from "./outgoing.ts";
 
 const INPUT_BYTES = 1024 * 1024;
 const MAX_EVENTS = 1024;
@@ -27,6 +28,7 @@ export class Pump {
     setInterval(() => {
       const now = performance.now();
       for (const connection of this.#connections) connection.checkTime(now, SWEEP_INTERVAL, sendTimeout);
+      OutgoingConnection.checkDeadlines(now);
     }, SWEEP_INTERVAL);
   }
 
@@ -60,12 +62,18 @@ export class Pump {
   #deliver(count: number): void {
     const events = this.#events;
     for (let index = 0; index < 4 * count; index += 4) {
-      const connection = this.#byId[events[index + 1] as number] as Connection;
+      const event = events[index] as number;
+      const id = events[index + 1] as number;
+      const offset = events[index + 2] as number;
+      const length = events[index + 3] as number;
+      const client = this.#byId[id];
       try {
-        this.#handle(connection, events[index] as number, events[index + 2] as number, events[index + 3] as number);
+        if (client) this.#handle(client, event, offset, length);
+        else OutgoingConnection.byId(id)?.handle(event, this.#input, offset, length);
       } catch (error) {
         logError("a connection failed", error);
-        connection.destroy(true);
+        if (client) client.destroy(true);
+        else OutgoingConnection.byId(id)?.destroy();
       }
     }
   }

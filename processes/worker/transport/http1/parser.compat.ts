@@ -26,7 +26,7 @@ export interface ParseError {
   bytesParsed: number;
 }
 
-interface Binding {
+export interface Binding {
   [callback: number]: unknown;
   initialize(type: number, resource: object, maxHeaderSize: number, leniency: number): void;
   execute(bytes: Buffer): number | ParseError;
@@ -35,6 +35,7 @@ interface Binding {
 
 type Constant =
   | "REQUEST"
+  | "RESPONSE"
   | "kLenientNone"
   | "kOnMessageBegin"
   | "kOnHeaders"
@@ -42,9 +43,9 @@ type Constant =
   | "kOnBody"
   | "kOnMessageComplete";
 
-const { HTTPParser } = createRequire(import.meta.url)("node:_http_common") as {
-  HTTPParser: (new () => Binding) & Record<Constant, number>;
-};
+export const HTTPParser: (new () => Binding) & Record<Constant, number> = createRequire(import.meta.url)(
+  "node:_http_common",
+).HTTPParser;
 
 /** llhttp gets these as they are: the usual ones, which saves a call, and the two that it treats specially. */
 const NATIVE_METHODS = new Set(["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "PRI"]);
