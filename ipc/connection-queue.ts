@@ -1,4 +1,4 @@
-// The way to a port of an app. What the app holds as a listening socket is the far end of this queue, and what it
+// Carries connections to an app. What the app holds as a listening socket is the far end of this queue, and what it
 // accepts is one end of a socket pair that was sent through it. So reaching an app takes this descriptor, and no right
 // to connect or to see a path.
 import { closeSync } from "node:fs";
@@ -28,7 +28,7 @@ export class ConnectionQueue {
     this.#watcher.watch(true, false);
   }
 
-  /** Whether the app still listens. Nothing is ever sent this way, so whatever can be read is the end. */
+  /** Whether the app still listens. It never writes here, so a readable socket means that it has closed. */
   get isOpen(): boolean {
     if (this.#isClosed) return false;
     const descriptors: number[] = [];

@@ -30,7 +30,7 @@ import { type Fleet, workerServices } from "./worker-services.ts";
 /** Whether a reload starts an app of this name anew. */
 type Restarts = (app: string) => boolean;
 
-/** The server's life: starting, reloading and stopping. */
+/** Starts, reloads and stops the server. */
 export class Server {
   readonly #source: Source;
   readonly #serverLog: ServerLog;
@@ -94,7 +94,7 @@ export class Server {
     return this.#stopped.promise;
   }
 
-  /** A failure is logged, so the result need not be looked at. */
+  /** A failure is logged, so callers may ignore the result. */
   reload(keepsApps: boolean = false): Promise<void> {
     return this.#countedReload(keepsApps ? "reload of all but the apps" : "reload", async () => {
       if (keepsApps) this.#requireNoCluster("--keep-apps");
@@ -127,7 +127,7 @@ export class Server {
     });
   }
 
-  /** Resolves with the complaints about domains that keep what they had. */
+  /** Resolves with an error for each domain that keeps its old certificate. */
   reloadCertificates(): Promise<string[]> {
     return this.#changes.make("certificate reload", () => this.#refreshCertificates());
   }
@@ -248,7 +248,7 @@ export class Server {
     if (!previous) this.#onReady?.(generation.summary);
   }
 
-  /** Resolves once the generation accepts no more. It ends in its own time. */
+  /** Resolves once the generation accepts no more. Its workers exit later, once they have drained. */
   async #retire(generation: Generation, timeout: number): Promise<void> {
     await generation.drain(timeout);
     generation.ended.then(() => {

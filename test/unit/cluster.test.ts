@@ -159,7 +159,7 @@ test("a minion gets the ids that it had if they are free, and otherwise the lowe
     [1, 5, 9],
   );
   assert.deepEqual(
-    [6, 7].map((wish) => allotIds(members, 2, wish)),
+    [6, 7].map((requested) => allotIds(members, 2, requested)),
     [6, 1],
   );
 });

@@ -10,7 +10,7 @@ import { type Found, takeInventory } from "./inventory.ts";
 import { sharedSettingsOf } from "./shared-settings.ts";
 
 const PIECE = 1024 * 1024;
-/** Between these, the parent gets on with its other work. */
+/** The copy yields to the event loop after each chunk. */
 const PIECES_PER_TURN = 32;
 
 export interface Bundle {
@@ -52,7 +52,7 @@ async function copy(found: readonly Found[], contents: number): Promise<BundledF
     const fd = open(file);
     let size = 0;
     try {
-      // Of a file that grows meanwhile, what was there at first is taken.
+      // A file that grows meanwhile is copied up to its original size.
       for (let length = 1; length > 0 && size < file.size; size += length) {
         length = readSync(fd, piece, 0, Math.min(PIECE, file.size - size), size);
         hash.update(piece.subarray(0, length));
@@ -67,7 +67,7 @@ async function copy(found: readonly Found[], contents: number): Promise<BundledF
   return files;
 }
 
-/** Only the very file that was judged fit, which a rename or a new link could have swapped for a key. */
+/** It must be the file that was checked: a rename or a new link could have swapped it for a key. */
 function open({ path, stats }: Found): number {
   let fd: number;
   try {

@@ -27,7 +27,7 @@ export class Front implements ClusterNode {
   readonly #token: TokenSource;
   readonly #listeners = new Listeners();
   #hub?: Agent;
-  /** What was loaded last, until workers serve with it. */
+  /** The bundle loaded last, kept until workers serve with its settings. */
   #pending?: { settings: Settings; bundle: Bundle };
   #bundle?: Bundle;
   #minions: MinionStatus[] = [];
@@ -118,7 +118,7 @@ export class Front implements ClusterNode {
   }
 }
 
-/** Leaves out the code, and all that the sandbox allows only for its sake. */
+/** Leaves out the application, and the sandbox grants that only it needs. */
 function withoutApplication(settings: Settings): Settings {
   const raw = settings.servers.flatMap(({ bindings }) => bindings).find(({ handler }) => handler);
   if (raw) {

@@ -21,7 +21,7 @@ import { dataLinksOf } from "./data.ts";
 import { isBundled } from "./shared-settings.ts";
 
 const ENTRIES_PER_TURN = 500;
-/** History, stores, and the runtime, of which a minion has its own. */
+/** Version control, key and bundle stores, and the runtime: a minion has its own. */
 const NEVER_BUNDLED = /\/(\.git|\.keymgr|\.minion(-data)?|node_modules\/node-linux-(x64|arm64))$/;
 
 export interface Found {
@@ -116,7 +116,7 @@ function keptBack(settings: Settings, configuration: readonly string[]): Reader[
 
 /** In order of name, so that the same files give the same version. It follows no link. */
 function* walk(path: string, top: string, reader: Reader): Generator<[string, Stats]> {
-  // What lies beneath another top is judged from there.
+  // A path beneath another top-level directory is checked when that one is walked.
   if ((path !== top && reader.tops.has(path)) || reader.leavesOut(path, top)) return;
   const stats = looking(path, () => lstatSync(path, { throwIfNoEntry: false }));
   if (!stats || (path !== top && !permits(reader.user, stats, stats.isDirectory() ? ENTER : READ))) return;

@@ -27,7 +27,7 @@ const target = v.variant("kind", [
   v.object({ kind: v.literal("handler"), handler: exportName }),
   v.object({ kind: v.literal("mount"), application: exportName }),
   v.object({ kind: v.literal("app"), name: text, path: v.optional(text) }),
-  // Stands for all that the front serves.
+  // One placeholder server replaces all of the front's.
   v.object({ kind: v.literal("proxy"), upstreams: v.strictTuple([]) }),
 ]);
 
@@ -126,7 +126,7 @@ export function readSharedSettings(sent: unknown): SharedSettings {
   return parsed(sharedSettings, sent, "the settings for minions");
 }
 
-/** Limits of rate are the front's, and so are routes that take no application code, apart from their guards. */
+/** The front applies rate limits and answers routes that need no application code. A minion keeps only their guards. */
 export function sharedSettingsOf(settings: Settings, args: string[]): SharedSettings {
   const routeOf = (route: Route): Route => ({
     ...route,
@@ -149,7 +149,7 @@ export function sharedSettingsOf(settings: Settings, args: string[]): SharedSett
   });
 }
 
-/** What is only read, beneath the workers' directory, goes with the code. Any other path is each minion's own. */
+/** Read-only paths beneath the workers' directory travel in the bundle. Others name the minion's own files. */
 export function isBundled({ path, access }: SandboxSettings["unveiled"][number], settings: Settings): boolean {
   return access === "r" && isWithin(path, rootOf(settings, "worker"));
 }
