@@ -35,4 +35,5 @@ export const commands: Record<string, Entry> = {
   info: { summary: "show the runtime, the features and what this host can enforce", load: () => import("./info.ts") },
   build: { summary: "pack the project into one executable", load: () => import("./build.ts"), needsSources: true },
   clean: { summary: "remove what build made", load: () => import("./clean.ts"), needsSources: true },
+  completion: { summary: "print completions for bash, zsh or fish", load: () => import("./completion.ts") },
 };

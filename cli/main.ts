@@ -11,7 +11,7 @@ const available = new Map(Object.entries(commands).filter(([, { needsSources }])
 
 const OVERVIEW = `Usage: redoubt COMMAND [OPTION...]
 
-${[...available].map(([name, { summary }]) => `  ${name.padEnd(9)}${summary}`).join("\n")}
+${[...available].map(([name, { summary }]) => `  ${name.padEnd(12)}${summary}`).join("\n")}
 
   -h, --help       explain a command, as in: redoubt run --help
       --version    print the version; -v adds the features
