@@ -3,23 +3,31 @@ import { messageOf } from "../base/errors.ts";
 import { log } from "../base/log.ts";
 import { runServer } from "../processes/parent/index.ts";
 import { inspectHost } from "../sandbox/host.ts";
+import { DEBUGGING_HELP } from "./debugging-flags.ts";
+import { devSource } from "./dev/source.ts";
 import { SourceWatcher } from "./dev/watcher.ts";
 import { execve } from "./execve.compat.ts";
-import { ownCommand, parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
+import { ownCommand, SETTINGS_HELP } from "./options.ts";
+import { SITE_HELP } from "./serve/flags.ts";
 
 export const help: string = `Usage: redoubt dev [OPTION...] [-c FILE | APP.ts [ARG...]]
+       redoubt dev [FILE|DIRECTORY] [OPTION...] [-- ARG...]
 
 Serves, and reloads whenever code or configuration is saved. After a mistake, the last version that
-worked goes on serving. The sandbox is on, so what it denies shows here first.
+worked goes on serving. The sandbox is on, so what it denies shows here first. A handler's error
+is shown to the client.
 
-${SETTINGS_HELP}`;
+${SETTINGS_HELP}
+${DEBUGGING_HELP}
+
+A project with no configuration is run as by "redoubt serve", and takes its options:
+
+${SITE_HELP}`;
 
 export default async function dev(given: string[]): Promise<number> {
-  const { flags, rest, args } = parseFlags(given, settingsFlags);
-  const source = sourceFrom(flags, rest);
-  requireProject(source);
+  const { source, args } = devSource(given);
   const host = inspectHost();
-  const watcher = new SourceWatcher(resolve(source.file));
+  const watcher = new SourceWatcher(source.directory, source.declare ? [] : [resolve(source.file)]);
   const firstChange = Promise.withResolvers<void>();
   let isServing = false;
   let isStale = false;
@@ -38,9 +46,10 @@ export default async function dev(given: string[]): Promise<number> {
       skipChroot: source.skipChroot || !host.canChroot,
       skipRunas: source.skipRunas || !host.canSwitchUser,
       amend(settings) {
+        source.amend?.(settings);
         settings.workers.count ??= 1;
         settings.logFile = undefined;
-        settings.debugging = { showsErrors: true };
+        settings.debugging = { ...settings.debugging, showsErrors: true };
       },
       onLoad: (loaded) => watcher.follow(loaded),
       onReady() {

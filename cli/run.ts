@@ -1,6 +1,7 @@
 import { runServer } from "../processes/parent/index.ts";
 import { clusterFlags, clusterFrom } from "./cluster-flags.ts";
-import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom, UsageError } from "./options.ts";
+import { DEBUGGING_HELP, parseWithDebugging, wantsDebugging, withDebugging } from "./debugging-flags.ts";
+import { requireProject, SETTINGS_HELP, settingsFlags, sourceFrom, UsageError } from "./options.ts";
 import { asDaemon, DAEMON_LOG, DAEMON_PID_FILE, serveAsDaemon, startDaemon } from "./run/daemon.ts";
 
 export const help: string = `Usage: redoubt [run] [OPTION...] [-c FILE] [-- ARG...]
@@ -13,6 +14,7 @@ ${SETTINGS_HELP}
   -d, --daemon         go into the background once ready; logfile and pidfile then default to
                        ${DAEMON_LOG} and ${DAEMON_PID_FILE}
   -f, --foreground     stay in the foreground, which is the default
+${DEBUGGING_HELP}
 
   -b HOST:PORT         be the front of a cluster, which minions join there
   -m HOST:PORT         be a minion of the front that is there
@@ -23,7 +25,7 @@ SIGHUP reloads the configuration and the code, SIGUSR1 the certificates. SIGTERM
 If the directory is reached through a link, a reload follows the link anew.`;
 
 export default function run(given: string[]): Promise<number> {
-  const { flags, rest, args } = parseFlags(given, {
+  const { flags, rest, args } = parseWithDebugging(given, {
     ...settingsFlags,
     ...clusterFlags,
     quiet: { type: "boolean", short: "q", default: false },
@@ -36,7 +38,10 @@ export default function run(given: string[]): Promise<number> {
   if (flags.daemon && (flags.foreground || supervisor !== undefined)) {
     throw new UsageError("-d cannot go with -f or --supervisor-fd");
   }
-  const source = flags.daemon ? asDaemon(sourceFrom(flags, rest)) : sourceFrom(flags, rest);
+  if (wantsDebugging(flags) && (flags.badass ?? flags.minion) !== undefined) {
+    throw new UsageError("--inspect and --cpu-prof are for a single machine, and cannot go with -b or -m");
+  }
+  const source = withDebugging(flags.daemon ? asDaemon(sourceFrom(flags, rest)) : sourceFrom(flags, rest), flags);
   // A daemon needs the cluster's token, which clusterFrom removes from the environment.
   const environment = { ...process.env };
   const options = { ...source, quiet: flags.quiet, supervisor, cluster: clusterFrom(flags, rest, source) };

@@ -1,14 +1,7 @@
-import { realpathSync } from "node:fs";
-import { log } from "../base/log.ts";
-import { shellWord } from "../base/shell.ts";
 import { runServer } from "../processes/parent/index.ts";
-import { inspectHost } from "../sandbox/host.ts";
-import type { Declaration } from "../settings/grammar.ts";
-import { readSettings } from "../settings/load.ts";
-import { UsageError } from "./options.ts";
-import { parseSiteFlags, SITE_HELP, type SiteFlags } from "./serve/flags.ts";
-import { makeKeyStore, requireOwnDirectory } from "./serve/key-store.ts";
-import { declarationsOf, describeSite, type Site, siteLines } from "./serve/site.ts";
+import { DEBUGGING_HELP } from "./debugging-flags.ts";
+import { SITE_HELP } from "./serve/flags.ts";
+import { siteSource } from "./serve/source.ts";
 
 export const help: string = `Usage: redoubt serve [FILE|DIRECTORY] [OPTION...] [-- ARG...]
 
@@ -17,61 +10,11 @@ or the start script or main of the directory's package.json, and loads .env.
 
 ${SITE_HELP}
   -r, --no-runas            do not switch users
+${DEBUGGING_HELP}
 
 Of this shell's variables the app gets NODE_ENV, NODE_OPTIONS, and each that --env NAME names.
 "redoubt reload" starts the app anew and fails no request. "redoubt init" writes the configuration.`;
 
 export default function serve(args: string[]): Promise<number> {
-  const flags = parseSiteFlags(args);
-  const variables = { inherited: inheritedVariables(), given: givenVariables(flags) };
-  const directory = realpathSync(flags.target.directory);
-  const source = { file: ".", directory, startDirectory: flags.target.directory, environment: process.env, args: [] };
-
-  /** Each reload looks at the project again. */
-  function declare(announce: (site: Site) => void): Declaration[] {
-    const site = describeSite(flags, "serve", variables);
-    requireOwnDirectory(site.entry.directory);
-    announce(site);
-    return declarationsOf(siteLines(site, flags, realpathSync(flags.target.directory)), "serve");
-  }
-
-  // A wrong flag must leave no store behind.
-  readSettings({ ...source, declare: () => declare(() => {}) });
-  const keymgr = { words: ["privsep", "keymgr"], block: [{ words: ["root", makeKeyStore(flags)] }] };
-  return runServer({
-    ...source,
-    quiet: false,
-    skipRunas: flags.skipRunas,
-    skipChroot: !inspectHost().canChroot,
-    amend(settings) {
-      settings.remedies = "flags";
-    },
-    declare: () => [...declare(logSite), ...declarationsOf([keymgr], "serve")],
-  });
-}
-
-function logSite({ entry: { options, script, args, notices }, caches, environmentFiles }: Site): void {
-  for (const notice of notices) log.warn(notice);
-  const facts = [
-    `running: node ${[...options, script, ...args].map(shellWord).join(" ")}`,
-    ...(environmentFiles.length > 0 ? [`with the variables of ${environmentFiles.join(" and ")}`] : []),
-    ...(caches.length > 0 ? [`with ${caches.join(" and ")} writable as a cache`] : []),
-  ];
-  log.info(facts.join(", "));
-}
-
-/** bin/redoubt renames NODE_OPTIONS, so that what it loads does not run in the parent. */
-function inheritedVariables(): Record<string, string> {
-  const { NODE_ENV, REDOUBT_APP_NODE_OPTIONS: NODE_OPTIONS } = process.env;
-  return { ...(NODE_ENV && { NODE_ENV }), ...(NODE_OPTIONS && { NODE_OPTIONS }) };
-}
-
-function givenVariables({ variables }: SiteFlags): Record<string, string> {
-  const shell = { ...process.env, ...inheritedVariables() };
-  return Object.fromEntries(
-    variables.map(([name, value = shell[name]]) => {
-      if (value === undefined) throw new UsageError(`--env: ${name} is not set here; write --env ${name}=VALUE`);
-      return [name, value];
-    }),
-  );
+  return runServer({ ...siteSource(args, "serve"), quiet: false });
 }

@@ -98,12 +98,13 @@ export function addProject(archive: Archive, { settings, files }: LoadedSettings
   for (const file of files) if (!isPacked(file)) log.warn(`${file} is included, but is not built in`);
 }
 
-/** Keys, and all that a server writes. They belong to the host that runs the executable. */
+/** Keys, variables, and all that a server writes. They belong to the host that runs the executable. */
 function hostPaths(settings: Settings): Set<string> {
-  const { directory, pidFile, logFile, sandbox, http } = settings;
+  const { directory, pidFile, logFile, sandbox, http, environmentFiles } = settings;
   const writable = sandbox.unveiled.filter(({ access }) => access === "rw").map(({ path }) => path);
   const paths = [
     ...[DAEMON_LOG, DAEMON_PID_FILE, pidFile ?? [], logFile ?? [], accessLogPaths(settings)].flat(),
+    ...environmentFiles.map(({ path }) => path),
     ...secretsOf(settings).flatMap((path) => [path, join(rootOf(settings, "keymgr"), path)]),
     ...[...writable, http.bodyDiskPath].map((path) => resolve(directory, rootOf(settings, "worker"), path)),
   ].map((path) => resolve(directory, path));

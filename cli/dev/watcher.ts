@@ -26,12 +26,13 @@ export class SourceWatcher {
   #ignored: string[] = [];
   /** Where it writes among its own code, so that only scripts can be told from its output. */
   #mixed: string[] = [];
-  #trees = [process.cwd()];
+  #trees: string[];
   #watchers = new Map<string, FSWatcher>();
   #timer?: NodeJS.Timeout;
 
-  constructor(file: string) {
-    this.#sources = [file];
+  constructor(directory: string, files: string[]) {
+    this.#trees = [directory];
+    this.#sources = files;
     this.#scan();
   }
 
@@ -40,6 +41,8 @@ export class SourceWatcher {
     const { apps } = settings;
     const directories = apps.map(({ directory }) => directory.path);
     const variables = [settings, ...apps].flatMap(({ environmentFiles }) => environmentFiles.map(({ path }) => path));
+    // One that is made later may count too.
+    variables.push(...directories.map((directory) => join(directory, ".env")));
     const ofWorkers = policies.worker(settings).paths.flatMap(({ path, access }) => (access === "rw" ? path : []));
     const ofApps = apps.flatMap(writablePathsOf);
     const holdsCode = (path: string): boolean => [...modules, ...directories].some((code) => isWithin(code, path));

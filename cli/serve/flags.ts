@@ -18,7 +18,7 @@ export const SITE_HELP = `      --port N              the port for HTTPS (defaul
       --acme-provider URL   another certificate authority
       --acme-ca FILE        the root of that authority's own HTTPS certificate`;
 
-const OPTIONS = {
+export const SITE_OPTIONS = {
   directory: { type: "string", short: "C" },
   port: { type: "string" },
   "http-port": { type: "string" },
@@ -84,9 +84,9 @@ export function parseSiteFlags(given: string[]): SiteFlags {
   };
 }
 
-function parse(args: string[]): ReturnType<typeof parseArgs<{ options: typeof OPTIONS; allowPositionals: true }>> {
+function parse(args: string[]): ReturnType<typeof parseArgs<{ options: typeof SITE_OPTIONS; allowPositionals: true }>> {
   try {
-    return parseArgs({ args, options: OPTIONS, allowPositionals: true });
+    return parseArgs({ args, options: SITE_OPTIONS, allowPositionals: true });
   } catch (error) {
     throw new UsageError(`${messageOf(error).replace(/\. To specify a positional.*/s, "; the app's go behind --")}`);
   }

@@ -53,7 +53,12 @@ export function describeSite(
     ...new Set([...(isFile(join(directory, ".env")) ? [".env"] : []), ...entry.environmentFiles.map(portable)]),
   ];
   const isInFiles = environmentFiles.some((file) => "NODE_ENV" in variablesIn(resolve(directory, file)));
-  const environment = { ...(!isInFiles && { NODE_ENV: "production" }), ...inherited, ...entry.environment, ...given };
+  const environment = {
+    ...(!isInFiles && { NODE_ENV: command === "dev" ? "development" : "production" }),
+    ...inherited,
+    ...entry.environment,
+    ...given,
+  };
   const data = [...new Set(flags.data.map(portable))];
   const caches = cachesOf(entry).filter((cache) => !data.some((top) => isWithin(`/${cache}`, resolve("/", top))));
   const libraries = outsideLibrariesOf(directory);
@@ -123,11 +128,13 @@ function nameOf(directory: string): string {
 }
 
 function variablesIn(path: string): Record<string, string> {
+  let bytes: Buffer;
   try {
-    return parseEnvFile(readFileSync(path));
+    bytes = readFileSync(path);
   } catch (error) {
     throw failure(`cannot read ${path}`, error);
   }
+  return parseEnvFile(bytes, path);
 }
 
 /** As a shell finds it. */

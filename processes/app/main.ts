@@ -6,10 +6,14 @@
 import { isMainThread } from "node:worker_threads";
 import { writeOutputSynchronously } from "../../base/output.compat.ts";
 import { reportPortsOfFailedLookups } from "../../sandbox/peer-reports.compat.ts";
+import { supportDebugging } from "./debugging.ts";
 import { announceTlsServers, keepMemoryUsage, keepTitle } from "./node.compat.ts";
 import { supportTypeScript } from "./typescript/detect.ts";
 
-if (isMainThread) writeOutputSynchronously();
+if (isMainThread) {
+  writeOutputSynchronously();
+  supportDebugging();
+}
 keepTitle();
 announceTlsServers();
 keepMemoryUsage();

@@ -14,6 +14,7 @@ import { workerDirectories } from "../../settings/queries.ts";
 import type { AccessLog } from "./access-logs.ts";
 import { Child } from "./child.ts";
 import { totals, workerTotals } from "./control/totals.ts";
+import { startInstrumented } from "./debugging/worker.ts";
 import type { Egress } from "./egress/egress.ts";
 import { lendFiles, O_PATH } from "./file-lender.ts";
 import type { Listener } from "./listeners.ts";
@@ -77,6 +78,7 @@ export class Worker {
       throw failure("reserve memory for the access log", error);
     }
     this.#ring = new RingReader(native.mapSharedMemory(this.#ringFd));
+    const name = `worker ${id}`;
     const program = {
       ...WORKER_PROGRAM,
       reportsFiles: true,
@@ -84,9 +86,8 @@ export class Worker {
       descriptorLimit: descriptorLimit && descriptorLimit + given,
     };
     try {
-      this.child = setup.egress.serve(
-        program,
-        (served) => new Child(`worker ${id}`, served, setup.plan, setup.services(this)),
+      this.child = startInstrumented(name, settings, program, setup.plan, (instrumented, plan) =>
+        setup.egress.serve(instrumented, (served) => new Child(name, served, plan, setup.services(this))),
       );
     } catch (error) {
       this.#releaseRing();

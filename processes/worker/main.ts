@@ -4,6 +4,7 @@
 // before it is told what to load. Nothing that it sends or writes is trusted by another process.
 
 import { closeSync } from "node:fs";
+import { startDebugging } from "../../base/debugging.ts";
 import type { Channel } from "../../ipc/channel.ts";
 import { Slot } from "../../ipc/counters.ts";
 import { LoadBoard } from "../../ipc/load-board.ts";
@@ -93,6 +94,7 @@ function portOf(server: string): number {
 
 async function start(assignment: Assignment, ringFd: number, boardFd: number, lender: number): Promise<string[]> {
   const { id, count, settings } = assignment;
+  startDebugging();
   const ring = new RingWriter(map(ringFd));
   const board = new LoadBoard(map(boardFd), ((id - 1) % count) + 1);
   borrowedFiles.attach(lender);

@@ -51,6 +51,27 @@ test("dev restarts apps when their code or variables are saved, and not for what
   assert.doesNotMatch(dev.output(), /(cache\.js|state\.json) has changed/);
 });
 
+test("dev runs a project that has no configuration as serve does, even after a failed start", async (t) => {
+  const cwd = makeDirectory({
+    "shop/package.json": JSON.stringify({ scripts: { start: "node main.ts" } }),
+    "shop/main.ts": APP.replace("word + ", "word + process.env.NODE_ENV + process.argv.slice(2) + "),
+  });
+  const env = { HOME: makeDirectory(), XDG_STATE_HOME: makeDirectory(), NODE_ENV: "" };
+  const dev = launch(t, [redoubt, "dev", "-C", "shop", "--port", "0", "--inspect=0", "--", "--inspect"], { cwd, env });
+  await dev.waitFor(/save a file to try again/);
+  writeFiles(cwd, { "shop/word.ts": saying("in ") });
+  await dev.waitFor(/the inspector of app shop/);
+  const url = await dev.listening();
+  assert.equal((await request(url)).text, "in development--inspect undefined");
+  writeFiles(cwd, { "shop/.env": "NAME=new" });
+  await dev.waitFor(/"reloaded"/);
+  assert.equal((await request(url)).text, "in development--inspect new");
+  assert.equal(await dev.stop(), 0);
+
+  const byName = launch(t, [redoubt, "dev", "main.ts", "--port", "0"], { cwd: join(cwd, "shop"), env });
+  assert.equal((await request(await byName.listening())).text, "in development new");
+});
+
 const failing = {
   config: site({ handlers: ["fail", "reject"] }),
   app: `enum Compiled {}

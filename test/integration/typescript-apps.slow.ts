@@ -1,19 +1,16 @@
 // TypeScript in apps. Most of it runs Node with the file that the parent makes every app load first.
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { describe, test } from "node:test";
 import { siteWithApps } from "../support/apps.ts";
 import { childrenOf } from "../support/processes.ts";
+import { hostNode } from "../support/programs.ts";
 import { makeDirectory, repository, runCommand, startServer } from "../support/server.ts";
 import { projects, writeProject } from "../support/typescript-projects.ts";
 import { until } from "../support/wait.ts";
 
 const preload = join(repository, "dist/processes/app/main.cjs");
-const hostNode = process.env.PATH.split(":")
-  .map((directory) => join(directory, "node"))
-  .find((path) => !path.includes("node_modules") && existsSync(path));
-const runtimes = { "the pinned Node": process.execPath, "the host's Node": process.env.REDOUBT_TEST_NODE ?? hostNode };
+const runtimes = { "the pinned Node": process.execPath, "the host's Node": hostNode };
 
 for (const [runtime, program] of Object.entries(runtimes)) {
   const run = (cwd, ...args) => runCommand(["--require", preload, ...args], { program, cwd });

@@ -2,7 +2,8 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { delimiter } from "node:path";
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
 import { isRoot } from "./prerequisites.ts";
 import { isAlive } from "./processes.ts";
 import { runCommand } from "./server.ts";
@@ -20,6 +21,13 @@ export const shellEnvironment = {
     .filter((directory) => !directory.includes("node_modules"))
     .join(delimiter),
 };
+
+/** For apps that name a Node of their own. */
+export const hostNode =
+  process.env.REDOUBT_TEST_NODE ??
+  shellEnvironment.PATH.split(delimiter)
+    .map((directory) => join(directory, "node"))
+    .find((path) => existsSync(path));
 
 /** Resolves with its standard output, and fails unless it exits with 0. */
 export async function succeed([program, ...args], { env, ...options } = {}) {

@@ -7,6 +7,7 @@ import { PORT_BROKER_DESCRIPTOR } from "../../../native/preload/descriptors.ts";
 import type { AppProgram } from "../../../sandbox/launch-app.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { Child } from "../child.ts";
+import { Instruments } from "../debugging/instruments.ts";
 import type { Egress } from "../egress/egress.ts";
 import { raiseOomScore } from "../resources.ts";
 import type { AppPlan } from "./plan.ts";
@@ -17,13 +18,19 @@ const KEPT_LINES = 20;
 const KEPT_CHARACTERS = 500;
 /** How long a port that is not the expected one is passed over: it may be for metrics, or a search for a free one. */
 const SETTLING_TIME = { first: 250, successor: 3000 };
+const NODE_INSPECTOR_PORT = 9229;
+/** Node prints it whenever an inspector starts, whoever asked for that. */
+const INSPECTOR_NOTICE = /^Debugger listening on ws:\/\/.*:(\d+)\//;
 
 /** Remembers its last lines, to show why it did not start. */
 class AppChild extends Child {
   readonly lastLines: string[] = [];
+  onInspector?: (port: number) => void;
 
   override log(level: LogLevel, message: string, fields?: LogFields): void {
     if (this.lastLines.push(message.slice(0, KEPT_CHARACTERS)) > KEPT_LINES) this.lastLines.shift();
+    const [, port] = INSPECTOR_NOTICE.exec(message) ?? [];
+    if (port) this.onInspector?.(Number(port));
     super.log(level, message, fields);
   }
 }
@@ -42,30 +49,45 @@ export class Instance {
   readonly #predecessorsPort: number | undefined;
   readonly #listening = Promise.withResolvers<void>();
   readonly #passedOver = new WeakSet<Port>();
+  readonly #instruments: Instruments;
+  /** Whoever reaches an inspector can run code, so requests never go to one. */
+  readonly #inspectorPorts = new Set<number | undefined>();
   #settling?: NodeJS.Timeout;
 
   constructor(name: string, plan: AppPlan, egress: Egress, predecessorsPort?: number) {
     const { app, sandbox } = plan;
     this.#plan = plan;
     this.#predecessorsPort = predecessorsPort;
+    this.#instruments = new Instruments(name, plan.settings.debugging);
     const [ours, theirs] = native.socketPair("packets");
     let temporary: string | undefined;
     try {
       temporary = makeTemporaryDirectory(app.name, sandbox.user);
-      const program = { ...programOf(plan, temporary, theirs), reportsFiles: true };
+      const program = { ...programOf(plan, temporary, theirs, this.#instruments), reportsFiles: true };
       const confined = withWritable(sandbox, temporary);
       this.child = egress.serve(program, (served) => new AppChild(name, served, confined, {}));
     } catch (error) {
       closeSync(ours);
+      this.#instruments.close();
       if (temporary) removeTemporaryDirectory(temporary, sandbox.user);
       throw error;
     } finally {
       closeSync(theirs);
     }
     raiseOomScore(this.child);
-    this.#ports = new Ports(ours, sandbox.policy.promises.includes("unix"), () => this.#choosePort());
+    this.#inspectorPorts.add(this.#instruments.inspector?.port);
+    if (Number(plan.environment.PORT) !== NODE_INSPECTOR_PORT) this.#inspectorPorts.add(NODE_INSPECTOR_PORT);
+    this.child.onInspector = (port) => {
+      this.#inspectorPorts.add(port);
+      this.#choosePort();
+    };
+    this.#ports = new Ports(ours, sandbox.policy.promises.includes("unix"), () => {
+      this.#offerInspector();
+      this.#choosePort();
+    });
     this.ended = this.child.ended.then((ending) => {
       this.#ports.close();
+      this.#instruments.close();
       this.#choosePort();
       removeTemporaryDirectory(temporary, sandbox.user);
       return ending;
@@ -100,9 +122,15 @@ export class Instance {
     clearTimeout(timer);
   }
 
+  #offerInspector(): void {
+    const { inspector } = this.#instruments;
+    const port = this.#ports.tcp.find(({ address }) => numberOf(address) === inspector?.port);
+    if (port) inspector?.offer(port.queue);
+  }
+
   /** The one on $PORT, else its predecessor's, else the first with TLS, else the first. */
   #choosePort(hasSettled: boolean = false): void {
-    const open = this.#ports.tcp;
+    const open = this.#ports.tcp.filter(({ address }) => !this.#inspectorPorts.has(numberOf(address)));
     const numbered = (wanted: number | undefined): Port | undefined =>
       open.find(({ address }) => numberOf(address) === wanted);
     const expected = numbered(Number(this.#plan.environment.PORT)) ?? numbered(this.#predecessorsPort);
@@ -127,11 +155,16 @@ export class Instance {
   }
 }
 
-function programOf({ app, environment }: AppPlan, temporary: string, portBroker: number): Omit<AppProgram, "title"> {
+function programOf(
+  { app, environment }: AppPlan,
+  temporary: string,
+  portBroker: number,
+  instruments: Instruments,
+): Omit<AppProgram, "title"> {
   return {
-    command: ["--require", built("processes", "app", "main.cjs"), ...app.command],
-    environment: { HOME: temporary, TMPDIR: temporary, ...environment },
-    descriptors: new Map([[PORT_BROKER_DESCRIPTOR, portBroker]]),
+    command: [...instruments.nodeFlags, "--require", built("processes", "app", "main.cjs"), ...app.command],
+    environment: { HOME: temporary, TMPDIR: temporary, ...environment, ...instruments.environment },
+    descriptors: new Map([[PORT_BROKER_DESCRIPTOR, portBroker], ...instruments.descriptors]),
   };
 }
 
