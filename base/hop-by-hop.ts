@@ -14,12 +14,22 @@ const HOP_BY_HOP = new Set([
 
 /** Calls `visit`, with the name in lower case, for each header that is meant for more than one connection. */
 export function forEachEndToEnd(raw: readonly string[], visit: (name: string, value: string) => void): void {
-  const names = raw.map((text, index) => (index % 2 === 0 ? text.toLowerCase() : ""));
-  const listed = names.flatMap((name, index) =>
-    name === "connection" ? (raw[index + 1] as string).toLowerCase().split(/[ \t]*,[ \t]*/) : [],
-  );
+  const listed = listedInConnection(raw);
   for (let index = 0; index < raw.length; index += 2) {
-    const name = names[index] as string;
-    if (!HOP_BY_HOP.has(name) && !listed.includes(name)) visit(name, raw[index + 1] as string);
+    const name = (raw[index] as string).toLowerCase();
+    if (!HOP_BY_HOP.has(name) && !listed?.includes(name)) visit(name, raw[index + 1] as string);
   }
+}
+
+/** Undefined for the usual "connection: keep-alive", which names nothing that would be passed on. */
+function listedInConnection(raw: readonly string[]): string[] | undefined {
+  let listed: string[] | undefined;
+  for (let index = 0; index < raw.length; index += 2) {
+    const name = raw[index] as string;
+    const value = raw[index + 1] as string;
+    if (name.length !== "connection".length || value === "keep-alive" || name.toLowerCase() !== "connection") continue;
+    listed ??= [];
+    for (const item of value.toLowerCase().split(",")) listed.push(item.trim());
+  }
+  return listed;
 }

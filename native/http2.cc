@@ -20,7 +20,7 @@ enum class Event { Head, Data, End, Sent, Close, Ping, Settings, Goaway, Invalid
 constexpr uint8_t kData = 0, kHeaders = 1, kSettings = 4, kPing = 6, kGoaway = 7;
 constexpr uint8_t kEndStream = 1, kAck = 1;
 constexpr uint32_t kInternalError = 2, kEnhanceYourCalm = 11;
-constexpr int32_t kHeaderTableSize = 1, kMaxHeaderListSize = 6;
+constexpr int32_t kHeaderTableSize = 1, kMaxConcurrentStreams = 3, kMaxHeaderListSize = 6;
 constexpr size_t kFieldOverhead = 32;
 // Twice what nghttp2 sends at a time.
 constexpr size_t kRoomForFrame = 32 * 1024;
@@ -36,19 +36,25 @@ void appendText(std::string& to, Napi::Value text, size_t utf8Size = 0) {
   copy(text.Env(), text, to.data() + start, size + 1, nullptr);
 }
 
-// Parses header lines in HTTP/1's format. The result is valid until the next call.
+// Parses header lines in HTTP/1's format into fields that point into them. Returns false if one is malformed.
+bool parseFields(std::string_view rest, std::vector<Field>& fields) {
+  while (!rest.empty()) {
+    const size_t colon = rest.find(": "), end = rest.find("\r\n");
+    if (end == rest.npos || colon > end) return false;
+    fields.push_back({rest.data(), rest.data() + colon + 2, colon, end - colon - 2, 0});
+    rest.remove_prefix(end + 2);
+  }
+  return true;
+}
+
+// The result is valid until the next call.
 const std::vector<Field>& fieldsOf(Napi::Value lines) {
   static thread_local std::string text;
   static thread_local std::vector<Field> fields;
   text.clear();
   fields.clear();
   appendText(text, lines);
-  for (std::string_view rest = text; !rest.empty();) {
-    const size_t colon = rest.find(": "), end = rest.find("\r\n");
-    if (end == rest.npos || colon > end) throw Napi::TypeError::New(lines.Env(), "a malformed header line");
-    fields.push_back({rest.data(), rest.data() + colon + 2, colon, end - colon - 2, 0});
-    rest.remove_prefix(end + 2);
-  }
+  if (!parseFields(text, fields)) throw Napi::TypeError::New(lines.Env(), "a malformed header line");
   return fields;
 }
 
@@ -140,11 +146,16 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
     nghttp2_session_resume_data(session(), stream);  // It fails harmlessly unless the stream was waiting.
   }
 
+  void setTrailers(Arguments args) { appendText(trailers_[intAt(args, 0)], args[1]); }
   void consume(Arguments args) { require(nghttp2_session_consume(session(), intAt(args, 0), intAt(args, 1))); }
   void reset(Arguments args) { require(nghttp2_submit_rst_stream(session(), 0, intAt(args, 0), intAt(args, 1))); }
   void giveNotice(Arguments) { require(nghttp2_submit_shutdown_notice(session())); }
   void terminate(Arguments args) { require(nghttp2_session_terminate_session(session(), intAt(args, 0))); }
   Napi::Value remoteWindow(Arguments args) { return number(args, nghttp2_session_get_remote_window_size(session())); }
+
+  Napi::Value remoteMaxStreams(Arguments args) {
+    return number(args, nghttp2_session_get_remote_settings(session(), kMaxConcurrentStreams));
+  }
 
   Napi::Value unsent(Arguments args) {
     const auto found = outboxes_.find(intAt(args, 0));
@@ -169,6 +180,7 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
     const Listening exclusive(*this, nullptr);
     session_.reset();
     outboxes_.clear();
+    trailers_.clear();
   }
 
  private:
@@ -276,6 +288,7 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
     if (stream == headStream_) headStream_ = 0;
     const int result = emit(Event::Close, stream, code);
     outboxes_.erase(stream);  // Afterwards, because the listener may ask what was left unsent.
+    trailers_.erase(stream);
     return result;
   }
 
@@ -287,7 +300,15 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
     if ((outbox.position += size) < outbox.bytes.size()) return size;
     if (outbox.isLast) *flags |= kEndOfData;
     outboxes_.erase(found);
-    return size;
+    if (!(*flags & kEndOfData) || !trailers_.contains(stream)) return size;
+    *flags |= kNoEndOfStream;
+    return submitTrailers(stream) ? static_cast<ptrdiff_t>(size) : kStreamFailure;
+  }
+
+  bool submitTrailers(int32_t stream) {
+    std::vector<Field> fields;
+    return parseFields(trailers_[stream], fields) &&
+           nghttp2_submit_trailer(session_.get(), stream, fields.data(), fields.size()) == 0;
   }
 
   static const Provider kProvider;
@@ -322,6 +343,7 @@ class Http2Session : public Napi::ObjectWrap<Http2Session> {
 
   std::unique_ptr<Session, void (*)(Session*)> session_{nullptr, nghttp2_session_del};
   std::unordered_map<int32_t, Outbox> outboxes_;
+  std::unordered_map<int32_t, std::string> trailers_;
   napi_value listener_ = nullptr;
   const uint8_t* input_ = nullptr;
   // The header block that is being received.
@@ -345,6 +367,7 @@ void exportHttp2(Napi::Object exports) {
        S::InstanceMethod<&S::ping>("ping"), S::InstanceMethod<&S::giveNotice>("giveNotice"),
        S::InstanceMethod<&S::goAway>("goAway"), S::InstanceMethod<&S::terminate>("terminate"),
        S::InstanceMethod<&S::remoteWindow>("remoteWindow"), S::InstanceMethod<&S::isOver>("isOver"),
+       S::InstanceMethod<&S::setTrailers>("setTrailers"), S::InstanceMethod<&S::remoteMaxStreams>("remoteMaxStreams"),
        S::InstanceMethod<&S::unsent>("unsent"), S::InstanceMethod<&S::free>("free")});
 }
 

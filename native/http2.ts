@@ -52,6 +52,8 @@ export interface Http2Session {
   respond(stream: number, head: string, hasBody: boolean): void;
   /** Copies `chunk`, which as UTF-8 has `size` bytes. */
   write(stream: number, chunk: string | Uint8Array, size: number, isLast: boolean): void;
+  /** They follow the last chunk, which must not have been written yet. */
+  setTrailers(stream: number, trailers: string): void;
   /** How much of what was written is not in frames yet. It can be asked until the stream's Close event returns. */
   unsent(stream: number): number;
   /** Lets the peer send as much again. */
@@ -63,6 +65,7 @@ export interface Http2Session {
   goAway(): void;
   terminate(code: number): void;
   remoteWindow(): number;
+  remoteMaxStreams(): number;
   isOver(): boolean;
   free(): void;
 }

@@ -39,7 +39,7 @@ struct Provider {
 };
 
 constexpr int kDeferred = -508, kStreamFailure = -521, kFrameTooLarge = -522, kFatalFailure = -902;
-constexpr uint32_t kEndOfData = 1;
+constexpr uint32_t kEndOfData = 1, kNoEndOfStream = 2;
 
 using OnFrame = int(Session*, const Frame*, void* user);
 using OnFailure = int(Session*, const Frame*, int error, void* user);
@@ -79,12 +79,14 @@ int nghttp2_session_consume(Session*, int32_t stream, size_t);
 int nghttp2_session_resume_data(Session*, int32_t stream);
 int nghttp2_session_set_local_window_size(Session*, uint8_t flags, int32_t stream, int32_t size);
 int32_t nghttp2_session_get_remote_window_size(Session*);
+uint32_t nghttp2_session_get_remote_settings(Session*, int32_t id);
 int32_t nghttp2_session_get_last_proc_stream_id(Session*);
 int nghttp2_session_terminate_session(Session*, uint32_t code);
 
 int32_t nghttp2_submit_request2(Session*, const void* priority, const Field*, size_t, const Provider*, void* user);
 int nghttp2_submit_response2(Session*, int32_t stream, const Field*, size_t, const Provider*);
 int32_t nghttp2_submit_headers(Session*, uint8_t flags, int32_t stream, const void* priority, const Field*, size_t, void*);
+int nghttp2_submit_trailer(Session*, int32_t stream, const Field*, size_t);
 int nghttp2_submit_rst_stream(Session*, uint8_t flags, int32_t stream, uint32_t code);
 int nghttp2_submit_settings(Session*, uint8_t flags, const Setting*, size_t);
 int nghttp2_submit_ping(Session*, uint8_t flags, const char* payload);

@@ -36,6 +36,7 @@ export interface ExchangeHead {
   readonly host?: string;
 }
 
+const MAX_EARLY_HINTS = 8;
 const NO_CAPTURES: readonly string[] = [];
 const NO_CALLBACKS: readonly (() => void)[] = [];
 
@@ -87,6 +88,7 @@ export abstract class Exchange {
   readonly #head: ExchangeHead;
   #declaredLength?: number;
   #awaitsContinue = false;
+  #earlyHints = 0;
   #disconnectSignal?: DisconnectSignal;
   #drain?: PromiseWithResolvers<void>;
   #onFinish?: (() => void)[];
@@ -133,6 +135,11 @@ export abstract class Exchange {
     else this.#onFinish = [...(this.#onFinish ?? []), callback];
   }
 
+  /** Sends a 103 ahead of the response. They wait for no slow client, so those beyond a few are dropped. */
+  sendEarlyHints(headers: HeaderList): void {
+    if (this.status === 0 && !this.isFinished && this.#earlyHints++ < MAX_EARLY_HINTS) this.writeEarlyHints(headers);
+  }
+
   /** Sends a whole response. A string goes as UTF-8. */
   respond(status: number, headers: HeaderList = NO_HEADERS, body: string | Uint8Array = ""): void {
     if (this.status !== 0 || this.isFinished) return;
@@ -176,11 +183,12 @@ export abstract class Exchange {
     return this.#drain.promise;
   }
 
-  end(): void {
+  /** HTTP/1 can carry trailers only after a body of no declared length. */
+  end(trailers: HeaderList = NO_HEADERS): void {
     if (this.isFinished) return;
     if (this.bytesSent < (this.#declaredLength ?? 0))
       throw new RangeError("the body is shorter than its content-length");
-    this.writeEnd();
+    this.writeEnd(trailers);
     this.#finish();
   }
 
@@ -281,7 +289,8 @@ export abstract class Exchange {
   protected abstract writeHead(headers: HeaderList, length: number | undefined): void;
   protected abstract writeChunk(chunk: string | Uint8Array, size: number): boolean;
   protected abstract writeFile(fd: number, offset: number, length: number): Promise<void>;
-  protected abstract writeEnd(): void;
+  protected abstract writeEnd(trailers: HeaderList): void;
+  protected abstract writeEarlyHints(headers: HeaderList): void;
   protected abstract writeContinue(): void;
   protected abstract cutOff(): void;
   protected abstract setBodyFlowing(flowing: boolean): void;

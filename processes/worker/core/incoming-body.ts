@@ -18,6 +18,8 @@ export class IncomingBody extends Readable {
   readonly declaredLength: number | undefined;
   /** Whether all of it has arrived. */
   isComplete = false;
+  /** Names and values in turn, as sent. Set before the end, if there are any. */
+  trailers?: readonly string[];
   readonly #source: BodySource;
   readonly #limit: number;
   #received = 0;

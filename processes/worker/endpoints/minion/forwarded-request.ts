@@ -3,6 +3,7 @@ import { noteGarbage } from "../../../../native/garbage.compat.ts";
 import type { ClientConnection } from "../../core/client-connection.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import { appendHeader, findHeader, type HeaderList } from "../../core/headers.ts";
+import { returnedHeaders } from "../../core/hop-by-hop.ts";
 import { HandlerRequest, requestOf } from "../../request/handler-request.ts";
 import { failWith } from "../../request/response/failure.ts";
 import {
@@ -56,6 +57,7 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
   #deliveries = 0;
   #isGranted = false;
   #awaitsContinue = false;
+  #trailers?: HeaderList;
   #deadline?: NodeJS.Timeout;
   #stopWaiting?: () => void;
 
@@ -130,10 +132,12 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
   /** nghttp2 lets nothing come before the status, and trailers have none. */
   head(fields: string[]): void {
     const stream = this.#stream;
-    if (!stream || fields[0] !== ":status") return;
+    if (!stream) return;
     const status = Number(fields[1]);
     this.#guard(() => {
-      if (status === 100 && this.#awaitsContinue) this.#sendBody(stream);
+      if (fields[0] !== ":status") this.#trailers = returnedHeaders(fields);
+      else if (status === 103) this.#exchange.sendEarlyHints(returnedHeaders(fields.slice(2)));
+      else if (status === 100 && this.#awaitsContinue) this.#sendBody(stream);
       else if (status === GRANTED) this.#isGranted = this.#mode !== "answer";
       else if (status >= 200) this.#onResponse(stream, status, fields);
     });
@@ -150,7 +154,7 @@ export class ForwardedRequest implements ActiveRequest, StreamListener {
   }
 
   ended(): void {
-    if (this.#stream) this.#guard(() => this.#exchange.end());
+    if (this.#stream) this.#guard(() => this.#exchange.end(this.#trailers));
   }
 
   /** Retries only where the request cannot take effect twice. */

@@ -1,9 +1,9 @@
 // Builds the target and the headers of a request for an upstream or a mounted application.
 
+import { forEachEndToEnd } from "../../../../base/hop-by-hop.ts";
 import { authorityOf, schemeOf } from "../../core/client.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import { findHeader } from "../../core/headers.ts";
-import { forEachEndToEnd } from "../../core/hop-by-hop.ts";
 import { encodeByte, encodePath, sentPrefixLength } from "../../core/target.ts";
 
 /** Headers that only this server may set. CGI and its like read "_" as "-", and "proxy" as HTTP_PROXY. */

@@ -74,9 +74,10 @@ export class Http1Connection implements Protocol, ParserListener {
     this.#incoming?.receiveBody(chunk);
   }
 
-  onMessageEnd(): void {
+  onMessageEnd(trailers?: string[]): void {
     const exchange = this.#incoming;
     this.#incoming = undefined;
+    if (trailers && exchange?.body) exchange.body.trailers = trailers;
     exchange?.endBody();
     if (exchange?.wantsUpgrade) this.#held = EMPTY;
   }

@@ -6,7 +6,7 @@ import type { ConnectionStream } from "../connection/stream.ts";
 import type { UpgradableExchange } from "../connection/upgrade.ts";
 import type { Http1Connection } from "./connection.ts";
 import type { RequestHead } from "./parser.compat.ts";
-import { responseHead, withLength } from "./response-head.ts";
+import { headerLines, responseHead, withLength } from "./response-head.ts";
 import { SimpleHead } from "./simple-head.ts";
 
 /** A request and its response in HTTP/1's framing. */
@@ -70,8 +70,12 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
     if (this.connection.isCongested) await this.whenDrained();
   }
 
-  protected writeEnd(): void {
-    if (this.#isChunked) this.connection.write("0\r\n\r\n");
+  protected writeEnd(trailers: HeaderList): void {
+    if (this.#isChunked) this.connection.write(`0\r\n${headerLines(trailers)}\r\n`);
+  }
+
+  protected writeEarlyHints(headers: HeaderList): void {
+    if (this.version === "1.1") this.connection.write(`HTTP/1.1 103 Early Hints\r\n${headerLines(headers)}\r\n`);
   }
 
   protected writeContinue(): void {

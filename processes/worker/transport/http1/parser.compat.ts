@@ -17,7 +17,7 @@ export interface ParserListener {
   onMessageBegin(): void;
   onHead(head: RequestHead): void;
   onBody(chunk: Buffer): void;
-  onMessageEnd(): void;
+  onMessageEnd(trailers?: string[]): void;
 }
 
 export interface ParseError {
@@ -125,10 +125,11 @@ export class RequestParser {
     };
     binding[HTTPParser.kOnMessageComplete] = (): void => {
       // Any headers collected since the head are trailers, and must not leak into the next request.
+      const trailers = this.#earlyHeaders.length > 0 ? this.#earlyHeaders : undefined;
       this.#forgetEarlyParts();
       this.#part = "method";
       this.#method = "";
-      this.#listener?.onMessageEnd();
+      this.#listener?.onMessageEnd(trailers);
     };
   }
 

@@ -42,3 +42,9 @@ export function withLength(head: string, length: number): string {
   }
   return lastSized.text;
 }
+
+export function headerLines(headers: HeaderList): string {
+  let lines = "";
+  for (let index = 0; index < headers.length; index += 2) lines += `${headers[index]}: ${headers[index + 1]}\r\n`;
+  return lines;
+}

@@ -44,6 +44,10 @@ export class Http2Exchange extends Exchange implements StreamListener {
     }
   }
 
+  head(trailers: string[]): void {
+    if (this.body) this.body.trailers = trailers;
+  }
+
   data(chunk: Buffer): void {
     this.receiveBody(chunk);
   }
@@ -101,8 +105,12 @@ export class Http2Exchange extends Exchange implements StreamListener {
     }
   }
 
-  protected writeEnd(): void {
-    this.stream.end();
+  protected writeEnd(trailers: HeaderList): void {
+    this.stream.endWithTrailers(fieldLines(trailers));
+  }
+
+  protected writeEarlyHints(headers: HeaderList): void {
+    this.stream.inform(`:status: 103\r\n${fieldLines(headers)}`);
   }
 
   protected writeContinue(): void {

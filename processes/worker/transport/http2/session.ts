@@ -51,6 +51,11 @@ export class Session {
     return this.isOpen ? this.#native.remoteWindow() : 0;
   }
 
+  /** How many streams the peer takes at once. */
+  get remoteMaxStreams(): number {
+    return this.isOpen ? this.#native.remoteMaxStreams() : 0;
+  }
+
   /** The bytes need only last for the call. */
   receive(bytes: Buffer): void {
     if (!this.isOpen) return;

@@ -5,7 +5,14 @@ import { GrowingBuffer } from "../../core/growing-buffer.ts";
 /** nghttp2 is given a body in pieces of this size, so that a slow reader holds no more of a copy. */
 export const PIECE_SIZE: number = 64 * 1024;
 
-export const ErrorCode = { none: 0x0, internal: 0x2, refusedStream: 0x7, cancel: 0x8, enhanceYourCalm: 0xb } as const;
+export const ErrorCode = {
+  none: 0x0,
+  internal: 0x2,
+  refusedStream: 0x7,
+  cancel: 0x8,
+  enhanceYourCalm: 0xb,
+  http1Required: 0xd,
+} as const;
 
 export interface StreamListener {
   /** A response's head, an interim one, or trailers: names and values in turn. */
@@ -104,6 +111,12 @@ export class Stream {
     this.isEnding = true;
     if (this.#unsent + size > PIECE_SIZE) this.#queue(typeof chunk === "string" ? Buffer.from(chunk) : chunk);
     else if (!this.#waiting?.length) this.#handOver(chunk, size, true);
+  }
+
+  /** Takes header lines, which may be none. */
+  endWithTrailers(trailers: string): void {
+    if (trailers !== "" && this.isOpen && !this.isEnding) this.#owner.change().setTrailers(this.id, trailers);
+    this.end();
   }
 
   reset(code: number): void {
