@@ -24,7 +24,12 @@ export function appPolicy(app: App, settings: Settings, configuration: readonly 
     promises: ["stdio", "rpath", ...sandbox.promises],
     paths,
     secrets: secretsOf(settings),
-    hidden: [...configuration, ...filesOfServer(settings), ...filesOfOthers(app, settings, paths)],
+    hidden: [
+      ...configuration,
+      ...filesOfServer(settings),
+      ...filesOfOthers(app, settings, paths),
+      ...variablesOfWorkers(app, settings),
+    ],
     runtime: app.node?.path ?? process.execPath,
     destinations: app.destinations,
     tracing: sandbox.tracing,
@@ -36,6 +41,12 @@ function filesOfServer(settings: Settings): string[] {
   const { logFile = STANDARD_OUTPUT, pidFile = [], http } = settings;
   const logs = [logFile, ...accessLogPaths(settings)].filter((path) => path !== STANDARD_OUTPUT);
   return [logs, pidFile, http.bodyDiskOffload > 0 ? http.bodyDiskPath : []].flat();
+}
+
+/** Unless the app names the same file. */
+function variablesOfWorkers(app: App, { environmentFiles }: Settings): string[] {
+  const own = app.environmentFiles.map(({ path }) => realPathOf(path));
+  return environmentFiles.map(({ path }) => realPathOf(path)).filter((path) => !own.includes(path));
 }
 
 /** What both blocks name is shared, and so is a directory in which this app's own paths lie. */

@@ -10,7 +10,7 @@ const REST_OF_LINE = new RegExp(String.raw`${BLANK}(?:#[^\n]*)?(?:\n|$)`, "y");
 const UNQUOTED = /[^#\n]*/y;
 const QUOTES = ["'", '"', "`"];
 
-export function parseEnvFile(bytes: Buffer, path: string = "env_file"): Record<string, string> {
+export function parseEnvFile(bytes: Buffer, path: string): Record<string, string> {
   const text = decodeText(bytes).replace(/\r\n?/g, "\n");
   const variables = new Map<string, string>();
   for (let start = 0; start < text.length; ) {

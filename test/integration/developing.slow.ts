@@ -3,8 +3,9 @@ import assert from "node:assert/strict";
 import { symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { siteWithApps } from "../support/apps.ts";
+import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
 import { request } from "../support/client.ts";
+import { startFront, startMinion } from "../support/cluster.ts";
 import { launch } from "../support/programs.ts";
 import { makeDirectory, redoubt, runCommand, site, startServer, writeFiles } from "../support/server.ts";
 
@@ -130,6 +131,22 @@ test("env_file sets variables ahead of loaded modules and tasks, and a reload re
   server.write({ "more.env": "B=changed" });
   await server.reload();
   assert.equal((await server.request("/seen")).json()[1], "changed");
+});
+
+test("a minion's workers get the front's env_file, beneath the minion's own environment", async (t) => {
+  const front = await startFront(t, reading);
+  await startMinion(t, front, { env: { GIVEN: "minion" } });
+  assert.deepEqual((await front.request("/seen")).json(), ["hunter2", "last", "minion", "hunter2", 9]);
+});
+
+test("an app can see nothing of the workers' env_file, and a mistake in its own has a line", async (t) => {
+  const config = siteWithApps({ shop: "env_file own.env" }, { global: "env_file shop/workers.env" });
+  const files = { "shop/server.js": obedientApp(), "shop/workers.env": "THEIRS=1", "shop/own.env": "OURS=1" };
+  const server = await startServer(t, { config, files });
+  assert.deepEqual(await inApp(server, "shop", () => [process.env.OURS, process.env.THEIRS]), ["1", null]);
+  assert.equal(await inApp(server, "shop", () => require("node:fs").readFileSync("workers.env")), "failed: EACCES");
+  server.write({ "shop/own.env": "\n\nOURS='1" });
+  await assert.rejects(server.reload(), /own\.env:3: the quote/);
 });
 
 test("an env_file where workers may write must not be a link out of there", async () => {

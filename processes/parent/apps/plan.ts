@@ -1,6 +1,6 @@
 // Works out how each app is run and confined, and finds what would keep it from starting. It changes nothing on disk.
 
-import { closeSync, existsSync, readFileSync, readlinkSync, statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { messageOf } from "../../../base/errors.ts";
 import { isWithin, realPathOf } from "../../../base/paths.ts";
@@ -11,14 +11,13 @@ import { coversOf } from "../../../sandbox/covers.ts";
 import type { Host } from "../../../sandbox/host.ts";
 import { type Plan, planAppSandbox } from "../../../sandbox/plan.ts";
 import { ENTER, permits, READ, type User } from "../../../sandbox/users.ts";
-import { parseEnvFile } from "../../../settings/env-file.ts";
 import { quoted, SettingsError } from "../../../settings/errors.ts";
 import type { LoadedSettings } from "../../../settings/load.ts";
-import type { App, LocatedPath, Settings } from "../../../settings/model.ts";
+import type { App, Settings } from "../../../settings/model.ts";
 import { lookUp } from "../../../settings/names.ts";
 import { writablePathsOf } from "../../../settings/queries.ts";
 import { checkData } from "../data-directories.ts";
-import { openToRead } from "../operator-files.ts";
+import { readVariables } from "../environment-files.ts";
 
 /** What most programs fall back on, so an app that ignores the variable tends to agree with it. */
 const DEFAULT_PORT = "3000";
@@ -105,19 +104,5 @@ function environmentOf(app: App, { policy }: Plan): Record<string, string> {
 
 /** Those that its block sets, by `env` and `env_file`. */
 export function variablesOf(app: App): Record<string, string> {
-  return Object.assign({}, ...app.environmentFiles.map((file) => readEnvironment(file, app)), app.environment);
-}
-
-function readEnvironment(file: LocatedPath, app: App): Record<string, string> {
-  const fd = openToRead(file);
-  try {
-    // There the app could have left a link to another app's variables.
-    const writable = writablePathsOf(app).find((top) => isWithin(file.path, top));
-    if (writable && !isWithin(readlinkSync(`/proc/self/fd/${fd}`), realPathOf(writable))) {
-      throw new SettingsError(file.at, `${quoted(file.path)} is a link out of ${writable}, where the app may write`);
-    }
-    return parseEnvFile(readFileSync(fd));
-  } finally {
-    closeSync(fd);
-  }
+  return { ...readVariables(app.environmentFiles, writablePathsOf(app)), ...app.environment };
 }
