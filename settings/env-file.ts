@@ -5,7 +5,7 @@ import { SettingsError } from "./errors.ts";
 
 const BLANK = String.raw`[^\S\n]*`;
 const IGNORED = new RegExp(String.raw`${BLANK}(?:(?:#|;|//)[^\n]*)?(?:\n|$)`, "y");
-const NAME = new RegExp(String.raw`${BLANK}(?:export[^\S\n]+)?([\w.-]+)(?:${BLANK}=|:(?=\s))${BLANK}`, "y");
+const NAME = new RegExp(String.raw`${BLANK}(?:export[^\S\n]+)?([\w.-]+)(?:${BLANK}=|:(?=[^\S\n]))${BLANK}`, "y");
 const REST_OF_LINE = new RegExp(String.raw`${BLANK}(?:#[^\n]*)?(?:\n|$)`, "y");
 const UNQUOTED = /[^#\n]*/y;
 const QUOTES = ["'", '"', "`"];

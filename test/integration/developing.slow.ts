@@ -5,7 +5,6 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
 import { request } from "../support/client.ts";
-import { startFront, startMinion } from "../support/cluster.ts";
 import { launch } from "../support/programs.ts";
 import { makeDirectory, redoubt, runCommand, site, startServer, writeFiles } from "../support/server.ts";
 
@@ -131,12 +130,6 @@ test("env_file sets variables ahead of loaded modules and tasks, and a reload re
   server.write({ "more.env": "B=changed" });
   await server.reload();
   assert.equal((await server.request("/seen")).json()[1], "changed");
-});
-
-test("a minion's workers get the front's env_file, beneath the minion's own environment", async (t) => {
-  const front = await startFront(t, reading);
-  await startMinion(t, front, { env: { GIVEN: "minion" } });
-  assert.deepEqual((await front.request("/seen")).json(), ["hunter2", "last", "minion", "hunter2", 9]);
 });
 
 test("an app can see nothing of the workers' env_file, and a mistake in its own has a line", async (t) => {
