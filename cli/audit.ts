@@ -1,23 +1,32 @@
-// The server says only what each process is meant to be. Which processes exist, and how they are confined, is
-// read from the kernel.
+// The server says what each process is meant to be, and runs the probes. Which processes exist, and how they are
+// confined, is read from the kernel.
+
 import { styleText } from "node:util";
+import { messageOf } from "../base/errors.ts";
 import { printable } from "../base/printable.ts";
 import { keyFilesIn } from "../sandbox/secrets.ts";
 import { checkConfinement, type Subject } from "./audit/confinement.ts";
 import type { Finding } from "./audit/findings.ts";
-import { checkMemories, checkProbe } from "./audit/keys.ts";
+import { checkMemories } from "./audit/keys.ts";
 import { childrenOf } from "./audit/proc.ts";
+import { checkReach } from "./audit/reach.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags, refuseMore } from "./options.ts";
 import { printJson } from "./report.ts";
 import { table } from "./table.ts";
 
-const LABELS = { pass: ["green", "pass"], fail: ["red", "FAIL"], unknown: ["yellow", "NOT CHECKED"] } as const;
+const LABELS = {
+  pass: ["green", "pass"],
+  fail: ["red", "FAIL"],
+  widened: ["yellow", "WIDENED"],
+  unknown: ["yellow", "NOT CHECKED"],
+} as const;
 
 export const help: string = `Usage: redoubt audit [OPTION...]
 
-Checks, from the kernel's view, that a running server's processes are confined and hold no key.
-The exit status is 1 if a check fails or cannot be made.
+Checks, from the kernel's view, that a running server's processes are confined and hold no key or
+secret. Probes try what the workers and each app can reach: files, programs, peers and variables.
+The exit status is 1 if a check fails or cannot be made, or if a line has widened a sandbox.
 
 ${SERVER_HELP}
       --json           print JSON in place of a table`;
@@ -34,12 +43,13 @@ export default async function audit(args: string[]): Promise<number> {
   const everyone = [parent, ...children];
 
   const findings = children.flatMap((child) => checkConfinement(child, parent.pid, everyone));
-  if (status.certificates.length > 0) {
-    findings.push(
-      ...checkMemories(everyone, () => keyFilesIn(status.secrets)),
-      checkProbe(await ask("probe").catch((error) => error)),
-    );
-  }
+  if (status.certificates.length > 0) findings.push(...checkMemories(everyone, () => keyFilesIn(status.secrets)));
+  findings.push(
+    ...(await ask("reach").then(
+      (reaches) => reaches.flatMap(checkReach),
+      (error): Finding[] => [{ process: "workers", check: "reach", outcome: "unknown", detail: messageOf(error) }],
+    )),
+  );
   const failures = findings.filter(({ outcome }) => outcome !== "pass").length;
   if (flags.json) printJson(findings);
   else console.log(asTable(findings, failures));

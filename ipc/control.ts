@@ -1,6 +1,8 @@
 // What the operator's commands and the parent say to each other: one line of JSON each way on a Unix socket.
+
 import { lstatSync } from "node:fs";
 import type { MinionStatus } from "./cluster/messages.ts";
+import type { Reach } from "./reach.ts";
 
 export type ControlRequest = keyof ControlAnswers;
 
@@ -77,8 +79,7 @@ export interface ControlAnswers {
   reloadApp: unknown;
   /** An error for each domain whose files failed to load, and which keeps its old certificate. */
   reloadCertificates: string[];
-  /** For each key file, the errno name that opening it gave under the workers' sandbox, or "opened". */
-  probe: Record<string, string>;
+  reach: Reach[];
 }
 
 /** Where a user's servers put their sockets: the first that can be written, which in a container is /dev/shm. */

@@ -1,6 +1,8 @@
 // Every message between processes. Who may send which is up to each receiver's dispatchers.
+
 import * as v from "valibot";
 import type { ForwardedSignal } from "../base/signals.ts";
+import type { Attempt } from "../sandbox/attempts.ts";
 import type { Jail } from "../sandbox/enter.ts";
 import type { ResolverFiles } from "../sandbox/resolver.ts";
 import type { AcmeSettings, Settings } from "../settings/model.ts";
@@ -135,7 +137,7 @@ export const messages = {
   },
 
   // The parent to an audit's probe.
-  probe: { body: fromParent<{ paths: string[] }>(), answer: v.array(v.string()) },
+  probe: { body: fromParent<{ attempts: Attempt[] }>(), answer: v.array(v.string()), descriptors: 1 },
 
   // Acme to the parent.
   renewalState: { body: v.object({ name: v.string(), state: v.pipe(v.string(), v.maxLength(4096)) }) },

@@ -12,8 +12,11 @@ export interface Subject {
   root?: string;
 }
 
+/** Processes of one role share a user. Egress has that of its clients, for whom it opens Unix sockets. */
 function roleOf({ name }: Subject): string {
-  return name.split(" ")[0] as string;
+  const [kind = "", app] = name.split(" ");
+  if (kind === "app" || (kind === "egress" && app)) return `app ${app}`;
+  return kind === "egress" ? "worker" : kind;
 }
 
 /** Real, effective, saved and file system ids, over all threads. */
@@ -38,6 +41,13 @@ export function checkConfinement(child: Subject, parent: number, everyone: reado
       );
       if (users.includes("0")) return [false, "root"];
       return [!sharer, `uid ${users.join(", ")}${sharer ? `, shared with ${sharer.name}` : ""}`];
+    }),
+    finding(name, "groups", () => {
+      const threads = threadsOf(pid);
+      const primary = new Set(threads.flatMap(({ Gid = "" }) => Gid.split("\t")));
+      const others = new Set(threads.flatMap(({ Groups = "" }) => Groups.match(/\d+/g) ?? []));
+      const detail = `gid ${[...primary].join(", ")}, and ${others.size > 0 ? `also ${[...others].join(", ")}` : "no other"}`;
+      return [!primary.has("0") && others.size === 0, detail];
     }),
     finding(name, "root", () => {
       const actual = readlinkSync(`/proc/${pid}/root`);

@@ -5,7 +5,6 @@ import type { Subject } from "./confinement.ts";
 import { type Finding, finding } from "./findings.ts";
 import { memoryHolds } from "./proc.ts";
 
-const DENIALS = ["EACCES", "ENOENT", "EPERM"];
 const NEEDLE_BYTES = 24;
 
 /** Byte strings to search memory for: part of each key's secret number in both byte orders, and that part of the PEM. */
@@ -27,18 +26,6 @@ function needlesFor(file: Buffer): Buffer[] {
 function otherEncodingsOf(text: string): Buffer[] {
   const inBase64 = [0, 1, 2].map((start) => Buffer.from(btoa(text.slice(start, start + 12))));
   return [Buffer.from(text, "utf16le").subarray(0, -1), ...inBase64];
-}
-
-export function checkProbe(outcomes: Record<string, string> | Error): Finding {
-  return finding("workers", "cannot open a key", () => {
-    if (outcomes instanceof Error) throw outcomes;
-    const entries = Object.entries(outcomes);
-    const opened = entries.filter(([, outcome]) => outcome === "opened").map(([path]) => path);
-    if (opened.length > 0) return [false, `a probe opened ${opened.join(", ")}`];
-    const odd = entries.find(([, outcome]) => !DENIALS.includes(outcome));
-    if (odd || entries.length === 0) throw new Error(odd ? `${odd[0]} gave ${odd[1]}` : "no key is in a file");
-    return [true, `a probe was denied ${entries.length === 1 ? "the 1 file" : `all ${entries.length} files`}`];
-  });
 }
 
 /** Searches each process for keys. Keymgr is the control: if none is found there, the search proves nothing. */

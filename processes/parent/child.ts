@@ -38,6 +38,8 @@ export class Child {
   readonly channel: Channel;
   readonly grants: FileGrants;
   readonly denials: Denials;
+  /** The names of those that it was given. */
+  readonly variables: string[];
   /** Resolves, once all its output is logged, with how it ended: "exited with status 1". */
   readonly ended: Promise<string>;
   readonly #process: ChildProcess;
@@ -55,6 +57,7 @@ export class Child {
     this.name = name;
     this.plan = plan;
     this.grants = grants;
+    this.variables = Object.keys(program.environment);
     requireDescriptors(name);
     this.denials = new Denials(plan, (message, fields) => this.log("warn", message, fields));
     const [ours, theirs] = native.socketPair();

@@ -8,13 +8,13 @@ import type { LoadedSettings } from "../../settings/load.ts";
 import { AccessLogs } from "./access-logs.ts";
 import { Apps, type Rollout } from "./apps/apps.ts";
 import { withAppFrom } from "./apps/plan.ts";
+import { findReach } from "./audit/reach.ts";
 import { Certificates } from "./certificates.ts";
 import { Changes } from "./changes.ts";
 import { readPeerTrust } from "./client-trust.ts";
 import type { ClusterNode } from "./cluster/node.ts";
 import { locate, type Source, settingsFrom } from "./configuration.ts";
 import { Monitor } from "./control/monitor.ts";
-import { probeKeys } from "./control/probe.ts";
 import { openControlSocket } from "./control/socket.ts";
 import { totals } from "./control/totals.ts";
 import { Generation, type Summary } from "./generation.ts";
@@ -171,7 +171,7 @@ export class Server {
       reloadKeepingApps: () => this.reload(true),
       reloadApp: (name) => this.reloadApp(name),
       reloadCertificates: () => this.reloadCertificates(),
-      probe: () => probeKeys(this.#current?.generation),
+      reach: () => findReach(this.#current?.generation, this.#apps.current.values()),
     });
     if (loaded && this.#source.startDirectory) warnOfStoreInRelease(loaded.settings, this.#source.startDirectory);
     if (loaded) await this.#deploy(loaded, "ready", () => true);

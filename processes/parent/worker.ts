@@ -126,7 +126,7 @@ export class Worker {
         assignment,
         native.duplicate(this.#ringFd),
         native.duplicate(loadBoard),
-        this.#lendFiles(),
+        this.lendFiles(this.child),
       );
     });
   }
@@ -139,18 +139,19 @@ export class Worker {
     );
   }
 
+  /** Returns a socket on which `borrower`, the worker or a probe in its place, can borrow the worker's code. */
+  lendFiles(borrower: Child): number {
+    const { assignment, plan } = this.#setup;
+    const { application, libraries } = assignment.codeDirectories;
+    const { secrets, hidden } = plan.policy;
+    return lendFiles(borrower, { directories: [...application, ...libraries], secrets, hidden, user: plan.user });
+  }
+
   #shareCounters(): number {
     const fd = createCounters();
     this.#counters = native.mapSharedMemory(fd);
     workerTotals.include(this.#counters, this.ended);
     return fd;
-  }
-
-  #lendFiles(): number {
-    const { assignment, plan } = this.#setup;
-    const { application, libraries } = assignment.codeDirectories;
-    const directories = [...application, ...libraries];
-    return lendFiles(this.child, { directories, secrets: plan.policy.secrets, user: plan.user });
   }
 
   async #drainRingUntilEnd(): Promise<WorkerEnd> {

@@ -1,16 +1,21 @@
-// Stands in for a worker in an audit: under a worker's sandbox, it tries to open each key. It runs no application code.
-import { closeSync, openSync } from "node:fs";
-import { codeOf } from "../../base/errors.ts";
+// Stands in for a worker in an audit: under a worker's sandbox, it makes each attempt. It runs no application code.
 import { connectToParent } from "../../ipc/parent-link.ts";
+import { type Actions, type Attempt, actions, outcomesOf } from "../../sandbox/attempts.ts";
 import { insideJail } from "../../sandbox/enter.ts";
+import { borrowedFiles } from "./runtime/application/borrowed-files.ts";
 
-function tryToOpen(path: string): string {
-  try {
-    closeSync(openSync(insideJail(path) ?? path, "r"));
-    return "opened";
-  } catch (error) {
-    return codeOf(error) ?? "failed";
-  }
-}
+const inJail = (attempt: Attempt): Attempt => ({ ...attempt, target: insideJail(attempt.target) ?? attempt.target });
 
-connectToParent({ probe: ({ paths }) => paths.map(tryToOpen) });
+const workerActions: Actions = {
+  ...actions,
+  read: (attempt) => actions.read(inJail(attempt)),
+  write: (attempt) => actions.write(inJail(attempt)),
+  borrow: ({ target }) => borrowedFiles.read(target),
+};
+
+connectToParent({
+  probe({ attempts }, lender) {
+    borrowedFiles.attach(lender);
+    return outcomesOf(attempts, workerActions);
+  },
+});

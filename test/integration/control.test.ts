@@ -116,7 +116,7 @@ describe("on a running server", () => {
     const { status, stdout } = await command(server, "audit");
     assert.match(
       stdout,
-      /^keymgr +holds the keys +pass .*\n(.*\n)+^workers +cannot open a key +pass(.*\n)+all 20 checks pass$/m,
+      /^keymgr +holds the keys +pass .*\n(.*\n)+^workers +cannot open a key +pass(.*\n)+all 29 checks pass$/m,
     );
     assert.equal(status, 0);
   });
@@ -157,8 +157,11 @@ test("audit fails a server that stays root, and whose key has leaked to the appl
   assert.equal(result.status, 1);
   assert.deepEqual(outcomesOf(result, "fail"), [
     "keymgr: user",
+    "keymgr: groups",
     "worker 1: user",
+    "worker 1: groups",
     "worker 1: no key in memory",
     "workers: cannot open a key",
+    "workers: file lender",
   ]);
 });

@@ -29,6 +29,7 @@ export class Denials {
   readonly #waiting = new Map<NodeJS.Timeout, { subject: string; denial: Denial }>();
   /** When an exact one was last reported, by subject. */
   readonly #exact = new Map<string, number>();
+  #isMuted = false;
 
   constructor(plan: Plan, write: (message: string, fields?: LogFields) => void) {
     this.#plan = plan;
@@ -36,6 +37,7 @@ export class Denials {
   }
 
   call({ syscall, purpose, remedy, lacks }: DeniedCall): void {
+    if (this.#isMuted) return;
     totals.deniedCalls++;
     const denial = { what: purpose ? `${syscall} (${purpose})` : syscall, line: remedy, fields: { syscall } };
     if (lacks) this.#unlessExact(lacks, denial);
@@ -44,6 +46,7 @@ export class Denials {
 
   /** A host without a port is a name that was looked up. */
   peer(peer: Destination | { host: string }): void {
+    if (this.#isMuted) return;
     totals.deniedPeers++;
     if ("socket" in peer) {
       const line = peer.socket.startsWith("/") ? `outbound ${configurationWord(`unix:${peer.socket}`)}` : "pledge unix";
@@ -65,6 +68,11 @@ export class Denials {
     if (denial) totals.deniedFiles++;
     this.#settle("file");
     if (denial) this.#report(denial);
+  }
+
+  /** For a probe, whose calls and peers are meant to be denied. */
+  mute(): void {
+    this.#isMuted = true;
   }
 
   /** For when the child has ended. */
