@@ -143,8 +143,8 @@ export class Worker {
   lendFiles(borrower: Child): number {
     const { assignment, plan } = this.#setup;
     const { application, libraries } = assignment.codeDirectories;
-    const { secrets, hidden } = plan.policy;
-    return lendFiles(borrower, { directories: [...application, ...libraries], secrets, hidden, user: plan.user });
+    const { secrets } = plan.policy;
+    return lendFiles(borrower, { directories: [...application, ...libraries], secrets, user: plan.user });
   }
 
   #shareCounters(): number {

@@ -162,6 +162,5 @@ test("audit fails a server that stays root, and whose key has leaked to the appl
     "worker 1: groups",
     "worker 1: no key in memory",
     "workers: cannot open a key",
-    "workers: file lender",
   ]);
 });
