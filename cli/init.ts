@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, realpathSync } from "node:fs";
+import { readFileSync, realpathSync } from "node:fs";
 import { isAbsolute, join, relative } from "node:path";
 import { failure } from "../base/errors.ts";
 import { isWithin } from "../base/paths.ts";
@@ -60,14 +60,16 @@ export default function init(args: string[]): number {
 
 /** Returns the command that runs Compose with the file. */
 function addContainer({ files, lists }: Changes, site: Site, flags: SiteFlags, project: string): string {
-  const hasOwn = COMPOSE_FILES.some((name) => isTaken(join(project, name))) && !isTaken(join(project, DEFAULT_FILE));
+  const has = (name: string): boolean => isTaken(join(project, name));
+  // Beside a configuration, a compose.yaml is most likely from an earlier init.
+  const hasOwn = has(SECOND_COMPOSE_FILE) || (COMPOSE_FILES.some(has) && !has(DEFAULT_FILE));
   const command = hasOwn ? `docker compose -f ${SECOND_COMPOSE_FILE}` : "docker compose";
   files.set(hasOwn ? SECOND_COMPOSE_FILE : "compose.yaml", composeFileOf(site, flags, command));
   files.set(VENDORED_DOCKERFILE, dockerfileOf(site, project));
   files.set(VENDORED_PACKAGE, packInstallation());
   // The project's own lists may leave out vendor or *.tgz.
   const kept = [`!${VENDORED_PACKAGE}`];
-  lists.set(".dockerignore", [...dockerignoreLines(!existsSync(join(project, ".dockerignore"))), ...kept]);
+  lists.set(".dockerignore", [...dockerignoreLines(!has(".dockerignore")), ...kept]);
   lists.get(".gitignore")?.push(...kept);
   return command;
 }

@@ -11,7 +11,7 @@ export interface Changes {
 }
 
 export function isTaken(path: string): boolean {
-  return lstatSync(path, { throwIfNoEntry: false }) !== undefined;
+  return existsSync(dirname(path)) && lstatSync(path, { throwIfNoEntry: false }) !== undefined;
 }
 
 /** Returns the paths that it has changed. */

@@ -1,7 +1,10 @@
 // Finds the caches that tools keep inside a project, which an app gets as data without being asked.
-import { globSync, lstatSync } from "node:fs";
+import { existsSync, globSync, lstatSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { causeOf } from "../../base/errors.ts";
 import { isWithin, realPathOf } from "../../base/paths.ts";
+import { giveAway } from "../../processes/parent/index.ts";
+import { report } from "../report.ts";
 import type { Entry } from "./start-script.ts";
 
 /** Only in hidden directories: a plain cache/ may be source code, and Yarn's holds the packages. */
@@ -24,4 +27,17 @@ export function cachesOf({ directory, script, isPackageCommand }: Entry): string
     realPathOf(path) === path &&
     lstatSync(path, { throwIfNoEntry: false })?.isDirectory() !== false;
   return [...new Set(found)].filter((cache) => !HOLDS_CODE.test(cache) && isPlain(join(directory, cache))).sort();
+}
+
+/** Under root a cache becomes the app's. Nobody asked for that, and it would fail the next build by the project's owner. */
+export function giveCachesBack(caches: Iterable<string>): void {
+  if (process.getuid?.() !== 0) return;
+  for (const cache of [...caches].filter((path) => existsSync(path))) {
+    try {
+      const owner = statSync(dirname(cache));
+      if (owner.uid !== 0) giveAway(cache, owner);
+    } catch (error) {
+      report(`cannot give ${cache} back to the project's owner: ${causeOf(error)}`);
+    }
+  }
 }

@@ -60,8 +60,7 @@ export function outsideLibrariesOf(directory: string): string[] {
   const isInside = (path: string): boolean => isWithin(realPathOf(path), directory);
   const own = join(directory, "node_modules");
   const needed = [...dependenciesOf(directory)].flatMap(([name, path]) => (name === "redoubt" ? [] : path));
-  const hasOwn = needed.length > 0 || existsSync(own);
-  if (hasOwn && [own, ...needed].every(isInside)) return [];
+  if (existsSync(join(directory, "package.json")) && [own, ...needed].every(isInside)) return [];
 
   const libraries = libraryDirectoriesOf(directory);
   const paths = [...new Set([...libraries, ...linkedFrom(directory, libraries.flatMap(linkedPackagesIn))])];

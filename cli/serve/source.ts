@@ -1,4 +1,5 @@
 import { realpathSync } from "node:fs";
+import { join } from "node:path";
 import { log } from "../../base/log.ts";
 import { shellWord } from "../../base/shell.ts";
 import type { Source } from "../../processes/parent/index.ts";
@@ -7,6 +8,7 @@ import type { Declaration } from "../../settings/grammar.ts";
 import { readSettings } from "../../settings/load.ts";
 import { takeDebuggingFlags, withDebugging } from "../debugging-flags.ts";
 import { UsageError } from "../options.ts";
+import { giveCachesBack } from "./caches.ts";
 import { parseSiteFlags, type SiteFlags } from "./flags.ts";
 import { makeKeyStore, requireOwnDirectory } from "./key-store.ts";
 import { declarationsOf, describeSite, type Site, siteLines } from "./site.ts";
@@ -20,16 +22,22 @@ export function siteSource(args: string[], command: "serve" | "dev"): Source {
   const source = { file: ".", directory, startDirectory: flags.target.directory, environment: process.env, args: [] };
 
   /** Each reload looks at the project again. */
-  function declare(announce: (site: Site) => void): Declaration[] {
+  function declare(announce?: (site: Site) => void): Declaration[] {
     const site = describeSite(flags, command, variables);
     requireOwnDirectory(site.entry.directory);
-    announce(site);
+    announce?.(site);
     return declarationsOf(siteLines(site, flags, realpathSync(flags.target.directory)), "serve");
   }
 
   // A wrong flag must leave no store behind.
-  readSettings({ ...source, declare: () => declare(() => {}) });
+  readSettings({ ...source, declare });
   const keymgr = { words: ["privsep", "keymgr"], block: [{ words: ["root", makeKeyStore(flags)] }] };
+  const caches = new Set<string>();
+  process.on("exit", () => giveCachesBack(caches));
+  const onSite = (site: Site): void => {
+    for (const cache of site.caches) caches.add(join(site.entry.directory, cache));
+    logSite(site);
+  };
   const served: Source = {
     ...source,
     skipRunas: flags.skipRunas,
@@ -37,7 +45,7 @@ export function siteSource(args: string[], command: "serve" | "dev"): Source {
     amend(settings): void {
       settings.remedies = "flags";
     },
-    declare: () => [...declare(logSite), ...declarationsOf([keymgr], "serve")],
+    declare: () => [...declare(onSite), ...declarationsOf([keymgr], "serve")],
   };
   return withDebugging(served, debugging);
 }

@@ -59,7 +59,7 @@ function makeDirectory({ path }: LocatedPath, mode: number, user: User | undefin
 }
 
 /** Follows no link, and skips hard-linked files. The top comes last, so its owner shows that all is done. */
-function giveAway(path: string, user: User): number {
+export function giveAway(path: string, user: User): number {
   const stats = lstatSync(path);
   if (stats.uid === user.uid || (!stats.isDirectory() && stats.nlink > 1)) return 0;
   const beneath = stats.isDirectory() ? readdirSync(path).map((name) => giveAway(join(path, name), user)) : [];

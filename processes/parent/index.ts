@@ -11,6 +11,7 @@ export type { Address } from "./cluster/node.ts";
 export { TOKEN_VARIABLE, type TokenSource } from "./cluster/token.ts";
 export { declarationsOf, type Source, settingsFrom } from "./configuration.ts";
 export { usableCpus } from "./cpus.ts";
+export { giveAway } from "./data-directories.ts";
 export { learned } from "./denials/learned.ts";
 export { configurationWord } from "./denials/lines.ts";
 export { dryRun } from "./dry-run.ts";

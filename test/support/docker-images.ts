@@ -46,13 +46,23 @@ async function makeNodeImage(cli) {
 }
 
 /** Through Docker's own client, because dockerode reads .dockerignore differently. */
-export async function buildImage({ api, env, openHostNetwork }) {
-  const cli = (...args) =>
+function clientOf({ env }) {
+  return (...args) =>
     run("docker", args, { env }).catch(({ message, stdout }) => Promise.reject(new Error(`${message}\n${stdout}`)));
+}
+
+export async function makeBaseImages(daemon) {
+  const { api, openHostNetwork } = daemon;
+  const cli = clientOf(daemon);
   const tags = (await api.listImages()).flatMap(({ RepoTags }) => RepoTags ?? []);
   if (!tags.includes(`${BASE_IMAGES.RUNTIME_IMAGE}:latest`)) await makeDebianImage(cli);
   if (!tags.includes(`${BASE_IMAGES.BUILD_IMAGE}:latest`)) await makeNodeImage(cli);
   await openHostNetwork(BASE_IMAGES.RUNTIME_IMAGE);
+}
+
+export async function buildImage(daemon) {
+  await makeBaseImages(daemon);
+  const cli = clientOf(daemon);
   const bases = Object.entries(BASE_IMAGES).map(([name, image]) => `--build-arg=${name}=${image}`);
   await cli("build", "--force-rm", "--network=host", ...bases, "--tag", IMAGE, repository);
 }

@@ -12,7 +12,7 @@ import { createInterface } from "node:readline";
 import { PassThrough } from "node:stream";
 import { promisify } from "node:util";
 import { startDaemon } from "./docker-daemon.ts";
-import { buildImage, IMAGE } from "./docker-images.ts";
+import { buildImage, IMAGE, makeBaseImages } from "./docker-images.ts";
 import { isRoot, needs, unless } from "./prerequisites.ts";
 import { childrenOf, titleOf } from "./processes.ts";
 import { makeDirectory, repository, writeFiles } from "./server.ts";
@@ -135,10 +135,11 @@ export class TestContainer {
   }
 }
 
-export async function startDocker() {
+/** Without `buildsImage` it has only the base images. */
+export async function startDocker({ buildsImage = true } = {}) {
   const daemon = await startDaemon();
   const { api, env, inside, stop } = daemon;
-  await buildImage(daemon).catch(async (error) => {
+  await (buildsImage ? buildImage : makeBaseImages)(daemon).catch(async (error) => {
     await stop();
     throw error;
   });

@@ -10,6 +10,7 @@ import { Child } from "../child.ts";
 import { Instruments } from "../debugging/instruments.ts";
 import type { Egress } from "../egress/egress.ts";
 import { raiseOomScore } from "../resources.ts";
+import { addonAdvice } from "./addon-advice.ts";
 import type { AppPlan } from "./plan.ts";
 import { numberOf, type Port, Ports } from "./ports.ts";
 import { makeTemporaryDirectory, removeTemporaryDirectory } from "./temporary-directory.ts";
@@ -25,6 +26,8 @@ const INSPECTOR_NOTICE = /^Debugger listening on ws:\/\/.*:(\d+)\//;
 /** Remembers its last lines, to show why it did not start. */
 class AppChild extends Child {
   readonly lastLines: string[] = [];
+  /** What would mend it, if its output has shown that. */
+  advice?: string;
   onInspector?: (port: number) => void;
 
   override log(level: LogLevel, message: string, fields?: LogFields): void {
@@ -32,6 +35,9 @@ class AppChild extends Child {
     const [, port] = INSPECTOR_NOTICE.exec(message) ?? [];
     if (port) this.onInspector?.(Number(port));
     super.log(level, message, fields);
+    if (this.advice) return;
+    this.advice = addonAdvice(message, this.plan.policy.runtime as string, this.plan.application?.remedies);
+    if (this.advice) super.log("error", this.advice);
   }
 }
 
@@ -105,9 +111,8 @@ export class Instance {
       this.child.kill();
       await this.ended;
       const lines = this.child.lastLines.map((line) => `\n${line}`).join("");
-      throw new Error(
-        `${this.child.name} did not start: ${(error as Error).message}${lines && `. Its last lines:${lines}`}`,
-      );
+      const reason = [(error as Error).message, this.child.advice ?? []].flat().join(": ");
+      throw new Error(`${this.child.name} did not start: ${reason}${lines && `. Its last lines:${lines}`}`);
     }
   }
 

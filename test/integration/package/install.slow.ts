@@ -1,7 +1,7 @@
 // Installs the package outside the checkout, with the host's Node and npm, into prefixes of its own.
 import assert from "node:assert/strict";
-import { chownSync, cpSync, existsSync, mkdirSync, readdirSync } from "node:fs";
-import { join } from "node:path";
+import { chownSync, cpSync, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
+import { basename, join } from "node:path";
 import { before, describe, test } from "node:test";
 import { request } from "../../support/client.ts";
 import { isRoot, needs } from "../../support/prerequisites.ts";
@@ -97,10 +97,17 @@ describe("the package", { ...needs("npm", "git"), concurrency: 2 }, () => {
     assert.equal(readdirSync(join(home, ".cache/redoubt")).length, 1);
   });
 
-  test("from its tarball, globally, makes a project that passes its test and its type check", async (t) => {
-    const { redoubt } = await installGlobally(tarball);
-    const project = await assertCreatesAndServes(t, redoubt);
-    await install([], project);
+  test("from its tarball, globally, makes a project that passes its checks when it is moved", async (t) => {
+    const { prefix, redoubt } = await installGlobally(tarball);
+    const origin = await assertCreatesAndServes(t, redoubt);
+    await install([], origin);
+    await succeed([redoubt, "info"]);
+    assert.ok(!readFileSync(join(origin, "package-lock.json"), "utf8").includes(basename(prefix)));
+
+    const project = join(makeDirectory(), "shop");
+    renameSync(origin, project);
+    for (const path of [prefix, join(project, "node_modules")]) rmSync(path, { recursive: true });
+    await succeed(["npm", "ci", "--prefer-offline", "--no-audit"], { cwd: project });
     await succeed(["npm", "run", "typecheck"], { cwd: project });
     assert.match(await succeed(["npm", "test"], { cwd: project }), /pass 2/);
   });

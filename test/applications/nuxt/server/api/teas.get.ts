@@ -1,0 +1,1 @@
+export default defineEventHandler(async () => (await useStorage().getItem("teas")) ?? []);
