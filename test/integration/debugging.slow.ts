@@ -59,6 +59,7 @@ async function attach(t, port) {
   }
   return {
     socket,
+    messages,
     call,
     event: async (name) => (await until(() => messages.find(({ method }) => method === name), name)).params,
     evaluate: async (expression) => (await call("Runtime.evaluate", { expression })).result.value,
@@ -134,6 +135,23 @@ test("--inspect", async (t) => {
       assert.match(result.stderr, message);
     }
   });
+});
+
+test("an app that is compiled starts under both options, and gives the debugger its source map", async (t) => {
+  const files = { "shop/main.ts": `enum Compiled {} require("node:http").createServer().listen(3000);` };
+  const config = siteWithApps({ shop: "run main.ts" });
+  const server = await startServer(t, { config, files, args: ["--inspect=0", "--cpu-prof"] });
+  const app = await attach(t, await portOf(server, "app shop"));
+  await app.call("Debugger.enable");
+  const { sourceMapURL } = app.messages.find(({ params }) => params?.url?.endsWith("/main.ts")).params;
+  assert.deepEqual((await (await fetch(sourceMapURL)).json()).sources, [`file://${server.path("shop/main.ts")}`]);
+  await server.stop();
+  assert.deepEqual(
+    readdirSync(server.directory)
+      .filter((name) => name.endsWith(".cpuprofile"))
+      .sort(),
+    ["app-shop.1.cpuprofile", "worker-1.1.cpuprofile"],
+  );
 });
 
 test("unasked, no inspector opens on a signal, and one that an app opens itself gets no requests", async (t) => {
