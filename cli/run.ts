@@ -21,7 +21,8 @@ ${DEBUGGING_HELP}
   --token-file FILE    the cluster's token, which a front makes if it is missing (default: $REDOUBT_TOKEN)
   --workers N          a minion's workers (default: one for each CPU)
 
-SIGHUP reloads the configuration and the code, SIGUSR1 the certificates. SIGTERM drains and stops.
+SIGHUP reloads the configuration and the code, SIGUSR1 the certificates; both reopen the logs.
+SIGTERM drains and stops.
 If the directory is reached through a link, a reload follows the link anew.`;
 
 export default function run(given: string[]): Promise<number> {

@@ -98,8 +98,7 @@ export class Server {
   reload(keepsApps: boolean = false): Promise<void> {
     return this.#countedReload(keepsApps ? "reload of all but the apps" : "reload", async () => {
       if (keepsApps) this.#requireNoCluster("--keep-apps");
-      this.#serverLog.reopen();
-      this.#accessLogs.reopen();
+      this.#reopenLogs();
       const loaded = await (this.#node?.load() ?? settingsFrom(this.#source));
       if (loaded.digest === this.#current?.loaded.digest) log.info("the configuration's content is unchanged");
       await this.#deployRelease(loaded, () => !keepsApps);
@@ -127,8 +126,9 @@ export class Server {
     });
   }
 
-  /** Resolves with an error for each domain that keeps its old certificate. */
+  /** Reopens the logs too. Resolves with an error for each domain that keeps its old certificate. */
   reloadCertificates(): Promise<string[]> {
+    this.#reopenLogs();
     return this.#changes.make("certificate reload", () => this.#refreshCertificates());
   }
 
@@ -147,6 +147,11 @@ export class Server {
 
   #requireNoCluster(flag: string): void {
     if (this.#node) throw new Error(`a cluster's apps are reloaded with all else; reload the front without ${flag}`);
+  }
+
+  #reopenLogs(): void {
+    this.#serverLog.reopen();
+    this.#accessLogs.reopen();
   }
 
   #countedReload(name: string, change: () => Promise<void>): Promise<void> {

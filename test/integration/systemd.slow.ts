@@ -38,63 +38,80 @@ function release(number) {
 
 const options = {
   ...needsRoot,
-  ...needs("systemctl", "unshare", "nsenter", "ip", "curl"),
+  ...needs("systemctl", "unshare", "nsenter", "ip", "curl", "logrotate"),
   ...unlessHostHas(cgroupMount, "needs cgroup2"),
 };
 
-test("under the unit's restrictions, the server serves, reloads, recovers and stops", options, async (t) => {
-  const { root, run } = await bootSystemd(t, {
-    "units/redoubt.service": readFileSync(join(repository, "deploy/redoubt.service")),
-    // There is no journal here.
-    "units/redoubt.service.d/output.conf": "[Service]\nStandardOutput=append:/var/output\n",
-    ...release(1),
-    ...release(2),
-  });
-  const repoint = (number) => {
-    rmSync(join(root, "srv/redoubt"), { force: true });
-    symlinkSync(`releases/${number}`, join(root, "srv/redoubt"));
-  };
-  const output = () => (existsSync(join(root, "var/output")) ? readFileSync(join(root, "var/output"), "utf8") : "");
-  const succeed = async (...command) => {
-    const { status, stdout, stderr } = await run(...command);
-    assert.equal(status, 0, `${command.join(" ")}: ${stderr}${output()}`);
-    return stdout.trim();
-  };
-  const get = (path) => succeed("curl", "-sSk", "--noproxy", "*", "-w", " %{http_code}", `https://127.0.0.1${path}`);
-  const property = (name) => succeed("systemctl", "show", "--value", "-p", name, "redoubt");
-  const logged = (text) =>
-    until(
-      () => output().includes(text),
-      () => `${text} in:\n${output()}`,
-    );
+test(
+  "under the unit's restrictions, the server serves, reloads, recovers, rotates its logs and stops",
+  options,
+  async (t) => {
+    const { root, run } = await bootSystemd(t, {
+      "units/redoubt.service": readFileSync(join(repository, "deploy/redoubt.service")),
+      // There is no journal here.
+      "units/redoubt.service.d/output.conf": "[Service]\nStandardOutput=append:/var/output\n",
+      "srv/logrotate": readFileSync(join(repository, "deploy/redoubt.logrotate")),
+      ...release(1),
+      ...release(2),
+    });
+    const repoint = (number) => {
+      rmSync(join(root, "srv/redoubt"), { force: true });
+      symlinkSync(`releases/${number}`, join(root, "srv/redoubt"));
+    };
+    const output = () => (existsSync(join(root, "var/output")) ? readFileSync(join(root, "var/output"), "utf8") : "");
+    const succeed = async (...command) => {
+      const { status, stdout, stderr } = await run(...command);
+      assert.equal(status, 0, `${command.join(" ")}: ${stderr}${output()}`);
+      return stdout.trim();
+    };
+    const get = (path) => succeed("curl", "-sSk", "--noproxy", "*", "-w", " %{http_code}", `https://127.0.0.1${path}`);
+    const property = (name) => succeed("systemctl", "show", "--value", "-p", name, "redoubt");
+    const logged = (text) =>
+      until(
+        () => output().includes(text),
+        () => `${text} in:\n${output()}`,
+      );
 
-  repoint(1);
-  symlinkSync("deep", join(root, "srv/releases/1/public/inside"));
-  symlinkSync("../app.ts", join(root, "srv/releases/1/public/outside.txt"));
-  await succeed("systemctl", "start", "redoubt");
-  await logged('"msg":"ready"');
-  const pid = await property("MainPID");
-  assert.match(await succeed("cat", `/proc/${pid}/status`), /^Seccomp:\s+2$/m);
-  assert.equal(await get("/files/deep/file.txt"), "file 1 200");
-  assert.equal(await get("/files/inside/file.txt"), "file 1 200");
-  assert.match(await get("/files/outside.txt"), /^40[34]$/);
+    repoint(1);
+    symlinkSync("deep", join(root, "srv/releases/1/public/inside"));
+    symlinkSync("../app.ts", join(root, "srv/releases/1/public/outside.txt"));
+    await succeed("systemctl", "start", "redoubt");
+    await logged('"msg":"ready"');
+    const pid = await property("MainPID");
+    assert.match(await succeed("cat", `/proc/${pid}/status`), /^Seccomp:\s+2$/m);
+    assert.equal(await get("/files/deep/file.txt"), "file 1 200");
+    assert.equal(await get("/files/inside/file.txt"), "file 1 200");
+    assert.match(await get("/files/outside.txt"), /^40[34]$/);
 
-  // Another user's server, whose directory the unit's root may not list.
-  await succeed("install", "-d", "-m", "700", "-o", "54321", "/dev/shm/redoubt-54321");
-  repoint(2);
-  await succeed("systemctl", "reload", "redoubt");
-  assert.equal(await get("/release"), "2 200");
+    // Another user's server, whose directory the unit's root may not list.
+    await succeed("install", "-d", "-m", "700", "-o", "54321", "/dev/shm/redoubt-54321");
+    repoint(2);
+    await succeed("systemctl", "reload", "redoubt");
+    assert.equal(await get("/release"), "2 200");
 
-  const { processes } = JSON.parse(await succeed("/usr/local/sbin/redoubt", "status", "--json"));
-  const worker = processes.find(({ state }) => state === "serving");
-  assert.ok(worker.memory > 0 && worker.descriptors > 0);
-  assert.equal(await property("OOMPolicy"), "continue");
-  await succeed("sh", "-c", `kill -KILL ${worker.pid}`);
-  await logged("is serving again");
-  assert.equal(await get("/files/deep/file.txt"), "file 2 200");
+    const { processes } = JSON.parse(await succeed("/usr/local/sbin/redoubt", "status", "--json"));
+    const worker = processes.find(({ state }) => state === "serving");
+    assert.ok(worker.memory > 0 && worker.descriptors > 0);
+    assert.equal(await property("OOMPolicy"), "continue");
+    await succeed("sh", "-c", `kill -KILL ${worker.pid}`);
+    await logged("is serving again");
+    assert.equal(await get("/files/deep/file.txt"), "file 2 200");
 
-  await succeed("systemctl", "stop", "redoubt");
-  assert.equal(await property("Result"), "success");
-  assert.match(readFileSync(join(root, "var/log/redoubt/access.log"), "utf8"), /GET \/release/);
-  assert.doesNotMatch(output(), /running without|OOM score|denied/);
-});
+    const accessLog = (suffix) => readFileSync(join(root, `var/log/redoubt/access.log${suffix}`), "utf8");
+    const rotate = () => succeed("logrotate", "--force", "--state", "/var/logrotate.state", "/srv/logrotate");
+    const children = await succeed("cat", `/proc/${pid}/task/${pid}/children`);
+    await until(() => accessLog("").includes("GET /release"), "the access log");
+    await rotate();
+    await logged("certificates reloaded");
+    assert.equal(await get("/rotated"), "404");
+    assert.equal(await succeed("cat", `/proc/${pid}/task/${pid}/children`), children);
+
+    await succeed("systemctl", "stop", "redoubt");
+    assert.equal(await property("Result"), "success");
+    assert.match(accessLog(".1"), /GET \/release/);
+    assert.match(accessLog(""), /GET \/rotated/);
+    await rotate();
+    assert.ok(existsSync(join(root, "var/log/redoubt/access.log.2.gz")));
+    assert.doesNotMatch(output(), /running without|OOM score|denied/);
+  },
+);
