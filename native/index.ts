@@ -106,6 +106,8 @@ interface Pump {
   start(input: Uint8Array, events: Int32Array, deliver: (count: number) => void): void;
   /** The new connection's id, or minus errno. */
   accept(listener: number, context: SecureContext | undefined): number;
+  /** For a connection that was accepted without a context, and of which the pump has read nothing. */
+  acceptTls(id: number, context: SecureContext): void;
   /** Takes over a socket that is connected or connecting. Connect or Close follows. */
   adopt(fd: number): void;
   /** As the client, after Connect. `protocols` is in ALPN's format. Secure or Close follows. */

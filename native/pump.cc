@@ -152,6 +152,14 @@ Napi::Value acceptFrom(Arguments args) {
   return resultOrErrno(args, fd);
 }
 
+void acceptTls(Arguments args) {
+  Connection& connection = pump(args).change(args);
+  if (connection.ssl()) throw Napi::Error::New(args.Env(), "already a TLS connection");
+  SSL* ssl = SSL_new(contextOf(args[1]));
+  if (ssl) SSL_set_app_data(ssl, &connection);
+  connection.startTls(ssl);
+}
+
 void adoptOutgoing(Arguments args) {
   Pump& running = pump(args);
   const int fd = intAt(args, 0);
@@ -265,6 +273,7 @@ void exportPump(Napi::Object exports) {
   Napi::Object functions = Napi::Object::New(exports.Env());
   define<start>(functions, "start");
   define<acceptFrom>(functions, "accept");
+  define<acceptTls>(functions, "acceptTls");
   define<adoptOutgoing>(functions, "adopt");
   define<startTls>(functions, "startTls");
   define<negotiatedProtocol>(functions, "negotiatedProtocol");
