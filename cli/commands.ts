@@ -32,6 +32,7 @@ export const commands: Record<string, Entry> = {
   reload: { summary: "have a running server read its configuration and code again", load: () => import("./reload.ts") },
   status: { summary: "show a running server's processes and certificates", load: () => import("./status.ts") },
   audit: { summary: "prove a running server's isolation", load: () => import("./audit.ts") },
+  passwd: { summary: "set a password in a file for basic_auth", load: () => import("./passwd.ts") },
   info: { summary: "show the runtime, the features and what this host can enforce", load: () => import("./info.ts") },
   build: { summary: "pack the project into one executable", load: () => import("./build.ts"), needsSources: true },
   clean: { summary: "remove what build made", load: () => import("./clean.ts"), needsSources: true },
