@@ -44,6 +44,7 @@ type GlobalDirective =
   | `pgsql_${"conn_max" | "queue_limit"}`
   | "task_threads"
   | "outbound"
+  | "outbound_strict"
   | `curl_${"timeout" | "recv_max"}`;
 
 /** A method that opens a block returns that block. Every other returns its own, so calls chain. */

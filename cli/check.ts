@@ -2,6 +2,7 @@ import { styleText } from "node:util";
 import { printable } from "../base/printable.ts";
 import { dryRun, settingsFrom } from "../processes/parent/index.ts";
 import { withoutPasswords } from "../settings/conninfo.ts";
+import { openWithoutStrict } from "./check/network.ts";
 import { permissionChecks } from "./check/permissions.ts";
 import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
 import { printJson, report, reportWarnings } from "./report.ts";
@@ -26,6 +27,8 @@ export default async function check(args: string[]): Promise<number> {
     printJson(settings, withoutSecrets);
     return 0;
   }
+  const open = openWithoutStrict(settings);
+  if (open) report(open);
   const problems = await dryRun(loaded, source.args, permissionChecks(settings));
   for (const problem of problems) report(problem);
   const count = `${problems.length} problem${problems.length === 1 ? "" : "s"}`;

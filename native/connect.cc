@@ -45,7 +45,7 @@ int startConnecting(int fd, const std::string& host, int port) {
   getsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &owners, &size);
   setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &moment, sizeof moment);
   fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK);
-  const int result = connect(fd, &address.any, sizeof address) < 0 ? -errno : 0;
+  const int result = connect(fd, &address.any, sizeof address.local) < 0 ? -errno : 0;
   setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &owners, sizeof owners);
   return result;
 }

@@ -1,6 +1,6 @@
 import { tmpdir } from "node:os";
 import { codeDirectoriesOf } from "../sandbox/code-directories.ts";
-import type { PathGrant, Policy } from "../sandbox/policy.ts";
+import { type PathGrant, type Policy, throughEgress } from "../sandbox/policy.ts";
 import { packetPairs, socketPairs } from "../sandbox/promises.ts";
 import { allow, fromSettings } from "../sandbox/rules.ts";
 import { secretsOf } from "../sandbox/secrets.ts";
@@ -21,7 +21,7 @@ export function workerPolicy(settings: Settings): Policy {
     ...(http.bodyDiskOffload > 0 ? [http.bodyDiskPath] : []),
     ...(sandbox.promises.includes("tmppath") ? [temporaryDirectory(settings)] : []),
   ];
-  return {
+  const policy: Policy = {
     // openat2 hides its flags from seccomp; Landlock still keeps it from writing.
     rules: [
       ...sandbox.rules.map(fromSettings),
@@ -44,6 +44,8 @@ export function workerPolicy(settings: Settings): Policy {
     tracing: sandbox.tracing,
     dumpable: true,
   };
+  // Only egress can tell `learn` which hosts are used.
+  return settings.outbound.isStrict || settings.isLearning ? throughEgress(policy) : policy;
 }
 
 function temporaryDirectory({ privsep: { worker } }: Settings): string {

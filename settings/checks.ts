@@ -1,5 +1,6 @@
 // What no single directive can check: that blocks are complete and agree with each other.
 import { checkAcme } from "./directives/acme.ts";
+import { checkOutbound } from "./directives/outbound.ts";
 import { quoted, SettingsError } from "./errors.ts";
 import type { Domain, Settings } from "./model.ts";
 import { lookUp } from "./names.ts";
@@ -27,6 +28,7 @@ export function checkSettings(settings: Settings): void {
     if (command.length === 0) throw new SettingsError(at, `app ${quoted(name)} runs nothing; add "run SCRIPT"`);
   }
   checkAcme(settings);
+  checkOutbound(settings);
 }
 
 function checkDomain(settings: Settings, domain: Domain): void {

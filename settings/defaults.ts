@@ -62,7 +62,7 @@ export function defaultSettings(directory: string): Settings {
     proxy: { connectTimeout: 5 * SECOND, timeout: 60 * SECOND, path: "sent" },
     pgsql: { databases: [], connMax: 2, queueLimit: 1000 },
     tasks: { threads: 2 },
-    outbound: { timeout: 60 * SECOND, receiveMax: 2 * 1024 * 1024, destinations: [] },
+    outbound: { timeout: 60 * SECOND, receiveMax: 2 * 1024 * 1024, destinations: [], isStrict: false },
     apps: [],
     servers: [],
     ports: {},

@@ -224,9 +224,13 @@ export interface OutboundSettings {
   receiveMax: number;
   /** Where it may connect without `pledge inet` or `pledge unix`. */
   destinations: Destination[];
+  /** Workers connect through an egress process, as apps do. */
+  isStrict: boolean;
+  /** The first line with a wildcard or a range. */
+  needsStrict?: Located;
 }
 
-/** A TCP peer, or a Unix socket. */
+/** A TCP peer, or a Unix socket. In an `outbound` line, a host may also be a wildcard or a range of addresses. */
 export type Destination = { host: string; port: number } | { socket: string };
 
 export const APP_NAME = /^[A-Za-z\d][\w.-]{0,63}$/;

@@ -17,6 +17,7 @@
 #include <cstring>
 
 #include "broker.h"
+#include "variables.h"
 
 // The C library's own function of that name.
 #define REAL(name)                                                                \
@@ -141,13 +142,15 @@ INTERPOSE int scandir64(const char* path, dirent64*** names, int (*filter)(const
 
 INTERPOSE int execvp(const char* program, char* const args[]) noexcept {
   mention('X', program, 0);
-  REAL(execvp)(program, args);
+  char* room[roomFor(environ)];
+  execvpe(program, args, withLibrary(environ, room));
   return fail(spawned(errno, program));
 }
 
 INTERPOSE int posix_spawn(pid_t* pid, const char* program, const posix_spawn_file_actions_t* actions,
                           const posix_spawnattr_t* attributes, char* const args[], char* const variables[]) {
-  return spawned(REAL(posix_spawn)(pid, program, actions, attributes, args, variables), program);
+  char* room[roomFor(variables)];
+  return spawned(REAL(posix_spawn)(pid, program, actions, attributes, args, withLibrary(variables, room)), program);
 }
 
 }  // namespace redoubt

@@ -3,7 +3,7 @@ import { type Directive, directivesIn } from "../directive.ts";
 import { quoted } from "../errors.ts";
 import { APP_NAME, type App, MAX_INSTANCES } from "../model.ts";
 import { declare } from "../names.ts";
-import { readDestinations } from "./application.ts";
+import { readDestinations } from "./outbound.ts";
 import { readPromises, readSeccompRules, readUnveiled } from "./sandbox.ts";
 
 /** Less than this holds no Node. */

@@ -80,7 +80,10 @@ test("the large configuration is read into the settings that it states", () => {
   const databases = [{ name: "orders", conninfo: "host=db user=shop password='s3cret # too'" }];
   assert.deepEqual(pgsql, { databases, connMax: 8, queueLimit: 50 });
   const destinations = [443, 8000, 8001, 8002].map((port) => ({ host: "api.example.com", port }));
-  assert.deepEqual([tasks, outbound], [{ threads: 4 }, { timeout: 10_000, receiveMax: 4_194_304, destinations }]);
+  assert.deepEqual(
+    [tasks, outbound],
+    [{ threads: 4 }, { timeout: 10_000, receiveMax: 4_194_304, destinations, isStrict: true }],
+  );
   assert.equal(validators[1].pattern, String.raw`^[[:alnum:] #"'\]{1,80}$`);
 
   const [{ keyFile, clientVerify, rules, routes }] = domains;

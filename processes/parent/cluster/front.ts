@@ -129,5 +129,6 @@ function withoutApplication(settings: Settings): Settings {
   }
   const { modules, pgsql, outbound, sandbox } = defaultSettings(settings.directory);
   const rules = settings.sandbox.rules.filter(({ errno }) => errno !== undefined);
+  outbound.isStrict = settings.outbound.isStrict;
   return { ...settings, modules, pgsql, outbound, sandbox: { ...sandbox, rules } };
 }

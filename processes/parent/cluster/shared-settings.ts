@@ -114,6 +114,7 @@ const sharedSettings = v.object({
   outbound: v.object({
     timeout: count,
     receiveMax: count,
+    isStrict: v.optional(v.boolean(), false),
     destinations,
   }),
   validators: forWorkers<Settings["validators"]>(),

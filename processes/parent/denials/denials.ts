@@ -30,6 +30,8 @@ export class Denials {
   /** When an exact one was last reported, by subject. */
   readonly #exact = new Map<string, number>();
   #isMuted = false;
+  /** How many look-ups of each name have been counted, and not yet been followed by a port. */
+  readonly #lookups = new Map<string, number>();
 
   constructor(plan: Plan, write: (message: string, fields?: LogFields) => void) {
     this.#plan = plan;
@@ -47,7 +49,7 @@ export class Denials {
   /** A host without a port is a name that was looked up. */
   peer(peer: Destination | { host: string }): void {
     if (this.#isMuted) return;
-    totals.deniedPeers++;
+    this.#count(peer);
     if ("socket" in peer) {
       const line = peer.socket.startsWith("/") ? `outbound ${configurationWord(`unix:${peer.socket}`)}` : "pledge unix";
       return this.#exactly(["peer"], { what: `a connection to ${quoted(peer.socket)}`, line });
@@ -78,6 +80,15 @@ export class Denials {
   /** For when the child has ended. */
   flush(): void {
     for (const timer of this.#waiting.keys()) this.#release(timer);
+  }
+
+  /** A look-up and the connection that it was for are one refusal. */
+  #count(peer: Destination | { host: string }): void {
+    const host = "host" in peer ? peer.host : undefined;
+    const open = host === undefined ? 0 : (this.#lookups.get(host) ?? 0);
+    if (!("port" in peer) || open === 0) totals.deniedPeers++;
+    if (this.#lookups.size >= MAX_WAITING) this.#lookups.clear();
+    if (host !== undefined) this.#lookups.set(host, "port" in peer ? Math.max(open - 1, 0) : open + 1);
   }
 
   #exactly(subjects: string[], denial: Denial): void {

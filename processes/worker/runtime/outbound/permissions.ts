@@ -1,32 +1,35 @@
 import { resolve } from "node:path";
 import { OutboundError } from "../../../../api/outbound.ts";
 import { insideJail } from "../../../../sandbox/enter.ts";
+import { PeerList } from "../../../../sandbox/peer-list.ts";
+import { reportPeer } from "../../../../sandbox/peer-reports.compat.ts";
 import { quoted } from "../../../../settings/errors.ts";
 import type { Settings } from "../../../../settings/model.ts";
 import { nameOf, type TcpPeer } from "./peer.ts";
 
 /**
- * Where the configuration lets the application connect. The kernel knows only ports, and says only "permission
- * denied". This also compares hosts, so that a URL from a user or a redirect cannot lead elsewhere.
+ * Where the configuration lets the application connect. The sandbox says only "permission denied", and without egress
+ * it knows only ports. This also compares hosts, so that a URL from a user or a redirect cannot lead elsewhere.
  */
 export class Permissions {
-  readonly #peers = new Set<string>();
+  readonly #peers: PeerList;
   readonly #sockets = new Set<string>();
   readonly #reachesAnyPeer: boolean;
   readonly #reachesAnySocket: boolean;
 
-  constructor({ outbound, sandbox }: Settings) {
-    const isOpen = sandbox.tracing || sandbox.rules.some(({ syscall, errno }) => syscall === "connect" && !errno);
+  constructor({ outbound, sandbox, isLearning }: Settings) {
+    const isOpen =
+      isLearning || sandbox.tracing || sandbox.rules.some(({ syscall, errno }) => syscall === "connect" && !errno);
     this.#reachesAnyPeer = isOpen || sandbox.promises.includes("inet");
     this.#reachesAnySocket = isOpen || sandbox.promises.includes("unix");
-    for (const destination of outbound.destinations) {
-      if ("host" in destination) this.#peers.add(nameOf(destination));
-      else this.#sockets.add(insideJail(destination.socket) ?? outsideRoot(destination.socket));
-    }
+    this.#peers = new PeerList(outbound.destinations);
+    for (const socket of this.#peers.sockets) this.#sockets.add(insideJail(socket) ?? outsideRoot(socket));
   }
 
   requirePeer(peer: TcpPeer): void {
-    if (!this.#reachesAnyPeer && !this.#peers.has(nameOf(peer))) throw denial(peer);
+    if (this.#reachesAnyPeer || this.#peers.mayAllow(peer.host, peer.port)) return;
+    reportPeer(peer.host, peer.port);
+    throw denial(peer);
   }
 
   /** Takes the path as seen from either side of a chroot, and returns the one to connect to. */

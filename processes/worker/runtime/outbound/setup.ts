@@ -1,4 +1,5 @@
 import { type FetchOptions, outbound } from "../../../../api/outbound.ts";
+import { reportPortsOfFailedLookups } from "../../../../sandbox/peer-reports.compat.ts";
 import type { Settings } from "../../../../settings/model.ts";
 import { prepareFtp } from "./ftp.ts";
 import { prepareHttp } from "./http.ts";
@@ -10,6 +11,7 @@ import { Transfer, type Work } from "./transfer.ts";
 
 /** Called before the application loads. */
 export function setUpOutbound(settings: Settings): void {
+  reportPortsOfFailedLookups();
   const permissions = new Permissions(settings);
   const pools = new ConnectionPools();
   const domains = settings.domains.map(({ pattern }) => pattern);

@@ -11,6 +11,7 @@ import { lazy } from "../../../../base/lazy.ts";
 import { sendLogTo } from "../../../../base/log.ts";
 import { writeOutputSynchronously } from "../../../../base/output.compat.ts";
 import { hostNames } from "../../../../sandbox/host-names.ts";
+import { reportPortsOfFailedLookups } from "../../../../sandbox/peer-reports.compat.ts";
 import { quoted, suggestion } from "../../../../settings/errors.ts";
 import { reportDeniedFiles } from "../application/denied-files.compat.ts";
 import { COMPILER, prepareImports } from "../application/modules.ts";
@@ -25,6 +26,7 @@ const setup: ThreadSetup = workerData;
 const waiting = receiveMessageOnPort(setup.resolverFiles);
 if (waiting) hostNames.use(waiting.message);
 setup.resolverFiles.on("message", (files) => hostNames.use(files)).unref();
+reportPortsOfFailedLookups();
 
 function report(message: Report): void {
   parentPort?.postMessage({ redoubtReport: message } satisfies Envelope);
