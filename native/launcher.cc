@@ -63,6 +63,16 @@ void limitDescriptors(rlim_t wanted) {
   std::fprintf(stderr, "worker_rlimit_nofiles: this host allows only %lu descriptors\n", limit.rlim_max);
 }
 
+// dup2 refuses a number beyond the soft limit. Node raises that to the hard limit as it starts in any case.
+void copyDescriptor(int fd, rlim_t number) {
+  rlimit limit;
+  must(getrlimit(RLIMIT_NOFILE, &limit), "getrlimit");
+  limit.rlim_cur = limit.rlim_max;
+  must(setrlimit(RLIMIT_NOFILE, &limit), "setrlimit");
+  if (number >= limit.rlim_max) errno = EMFILE;
+  must(number < limit.rlim_max ? dup2(fd, number) : -1, "keep a descriptor; ulimit -n must be at least 256");
+}
+
 // Picks among the CPUs that this process may use, which a cpuset may have thinned out.
 void pinToCpu(uint64_t index) {
   cpu_set_t allowed, chosen;
@@ -213,11 +223,11 @@ int main(int, char** argv) {
       must(syscall(landlock::kAddRule, ruleset, landlock::kRulePort, &rule, 0), "Landlock port");
     } else if (option == "--keep") {
       const int fd = integer();
-      must(dup2(fd, integer()), "keep a descriptor");
+      copyDescriptor(fd, integer());
     } else if (option == "--open") {
       const char* path = word();
       const int fd = must(open(path, O_RDONLY | O_CLOEXEC), path);
-      must(dup2(fd, integer()), path);
+      copyDescriptor(fd, integer());
     } else if (option == "--cover") {
       const char* directory = word();
       std::vector<std::string> paths(integer());
