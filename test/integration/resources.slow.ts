@@ -97,7 +97,8 @@ test("a limit that a new worker already exceeds is refused", async (t) => {
 });
 
 test("status and metrics show memory and descriptors, and a worker without any left is not serving", async (t) => {
-  const server = await startServer(t, { app, config: configure("worker_rlimit_nofiles 40") });
+  // Above the numbers of the preloaded library's sockets, which would otherwise be counted on top of the limit.
+  const server = await startServer(t, { app, config: configure("worker_rlimit_nofiles 300") });
   const agent = keepAliveAgent(t, server.url());
   const worker = async () => (await processesOf(server)).find(({ name }) => name === "worker 1");
   assert.equal((await server.request("/ready", { agent })).status, 200);
