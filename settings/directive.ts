@@ -37,6 +37,8 @@ export interface Directive<Target = never> {
   byDefault?: string | ((defaults: Settings) => unknown);
   /** A second one in the same block is an error, where otherwise it would replace the first. */
   once?: boolean;
+  /** It is an error in a block inside its domain, where it would seem to apply to that block alone. */
+  isDomainWide?: boolean;
   apply(args: Arguments, target: Target, reader: Reader): void;
 }
 

@@ -293,8 +293,25 @@ export interface Domain extends Located {
   /** A path, or STANDARD_OUTPUT. */
   accessLog?: LocatedPath;
   rateLimit?: RateLimit;
+  headers?: HeaderRule[];
+  compress?: boolean;
+  errorPages?: ErrorPage[];
   rules: Rule[];
   routes: Route[];
+}
+
+export interface HeaderRule {
+  /** In lower case. */
+  name: string;
+  /** Unset: the header is removed. */
+  value?: string;
+  pattern?: string;
+}
+
+export interface ErrorPage extends LocatedPath {
+  statuses: number[];
+  /** The file as Latin-1. The parent reads it. */
+  content?: string;
 }
 
 export const STANDARD_OUTPUT = "-";
@@ -313,6 +330,8 @@ export interface Route extends Located {
   /** In upper case. Unset: whatever the target takes. */
   methods?: string[];
   target: Target;
+  /** Set on a filemap that leaves what it does not find to the routes after it, the last of which is its fallback. */
+  fallsThrough?: boolean;
   authenticate?: string;
   parameters: ParameterRule[];
   /** The handler starts before the body has arrived, and reads it as it comes. */
@@ -325,7 +344,8 @@ export interface Route extends Located {
 
 export type Target =
   | { kind: "handler"; handler: ExportName }
-  | { kind: "filemap"; directory: string }
+  /** `fallback` names the page for what is not found. */
+  | { kind: "filemap"; directory: string; fallback?: Located & { name: string } }
   | { kind: "mount"; application: ExportName }
   | { kind: "proxy"; upstreams: string[] }
   /** `path` replaces the route's prefix. */

@@ -31,9 +31,11 @@ export function resolvePaths(settings: Settings): void {
   place("keymgr", settings.acme.externalAccount?.secretFile);
   for (const domain of settings.domains) {
     for (const file of [domain.certFile, domain.keyFile, domain.clientVerify?.crl]) place("keymgr", file);
-    place("worker", domain.clientVerify?.ca);
+    for (const file of [domain.clientVerify?.ca, ...(domain.errorPages ?? [])]) place("worker", file);
     for (const { target, at } of domain.routes) {
-      if (target.kind === "filemap") target.directory = forWorkers(settings, target.directory, at, "directory");
+      if (target.kind !== "filemap") continue;
+      target.directory = forWorkers(settings, target.directory, at, "directory");
+      if (target.fallback) existing(join(target.directory, target.fallback.name), target.fallback.at, "file");
     }
   }
   for (const database of settings.pgsql.databases) {

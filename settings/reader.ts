@@ -151,6 +151,9 @@ export class SettingsReader implements Reader {
     const { directive, block } = this.#lookUp(statement);
     const args = new Arguments(statement, directive.usage, this);
     if (directive.usage.endsWith("{") && !statement.opensBlock) args.misuse("needs a block");
+    if (directive.isDomainWide && block !== this.#blocks.at(-1)) {
+      args.fail("applies to the whole domain; move it out of this block");
+    }
     if (directive.once) {
       const earlier = block.given.get(directive.apply);
       if (earlier) args.fail(`may be given only once, and already is at ${earlier}`);

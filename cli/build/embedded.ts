@@ -51,6 +51,7 @@ function preferEmbedded(settings: Settings): void {
   // These start from the workers' root, if there is one, and must lie inside it.
   if (settings.privsep.worker.root) return;
   for (const target of targetsOf(settings, "filemap")) target.directory = located(target.directory);
+  for (const page of settings.domains.flatMap(({ errorPages = [] }) => errorPages)) page.path = located(page.path);
   for (const entry of settings.sandbox.unveiled) if (entry.access === "r") entry.path = located(entry.path);
 }
 

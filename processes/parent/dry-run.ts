@@ -18,6 +18,7 @@ import { Egress } from "./egress/egress.ts";
 import { workerCount } from "./generation.ts";
 import { Keymgr } from "./keymgr.ts";
 import { draftSandboxes, type Plans } from "./sandboxes.ts";
+import { readSiteFiles } from "./site-files.ts";
 import { codeDirectoriesFor, Worker } from "./worker.ts";
 
 const WRITING: readonly PromiseName[] = ["wpath", "cpath", "dpath", "tmppath", "fattr", "chown"];
@@ -39,6 +40,7 @@ export async function dryRun(loaded: LoadedSettings, args: string[], checks: (()
   for (const step of checks) await attempt(step);
   await attempt(() => workerCount(settings));
   await attempt(() => readPeerTrust(settings));
+  await attempt(() => readSiteFiles(settings));
   const plans = await attempt(() => draftSandboxes(loaded, inspectHost()));
   if (plans) {
     await attempt(() => loadCertificates(settings, plans));

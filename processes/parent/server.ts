@@ -24,6 +24,7 @@ import { Listeners } from "./listeners.ts";
 import { PidFile } from "./pid-file.ts";
 import { draftSandboxes, planSandboxes } from "./sandboxes.ts";
 import type { ServerLog } from "./server-log.ts";
+import { readSiteFiles } from "./site-files.ts";
 import type { Worker } from "./worker.ts";
 import { type Fleet, workerServices } from "./worker-services.ts";
 
@@ -211,6 +212,7 @@ export class Server {
     try {
       this.#pidFile.requireVacant(settings.pidFile);
       readPeerTrust(settings);
+      readSiteFiles(settings);
       const plans = planSandboxes(loaded, this.#host);
       const listeners = await this.#listeners.open(settings);
       this.#accessLogs.open(settings);

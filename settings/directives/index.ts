@@ -2,12 +2,14 @@ import type { Directive } from "../directive.ts";
 import { acmeDirectives } from "./acme.ts";
 import { applicationDirectives } from "./application.ts";
 import { appDirectives } from "./apps.ts";
+import { fallbackDirectives } from "./fallback.ts";
 import { fileDirectives } from "./files.ts";
 import { httpDirectives } from "./http.ts";
 import { ignoredDirectives } from "./ignored.ts";
 import { monitoringDirectives } from "./monitoring.ts";
 import { olderSpellingsOf } from "./older.ts";
 import { processDirectives } from "./processes.ts";
+import { responseDirectives } from "./responses.ts";
 import { routingDirectives } from "./routing.ts";
 import { sandboxDirectives } from "./sandbox.ts";
 import { serverDirectives } from "./servers.ts";
@@ -26,8 +28,9 @@ export const topics: Record<string, readonly Directive[]> = {
   ACME: acmeDirectives,
   HTTP: httpDirectives,
   Routes: routingDirectives,
+  Responses: responseDirectives,
   "Validation and authentication": validationDirectives,
-  Files: fileDirectives,
+  Files: [...fileDirectives, ...fallbackDirectives],
   "Mounts and proxies": upstreamDirectives,
   Monitoring: monitoringDirectives,
 };

@@ -31,7 +31,10 @@ function readPort(args: Arguments): DefaultPort {
 
 /** Makes a further name of a block a domain of its own, so that it gets its own certificate. */
 function completeAlias(alias: Domain, first: Domain): void {
-  Object.assign(alias, structuredClone({ ...first, pattern: alias.pattern, rules: [], routes: [] }));
+  Object.assign(
+    alias,
+    structuredClone({ ...first, pattern: alias.pattern, errorPages: undefined, rules: [], routes: [] }),
+  );
 }
 
 export const serverDirectives: Directive[] = [

@@ -6,7 +6,7 @@ import type { Target } from "../model.ts";
 import { parseAppUrl, parseUpstreamUrl } from "../upstream-url.ts";
 import { newRoute, readPrefix } from "./routing.ts";
 
-function targetOf(args: Arguments, upstreams: string[]): Target {
+export function targetOf(args: Arguments, upstreams: string[]): Target {
   const [app] = upstreams.filter((url) => url.startsWith("app:"));
   if (app && upstreams.length > 1)
     args.fail(`${quoted(app)} must be the only upstream; for more processes, use instances`);

@@ -12,6 +12,7 @@ import { promiseNames } from "../../../settings/promises.ts";
 import { rootOf } from "../../../settings/queries.ts";
 import { variablesOf } from "../apps/plan.ts";
 import { readCertificates } from "../client-trust.ts";
+import { readSiteFiles } from "../site-files.ts";
 
 const text = v.string();
 const at = text;
@@ -38,6 +39,7 @@ const domain = v.object({
   server: text,
   clientVerify: v.optional(v.object({ ca: located })),
   clientVerifyDepth: count,
+  errorPages: v.optional(v.array(v.object({ at, path: text, statuses: v.array(count), content: text }))),
   routes: v.array(v.intersect([forWorkers<Route>(), v.looseObject({ target })])),
 });
 
@@ -129,6 +131,7 @@ export function readSharedSettings(sent: unknown): SharedSettings {
 
 /** The front applies rate limits and answers routes that need no application code. A minion keeps only their guards. */
 export function sharedSettingsOf(settings: Settings, args: string[]): SharedSettings {
+  readSiteFiles(settings);
   const routeOf = (route: Route): Route => ({
     ...route,
     rateLimit: undefined,

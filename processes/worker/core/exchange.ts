@@ -2,14 +2,14 @@
 import { Buffer } from "node:buffer";
 import type { Request } from "../../../api/request.ts";
 import type { Domain, HttpSettings, Settings } from "../../../settings/model.ts";
+import { BodyEncoder, encodeWhole } from "./body-encoder.ts";
 import type { ClientConnection } from "./client-connection.ts";
 import { DisconnectSignal } from "./disconnect-signal.ts";
 import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 import { logError } from "./log-error.ts";
 import { logRefusal } from "./refusals.ts";
-
-const { STATUS_CODES } = process.getBuiltinModule("node:http");
+import { plainErrorPage, type ResponseFilter } from "./response-filter.ts";
 
 /** Serves the requests of one server, from either version of HTTP. */
 export interface Service {
@@ -71,6 +71,8 @@ export abstract class Exchange {
   request?: Request;
   /** Headers that the application has set. They go on whichever response is sent. */
   addedHeaders: HeaderList = NO_HEADERS;
+  /** Set if the domain changes its responses. */
+  filter?: ResponseFilter;
 
   /** Set only while latency is measured. */
   startedAt = 0;
@@ -86,7 +88,9 @@ export abstract class Exchange {
   upstream?: string;
 
   readonly #head: ExchangeHead;
-  #declaredLength?: number;
+  /** What is left of the body's declared length. */
+  #owed?: number;
+  #encoder?: BodyEncoder;
   #awaitsContinue = false;
   #earlyHints = 0;
   #disconnectSignal?: DisconnectSignal;
@@ -117,6 +121,17 @@ export abstract class Exchange {
     return this.disconnectSignal.signal;
   }
 
+  /** Ask for them after `headersFor`. */
+  get standardHeaders(): StandardHeaders {
+    return this.filter?.standardHeaders ?? this.service.standardHeaders;
+  }
+
+  /** A response's own headers, with those that the application has added and as the domain's lines change them. */
+  headersFor(status: number, own: HeaderList, length?: number): HeaderList {
+    const headers = mergeHeaders(this.addedHeaders, own);
+    return this.filter ? this.filter.headersFor(status, headers, length) : headers;
+  }
+
   /** Takes a name in lower case. Repeated headers are joined. */
   header(name: string): string | undefined {
     if (name === "host" && this.#head.host !== undefined) return this.#head.host;
@@ -143,9 +158,9 @@ export abstract class Exchange {
   /** Sends a whole response. A string goes as UTF-8. */
   respond(status: number, headers: HeaderList = NO_HEADERS, body: string | Uint8Array = ""): void {
     if (this.status !== 0 || this.isFinished) return;
-    if (status >= 400 && body.length === 0 && this.service.http.prettyErrors) {
-      this.respond(status, [...headers, "content-type", "text/html; charset=utf-8"], errorPage(status));
-      return;
+    if (status >= 400 && body.length === 0) {
+      const page = this.filter?.errorPage(status) ?? (this.service.http.prettyErrors && plainErrorPage(status));
+      if (page) return this.respond(status, mergeHeaders(headers, page.headers), page.body);
     }
     this.#sendWhole(status, headers, typeof body === "string" ? Buffer.byteLength(body) : body.length, body);
   }
@@ -160,20 +175,31 @@ export abstract class Exchange {
     // A streaming response may still read the body, and 100 Continue cannot be sent after its head.
     this.#sendContinue();
     this.status = status;
-    this.#declaredLength = length;
-    this.writeHead(mergeHeaders(this.addedHeaders, headers), length);
+    this.#owed = length;
+    const head = this.headersFor(status, headers, length);
+    const coding = this.filter?.coding;
+    this.#encoder =
+      coding &&
+      new BodyEncoder(
+        coding,
+        (bytes) => this.#send(bytes, bytes.length),
+        () => this.drained(),
+      );
+    this.writeHead(head, coding ? undefined : length);
     return true;
   }
 
   /** Returns false if the caller should wait for `whenDrained`. */
   write(chunk: string | Uint8Array): boolean {
     const size = typeof chunk === "string" ? Buffer.byteLength(chunk) : chunk.length;
-    return size === 0 || (this.#count(size) && this.writeChunk(chunk, size));
+    return size === 0 || (this.#count(size) && (this.#encoder?.write(chunk) ?? this.#send(chunk, size)));
   }
 
   /** The descriptor must stay open until this resolves. */
   async sendFile(fd: number, offset: number, length: number): Promise<void> {
-    if (length > 0 && this.#count(length)) await this.writeFile(fd, offset, length);
+    if (length === 0 || !this.#count(length)) return;
+    this.bytesSent += length;
+    await this.writeFile(fd, offset, length);
   }
 
   /** Resolves when more may be written, or the exchange has finished. */
@@ -186,8 +212,8 @@ export abstract class Exchange {
   /** HTTP/1 can carry trailers only after a body of no declared length. */
   end(trailers: HeaderList = NO_HEADERS): void {
     if (this.isFinished) return;
-    if (this.bytesSent < (this.#declaredLength ?? 0))
-      throw new RangeError("the body is shorter than its content-length");
+    if (this.#owed) throw new RangeError("the body is shorter than its content-length");
+    this.#encoder?.end();
     this.writeEnd(trailers);
     this.#finish();
   }
@@ -243,6 +269,7 @@ export abstract class Exchange {
   }
 
   drained(): void {
+    this.#encoder?.resume();
     this.#drain?.resolve();
     this.#drain = undefined;
   }
@@ -297,12 +324,17 @@ export abstract class Exchange {
   /** Called last, once the exchange has finished. */
   protected abstract release(): void;
 
-  #sendWhole(status: number, headers: HeaderList, length: number | undefined, body: string | Uint8Array): void {
+  #sendWhole(status: number, own: HeaderList, length: number | undefined, body: string | Uint8Array): void {
     const isEmpty = this.method === "HEAD" || isBodiless(status);
+    const headers = this.headersFor(status, own, length);
+    if (this.filter?.coding) {
+      body = isEmpty ? "" : encodeWhole(this.filter.coding, body);
+      length = isEmpty ? undefined : body.length;
+    }
     this.status = status;
     this.bytesSent = isEmpty ? 0 : (length ?? 0);
     this.writeWhole(
-      mergeHeaders(this.addedHeaders, headers),
+      headers,
       status === 205 ? 0 : isBodiless(status) ? undefined : length,
       isEmpty ? "" : body,
       this.bytesSent,
@@ -317,17 +349,22 @@ export abstract class Exchange {
 
   #count(size: number): boolean {
     if (this.isFinished) return false;
-    if (this.bytesSent + size > (this.#declaredLength ?? Number.POSITIVE_INFINITY)) {
-      throw new RangeError("the body is longer than its content-length");
-    }
-    this.bytesSent += size;
+    if (this.#owed === undefined) return true;
+    if (size > this.#owed) throw new RangeError("the body is longer than its content-length");
+    this.#owed -= size;
     return true;
+  }
+
+  #send(chunk: string | Uint8Array, size: number): boolean {
+    this.bytesSent += size;
+    return this.writeChunk(chunk, size);
   }
 
   #finish(): void {
     if (this.isFinished) return;
     this.isFinished = true;
     this.body?.abandon();
+    this.#encoder?.close();
     this.drained();
     if (this.isStarted) this.service.finished(this);
     for (const callback of this.#onFinish ?? NO_CALLBACKS) {
@@ -343,9 +380,4 @@ export abstract class Exchange {
 
 function isBodiless(status: number): boolean {
   return status === 204 || status === 205 || status === 304;
-}
-
-function errorPage(status: number): string {
-  const title = `${status} ${STATUS_CODES[status] ?? "Error"}`;
-  return `<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>${title}</title><h1>${title}</h1></html>\n`;
 }

@@ -36,6 +36,11 @@ export function findHeader(headers: HeaderList, name: string): string | undefine
   return undefined;
 }
 
+export function withoutHeader(headers: HeaderList, name: string): HeaderList {
+  if (findHeader(headers, name) === undefined) return headers;
+  return headers.filter((_, index) => headers[index - (index % 2)] !== name);
+}
+
 /** Those in `own` replace defaults of the same names, except that cookies and `vary` add up. */
 export function mergeHeaders(defaults: HeaderList, own: HeaderList): HeaderList {
   if (defaults.length === 0) return own;
@@ -47,10 +52,16 @@ export function mergeHeaders(defaults: HeaderList, own: HeaderList): HeaderList 
 /** The headers of every response from one server. A response's own headers of the same names replace them. */
 export class StandardHeaders {
   readonly #fixed: [string, string][];
+  readonly #omitted: readonly string[];
+  readonly #narrower = new Map<string, StandardHeaders>();
+  readonly #omitting: (name: string) => StandardHeaders;
   #pairs: [string, string][] = [];
-  #text = "";
+  /** Unset once its date is out of date. */
+  #text?: string;
 
-  constructor(http: HttpSettings, isSecure: boolean) {
+  constructor(http: HttpSettings, isSecure: boolean, omitted: readonly string[] = []) {
+    this.#omitted = omitted;
+    this.#omitting = (name) => new StandardHeaders(http, isSecure, [...omitted, name]);
     this.#fixed = [["server", http.serverVersion]];
     if (isSecure) this.#fixed.push(["x-content-type-options", "nosniff"]);
     if (isSecure && http.hstsMaxAge > 0) {
@@ -59,15 +70,18 @@ export class StandardHeaders {
     }
   }
 
+  without(name: string): StandardHeaders {
+    return this.#narrower.getOrInsertComputed(name, this.#omitting);
+  }
+
   pairsFor(own: HeaderList): [string, string][] {
-    if (this.#text === "") this.#refresh();
+    if (this.#text === undefined) this.#refresh();
     return this.#pairs.filter(([name]) => findHeader(own, name) === undefined);
   }
 
   /** As HTTP/1 writes them. */
   get text(): string {
-    if (this.#text === "") this.#refresh();
-    return this.#text;
+    return this.#text ?? this.#refresh();
   }
 
   textFor(own: HeaderList): string {
@@ -76,13 +90,15 @@ export class StandardHeaders {
     return text;
   }
 
-  #refresh(): void {
+  #refresh(): string {
     const now = new Date();
-    this.#pairs = [...this.#fixed, ["date", now.toUTCString()]];
+    const all: [string, string][] = [...this.#fixed, ["date", now.toUTCString()]];
+    this.#pairs = all.filter(([name]) => !this.#omitted.includes(name));
     this.#text = asText(this.#pairs);
     setTimeout(() => {
-      this.#text = "";
+      this.#text = undefined;
     }, 1000 - now.getMilliseconds()).unref();
+    return this.#text;
   }
 }
 

@@ -1,17 +1,18 @@
 import type { Route, Settings } from "../../../settings/model.ts";
 import { isAssetHandler } from "../../../settings/queries.ts";
-import type { Endpoint } from "../core/exchange.ts";
+import type { Endpoint, Exchange } from "../core/exchange.ts";
 import type { Assets } from "../endpoints/files/assets.ts";
-import { createFilemap } from "../endpoints/files/filemap.ts";
+import { Filemap } from "../endpoints/files/filemap.ts";
 import { createHandlerEndpoint } from "../endpoints/handler/endpoint.ts";
 import type { MonitorPages } from "../endpoints/monitor/pages.ts";
 import { createMount } from "../endpoints/mount/mount.ts";
 import type { AppProxies } from "../endpoints/proxy/apps.ts";
 import { createProxy } from "../endpoints/proxy/proxy.ts";
 import type { Application } from "../runtime/application/application.ts";
+import { wantsWebSocket } from "../transport/connection/upgrade.ts";
 import { frontEndpoint } from "./front-endpoint.ts";
 import { followed, guard } from "./guards/guard.ts";
-import { minionEndpoint } from "./minion-endpoint.ts";
+import { matchedByFront, minionEndpoint } from "./minion-endpoint.ts";
 
 export interface EndpointContext {
   settings: Settings;
@@ -29,6 +30,14 @@ export function createEndpoint(route: Route, context: EndpointContext): Endpoint
   return (settings.cluster.role === "front" ? frontEndpoint : minionEndpoint)(route, settings, application, target);
 }
 
+/** For a filemap that falls through: whether it takes a request, or leaves it to the routes after it. */
+export function createCondition(route: Route, { settings }: EndpointContext): (exchange: Exchange) => boolean {
+  // A minion has a stand-in for the filemap.
+  if (route.target.kind !== "filemap") return matchedByFront(route, settings);
+  const filemap = new Filemap(route.path, route.target, settings.files);
+  return (exchange) => !wantsWebSocket(exchange) && filemap.has(exchange.path);
+}
+
 function createTarget(route: Route, { settings, application, assets, monitorPages, apps }: EndpointContext): Endpoint {
   const { target } = route;
   switch (target.kind) {
@@ -36,7 +45,7 @@ function createTarget(route: Route, { settings, application, assets, monitorPage
       if (isAssetHandler(target.handler)) return assets.createEndpoint(target.handler);
       return createHandlerEndpoint(application.callable(target.handler), route, settings, application);
     case "filemap":
-      return createFilemap(route.path, target.directory, settings.files);
+      return new Filemap(route.path, target, settings.files).endpoint;
     case "mount":
       return followed(createMount(route.path, target.application, application));
     case "monitor":

@@ -23,7 +23,9 @@ function createLookup(rules: readonly Rule[], entries: readonly RouteEntry[], ig
   };
   const candidates = [
     ...rules.map((rule) => ({ found: rule, methods: undefined, test: testOf("regex", rule.pattern) })),
-    ...entries.map(({ route, methods }) => ({ found: route, methods, test: testOf(route.match, route.path) })),
+    ...entries
+      .filter(({ route }) => !route.fallsThrough)
+      .map(({ route, methods }) => ({ found: route, methods, test: testOf(route.match, route.path) })),
   ];
   return (path, method) => {
     const folded = fold(path);

@@ -12,7 +12,7 @@ import { answerChallenge } from "../transport/tls/challenges.ts";
 import type { DomainContexts } from "../transport/tls/contexts.ts";
 import { DomainTable } from "./domain-table.ts";
 import type { EndpointContext } from "./endpoints.ts";
-import { createEndpoint } from "./endpoints.ts";
+import { createCondition, createEndpoint } from "./endpoints.ts";
 import { RateLimiter } from "./guards/rate-limit.ts";
 import { redirectToHttps } from "./https-redirect.ts";
 import { Router } from "./router.ts";
@@ -72,7 +72,13 @@ export class Site implements Service {
   #addRouters(domains: readonly Domain[], context: SiteContext): void {
     const byFirstName = new Map<string, Router>();
     for (const domain of domains) {
-      const create = (): Router => new Router(domain, this.settings, (route) => createEndpoint(route, context));
+      const create = (): Router =>
+        new Router(
+          domain,
+          this.settings,
+          (route) => createEndpoint(route, context),
+          (route) => createCondition(route, context),
+        );
       this.#routers.set(domain, byFirstName.getOrInsertComputed(domain.aliasOf ?? domain.pattern, create));
     }
   }
@@ -83,12 +89,14 @@ export class Site implements Service {
     try {
       this.#proxies?.identifyClient(exchange);
       const problem = this.#locate(exchange);
+      const router = this.#routers.get(exchange.domain as Domain);
+      if (router?.filterFor) exchange.filter = router.filterFor(exchange);
       const malformed = exchange.fault ?? problem;
       if (!malformed && (answerChallenge(exchange) || this.#limiter?.refuses(exchange))) return;
       const refusal = malformed ?? this.#admit(exchange);
       if (refusal) exchange.reject(refusal);
       else if (this.#redirect) this.#redirect(exchange);
-      else this.#routers.get(exchange.domain as Domain)?.route(exchange);
+      else router?.route(exchange);
     } catch (error) {
       failWith(exchange, error, "the server");
     }

@@ -7,28 +7,29 @@ import { cache } from "./lookup.ts";
 
 export type Coding = "br" | "gzip";
 
-const MIN_SIZE = 256;
+export const MIN_SIZE = 256;
 const MAX_SIZE = 8 * 1024 * 1024;
 /** With more than this waiting, files go out as they are. */
 const MAX_QUEUED_BYTES = 32 * 1024 * 1024;
 /** Higher ones take several times as long for a few per cent, and a client is waiting. */
 const BROTLI_QUALITY = 5;
-const PREFERENCE = ["br", "gzip", "identity"];
 
-// A cache on the hot path: most clients send the same header, and negotiating it is slow.
-let lastHeader = "";
-let lastCodings: readonly Coding[] = [];
-
-/** The codings that the client ranks at least as high as identity, best first. */
-export function acceptedCodings(header: string): readonly Coding[] {
-  if (header !== lastHeader) {
-    const negotiator = new (fileLibraries().Negotiator)({ headers: { "accept-encoding": header } });
-    const accepted = [...negotiator.encodings(PREFERENCE, { preferred: PREFERENCE }), "identity"];
-    lastHeader = header;
-    lastCodings = accepted.slice(0, accepted.indexOf("identity")) as Coding[];
-  }
-  return lastCodings;
+/** The result gives those of the `offered` codings that a client ranks at least as high as identity, best first. */
+export function createNegotiation<T extends string>(offered: readonly T[]): (header: string) => readonly T[] {
+  const preferred = [...offered, "identity"];
+  // A cache on the hot path: most clients send the same header, and negotiating it is slow.
+  let last = { header: "", codings: [] as T[] };
+  return (header) => {
+    if (header !== last.header) {
+      const negotiator = new (fileLibraries().Negotiator)({ headers: { "accept-encoding": header } });
+      const accepted = [...negotiator.encodings(preferred, { preferred }), "identity"];
+      last = { header, codings: accepted.slice(0, accepted.indexOf("identity")) as T[] };
+    }
+    return last.codings;
+  };
 }
+
+export const acceptedCodings: (header: string) => readonly Coding[] = createNegotiation(["br", "gzip"]);
 
 /** Runs one job at a time, which leaves the rest of the thread pool to the application. */
 class Compressor {

@@ -13,9 +13,13 @@ const EXHAUSTED = [EMFILE, ENFILE, ENOMEM];
 
 const refusals = new ThrottledLog("files that could not be served");
 
+export function isNotFound(failure: number): boolean {
+  return NOT_FOUND.includes(-failure);
+}
+
 /** Answers for a file whose look-up gave minus errno. */
 export function refuse(exchange: Exchange, failure: number): void {
-  if (NOT_FOUND.includes(-failure)) return exchange.respond(404);
+  if (isNotFound(failure)) return exchange.respond(404);
   const isForbidden = FORBIDDEN.includes(-failure);
   const cause = isForbidden ? "workers may not read it, or it holds a private key" : getSystemErrorMessage(failure);
   refusals.write(`cannot serve the file for ${quoted(exchange.path)}: ${cause}`);

@@ -25,6 +25,7 @@ export interface FileResponse {
 
 /** Takes over the content's descriptor. There is a promise only if something has to be waited for. */
 export function serve(exchange: Exchange, response: FileResponse): Promise<void> | undefined {
+  exchange.filter?.answersWithFile();
   return closeAfter(response.content, () => sendBestEncoding(exchange, response));
 }
 

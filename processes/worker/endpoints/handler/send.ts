@@ -48,8 +48,7 @@ function sendBody(exchange: Exchange, status: number, own: HeaderEntries, body: 
     const bytes = bytesOf(body);
     if (bytes) return sendWhole(exchange, status, typed(exchange, own, BYTES), bytes);
     if (body instanceof FileBody) return sendFileBody(exchange, status, headerList(own), body);
-    if (body instanceof WebSocketUpgrade)
-      return void acceptWebSocket(exchange, body, mergeHeaders(exchange.addedHeaders, headerList(own)));
+    if (body instanceof WebSocketUpgrade) return void acceptWebSocket(exchange, body, headerList(own));
     if (body instanceof Html) {
       if (!Html.isComplete(body)) return sendIterable(exchange, status, own, body, HTML);
       return sendWhole(exchange, status, typed(exchange, own, HTML), String(body));

@@ -24,7 +24,7 @@ interface Handshake extends Pick<IncomingMessage, "method" | "headers"> {
 const servers = new WeakMap<Settings, Ws.WebSocketServer>();
 
 /** Refusals are made here and not by ws, so that they are ordinary responses and reach the access log. */
-export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrade, headers: HeaderList): void {
+export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrade, own: HeaderList): void {
   if (exchange.isFinished) return;
   const key = exchange.header("sec-websocket-key") ?? "";
   const offered =
@@ -41,6 +41,7 @@ export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrad
   if (!isFromAllowedOrigin(exchange, options.origins)) return exchange.respond(403);
   if (!exchange.connection.isOpen) return exchange.abort();
 
+  const headers = exchange.headersFor(101, own);
   const handshake: Handshake = {
     method: "GET",
     headers: {
@@ -49,7 +50,7 @@ export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrad
       "sec-websocket-version": VERSION,
       "sec-websocket-protocol": options.protocols?.find((name) => offered.includes(name)),
     },
-    responseHeaders: [...exchange.service.standardHeaders.pairsFor(headers).flat(), ...headers],
+    responseHeaders: [...exchange.standardHeaders.pairsFor(headers).flat(), ...headers],
   };
   const { settings } = exchange.service;
   const server = servers.getOrInsertComputed(settings, createServer);

@@ -105,7 +105,7 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
     const isMalformed = this.fault !== undefined || this.path === "";
     this.closesConnection ||=
       isMalformed || findHeader(headers, "connection") !== undefined || this.isBodyPending || this.#owner.isClosing;
-    const head = responseHead(this.service, this.status, headers, this.closesConnection);
+    const head = responseHead(this, headers, this.closesConnection);
     if (length !== undefined) return withLength(head, length);
     return this.#isChunked ? `${head}transfer-encoding: chunked\r\n\r\n` : `${head}\r\n`;
   }

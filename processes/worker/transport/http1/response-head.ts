@@ -1,4 +1,4 @@
-import type { Service } from "../../core/exchange.ts";
+import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 
 const { STATUS_CODES } = process.getBuiltinModule("node:http");
@@ -12,8 +12,9 @@ function isSame(one: HeaderList, other: HeaderList): boolean {
 }
 
 /** A response's head, up to the headers that frame its body. */
-export function responseHead(service: Service, status: number, headers: HeaderList, closing: boolean): string {
-  const standard = service.standardHeaders.text;
+export function responseHead(exchange: Exchange, headers: HeaderList, closing: boolean): string {
+  const { service, status, standardHeaders } = exchange;
+  const standard = standardHeaders.text;
   if (
     last?.status === status &&
     last.closing === closing &&
@@ -25,7 +26,7 @@ export function responseHead(service: Service, status: number, headers: HeaderLi
   const timeout = Math.floor(service.http.keepAliveTime / 1000);
   const lines = [
     `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n`,
-    service.standardHeaders.textFor(headers),
+    standardHeaders.textFor(headers),
     closing ? "connection: close\r\n" : `connection: keep-alive\r\nkeep-alive: timeout=${timeout}\r\n`,
   ];
   for (let index = 0; index < headers.length; index += 2) {

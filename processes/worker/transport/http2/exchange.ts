@@ -132,7 +132,7 @@ export class Http2Exchange extends Exchange implements StreamListener {
 
   #head(headers: HeaderList, length: number | undefined): string {
     this.#position = this.#owner.connection.queued;
-    const head = `:status: ${this.status}\r\n${this.service.standardHeaders.textFor(headers)}${fieldLines(headers)}`;
+    const head = `:status: ${this.status}\r\n${this.standardHeaders.textFor(headers)}${fieldLines(headers)}`;
     return length === undefined ? head : `${head}content-length: ${length}\r\n`;
   }
 }
