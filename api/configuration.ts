@@ -35,9 +35,11 @@ type GlobalDirective =
   | `http_${"body_idle_timeout" | "body_min_rate" | "hsts_subdomains" | "media_type"}`
   | "http2"
   | "http2_max_streams"
-  | `websocket_${"maxframe" | "timeout"}`
+  | `websocket_${"maxframe" | "timeout" | "compress"}`
   | "rate_limit"
   | "trusted_proxies"
+  | "basic_auth"
+  | "accesslog_format"
   | `filemap_${"index" | "ext"}`
   | `proxy_${"connect_timeout" | "timeout" | "ca" | "path"}`
   | "pgsql"
@@ -77,7 +79,7 @@ type AppDirective =
 
 export interface AppBlock extends Directives<AppDirective, AppBlock> {}
 
-export interface ServerBlock extends Directives<"tls" | "worker", ServerBlock> {
+export interface ServerBlock extends Directives<"tls" | "worker" | "proxy_protocol", ServerBlock> {
   bind(host: string, port: number | string, protocol?: string | ConnectionHandler): ServerBlock;
   unix(path: string, protocol?: string | ConnectionHandler): ServerBlock;
 }
@@ -98,6 +100,8 @@ type DomainDirective =
   | "rate_limit"
   | "redirect"
   | "return"
+  | "allow_from"
+  | "body_max"
   | "header"
   | "compress"
   | "error_page"
@@ -114,7 +118,10 @@ export interface DomainBlock extends Directives<DomainDirective, DomainBlock> {
 }
 
 export interface RouteBlock
-  extends Directives<"methods" | "authenticate" | "validate" | "stream_body" | "rate_limit", RouteBlock> {
+  extends Directives<
+    "methods" | "authenticate" | "validate" | "stream_body" | "rate_limit" | "allow_from" | "body_max",
+    RouteBlock
+  > {
   handler(handler: string | Handler): RouteBlock;
   on_headers(hook: string | ((req: Request) => unknown)): RouteBlock;
   on_body_chunk(hook: string | Callback): RouteBlock;

@@ -40,7 +40,12 @@ export function appPolicy(app: App, settings: Settings, configuration: readonly 
 function filesOfServer(settings: Settings): string[] {
   const { logFile = STANDARD_OUTPUT, pidFile = [], http } = settings;
   const logs = [logFile, ...accessLogPaths(settings)].filter((path) => path !== STANDARD_OUTPUT);
-  return [logs, pidFile, http.bodyDiskOffload > 0 ? http.bodyDiskPath : []].flat();
+  return [
+    logs,
+    pidFile,
+    settings.basicAuths.map(({ path }) => path),
+    http.bodyDiskOffload > 0 ? http.bodyDiskPath : [],
+  ].flat();
 }
 
 /** Unless the app names the same file. */

@@ -11,6 +11,12 @@ export function checkSettings(settings: Settings): void {
     if (server.bindings.length === 0) {
       throw new SettingsError(server.at, `server ${quoted(server.name)} listens nowhere; add "bind HOST PORT"`);
     }
+    if (server.proxyProtocol && settings.http.trustedProxies.length === 0) {
+      throw new SettingsError(
+        server.proxyProtocol.at,
+        `proxy_protocol: no peer is trusted; add "trusted_proxies ADDRESS"`,
+      );
+    }
     const isRaw = server.bindings.some(({ handler }) => handler);
     if (isRaw && server.tls && tlsDomains(settings).length === 0) {
       const remedy = `add "tls no", or a domain block with "attach ${server.name}"`;
@@ -40,7 +46,7 @@ function checkDomain(settings: Settings, domain: Domain): void {
   if (!domain.acme && !domain.certFile !== !domain.keyFile) fail("needs both certfile and certkey, or neither");
   if (domain.clientVerify && !server.tls) fail("has client_verify, but its server has no TLS");
   for (const { target, path, authenticate, at } of domain.routes) {
-    if (authenticate) lookUp(settings.authentications, "authentication", authenticate, at);
+    if (authenticate) lookUp([...settings.authentications, ...settings.basicAuths], "authentication", authenticate, at);
     if (target.kind === "app") lookUp(settings.apps, "app", target.name, at);
     if (target.kind === "handler" && target.handler.name === "") {
       throw new SettingsError(at, `route ${quoted(path)} has no handler; add "handler NAME"`);

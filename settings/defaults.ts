@@ -53,12 +53,13 @@ export function defaultSettings(directory: string): Settings {
       requestLimit: 10_000,
       serverVersion: "redoubt",
       prettyErrors: false,
+      accessLogFormat: "kore",
       http2: true,
       http2MaxStreams: 100,
       trustedProxies: [],
     },
     files: { index: "index.html", mediaTypes: [], assets: "assets" },
-    websocket: { maxFrame: 16_384, timeout: 120 * SECOND },
+    websocket: { maxFrame: 16_384, compress: false, timeout: 120 * SECOND },
     proxy: { connectTimeout: 5 * SECOND, timeout: 60 * SECOND, path: "sent" },
     pgsql: { databases: [], connMax: 2, queueLimit: 1000 },
     tasks: { threads: 2 },
@@ -69,5 +70,6 @@ export function defaultSettings(directory: string): Settings {
     domains: [],
     validators: [],
     authentications: [],
+    basicAuths: [],
   };
 }

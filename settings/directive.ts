@@ -14,7 +14,8 @@ export interface Scopes {
 }
 
 export type ScopeKind = keyof Scopes;
-export type Scope = { [K in ScopeKind]: { kind: K; target: Scopes[K] } }[ScopeKind];
+/** With `only`, the block takes no other directive. */
+export type Scope = { [K in ScopeKind]: { kind: K; target: Scopes[K]; only?: readonly string[] } }[ScopeKind];
 
 /** What a directive can reach besides its own block. */
 export interface Reader {
@@ -30,7 +31,7 @@ export interface Reader {
 export interface Directive<Target = never> {
   name: string;
   scope: ScopeKind;
-  /** The arguments, as shown in errors and in the reference. Ends in "{" for a block. */
+  /** The arguments, as shown in errors and in the reference. Ends in "{" for a block, or in "[{]" for an optional one. */
   usage: string;
   summary: string;
   /** For the reference: a value as it is held in the default settings, or words that say what happens without one. */

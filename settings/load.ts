@@ -2,6 +2,7 @@ import { hash } from "node:crypto";
 import { checkSettings } from "./checks.ts";
 import { addDefaultServers } from "./default-servers.ts";
 import { defaultSettings } from "./defaults.ts";
+import { completeAccess } from "./directives/access.ts";
 import type { Declaration } from "./grammar.ts";
 import { statementOf } from "./grammar.ts";
 import { findHidden } from "./hidden.ts";
@@ -60,6 +61,7 @@ export function readSettings(options: LoadOptions, declarations?: readonly Decla
     privsep.skipRunas ||= isDevelopment || options.skipRunas === true;
   }
   addDefaultServers(settings, options.file);
+  completeAccess(settings);
   checkSettings(settings);
   const { notices, files } = reader;
   return { settings, notices, files, digest: hash("sha256", JSON.stringify(reader.sources)) };

@@ -48,6 +48,7 @@ export interface Settings {
   domains: Domain[];
   validators: Validator[];
   authentications: Authentication[];
+  basicAuths: BasicAuth[];
   /** Set by `learn`: what the sandbox would deny is recorded and allowed. */
   isLearning?: boolean;
   /** How a denial says what to add. `serve` has no configuration, and so wants flags. */
@@ -148,6 +149,8 @@ export interface HttpSettings {
   headerMax: number;
   headerTimeout: number;
   bodyMax: number;
+  /** The largest `body_max`, if that is above `bodyMax`. It holds for a request until it has been routed. */
+  largestBody?: number;
   /** Each of these three is set only if it was given. */
   bodyTimeout?: number;
   bodyIdleTimeout?: number;
@@ -163,6 +166,7 @@ export interface HttpSettings {
   requestLimit: number;
   serverVersion: string;
   prettyErrors: boolean;
+  accessLogFormat: "kore" | "json";
   http2: boolean;
   http2MaxStreams: number;
   /** Addresses and CIDR blocks, and "unix". */
@@ -187,6 +191,7 @@ export interface FileSettings {
 
 export interface WebSocketSettings {
   maxFrame: number;
+  compress: boolean;
   timeout: number;
 }
 
@@ -262,6 +267,8 @@ export interface Server extends Located {
   bindings: Binding[];
   /** The one worker that accepts its connections. Unset: they all do. */
   worker?: Located & { id: number };
+  /** Trusted proxies begin their connections with a PROXY header. */
+  proxyProtocol?: Located;
   /** The server to which it redirects requests for that server's domains. It has none of its own. */
   redirectsTo?: string;
 }
@@ -279,7 +286,14 @@ interface TcpAddress {
 
 export type Binding = Located & { handler?: ExportName } & (TcpAddress | { path: string });
 
-export interface Domain extends Located {
+export interface Limits {
+  rateLimit?: RateLimit;
+  /** Addresses and CIDR blocks. Unset: anyone. */
+  allowFrom?: string[];
+  bodyMax?: number;
+}
+
+export interface Domain extends Located, Limits {
   /** In lower case; a shell glob. */
   pattern: string;
   /** Set for a further name of a block, to the first. That one holds the rules and routes for them all. */
@@ -292,7 +306,6 @@ export interface Domain extends Located {
   clientVerifyDepth: number;
   /** A path, or STANDARD_OUTPUT. */
   accessLog?: LocatedPath;
-  rateLimit?: RateLimit;
   headers?: HeaderRule[];
   compress?: boolean;
   errorPages?: ErrorPage[];
@@ -323,7 +336,7 @@ export interface Rule extends Located {
   target?: string;
 }
 
-export interface Route extends Located {
+export interface Route extends Located, Limits {
   match: "exact" | "regex" | "prefix";
   /** Unless it is a regex, decoded and normalised as a request's path is. */
   path: string;
@@ -332,11 +345,12 @@ export interface Route extends Located {
   target: Target;
   /** Set on a filemap that leaves what it does not find to the routes after it, the last of which is its fallback. */
   fallsThrough?: boolean;
+  /** A route has at most one of these two. Only the first takes application code. */
   authenticate?: string;
+  basicAuth?: string;
   parameters: ParameterRule[];
   /** The handler starts before the body has arrived, and reads it as it comes. */
   streamBody: boolean;
-  rateLimit?: RateLimit;
   onHeaders?: ExportName;
   onBodyChunk?: ExportName;
   onFree?: ExportName;
@@ -370,4 +384,10 @@ export interface Authentication extends Located {
   value?: string;
   validator: string;
   redirect?: string;
+}
+
+export interface BasicAuth extends LocatedPath {
+  name: string;
+  /** The parent reads them. Each user's bytes are held as Latin-1. */
+  users?: { user: string; hash: string }[];
 }

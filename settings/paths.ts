@@ -38,6 +38,7 @@ export function resolvePaths(settings: Settings): void {
       if (target.fallback) existing(join(target.directory, target.fallback.name), target.fallback.at, "file");
     }
   }
+  for (const passwords of settings.basicAuths) passwords.path = fromStart(passwords.path);
   for (const database of settings.pgsql.databases) {
     const { rootCertFile } = parseConninfo(database.conninfo);
     if (rootCertFile) database.ca = { path: underRoot(settings, "worker", rootCertFile), at: database.at };

@@ -151,7 +151,11 @@ export class SettingsReader implements Reader {
     const { directive, block } = this.#lookUp(statement);
     const args = new Arguments(statement, directive.usage, this);
     if (directive.usage.endsWith("{") && !statement.opensBlock) args.misuse("needs a block");
-    if (directive.isDomainWide && block !== this.#blocks.at(-1)) {
+    const { scope, opener } = this.#blocks.at(-1) as Block;
+    if (scope.only?.includes(directive.name) === false) {
+      args.fail(`the ${opener?.name} block of ${opener?.at} takes only ${scope.only.join(", ")}`);
+    }
+    if (directive.isDomainWide && scope !== block.scope) {
       args.fail("applies to the whole domain; move it out of this block");
     }
     if (directive.once) {

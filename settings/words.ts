@@ -28,8 +28,12 @@ export class Words {
     this.#statement = statement;
     this.#usage = `write: ${statement.name} ${usage}`.trim();
     this.#context = context;
-    this.#hasStrayBrace = statement.opensBlock && !usage.endsWith("{");
+    this.#hasStrayBrace = statement.opensBlock && !/\{\]?$/.test(usage);
     if (/^[=:]$|^=/.test(this.next)) this.misuse(`takes no ${quoted(this.next.charAt(0))}`);
+  }
+
+  get opensBlock(): boolean {
+    return this.#statement.opensBlock;
   }
 
   get more(): boolean {

@@ -104,6 +104,7 @@ function hostPaths(settings: Settings): Set<string> {
   const writable = sandbox.unveiled.filter(({ access }) => access === "rw").map(({ path }) => path);
   const paths = [
     ...[DAEMON_LOG, DAEMON_PID_FILE, pidFile ?? [], logFile ?? [], accessLogPaths(settings)].flat(),
+    ...settings.basicAuths.map(({ path }) => path),
     ...environmentFiles.map(({ path }) => path),
     ...secretsOf(settings).flatMap((path) => [path, join(rootOf(settings, "keymgr"), path)]),
     ...[...writable, http.bodyDiskPath].map((path) => resolve(directory, rootOf(settings, "worker"), path)),

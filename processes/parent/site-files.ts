@@ -3,7 +3,9 @@ import { isWithin, realPathOf } from "../../base/paths.ts";
 import { mebibytes } from "../../base/sizes.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
-import type { ErrorPage, Settings } from "../../settings/model.ts";
+import { parseHtpasswd } from "../../settings/htpasswd.ts";
+import type { BasicAuth, ErrorPage, Settings } from "../../settings/model.ts";
+import { targetsOf } from "../../settings/queries.ts";
 import { readPublicFile } from "./operator-files.ts";
 
 const MAX_ERROR_PAGE = 1024 * 1024;
@@ -12,6 +14,17 @@ export function readSiteFiles(settings: Settings): void {
   // A minion gets the contents from its front, whose paths mean nothing here.
   if (settings.cluster?.role === "minion") return;
   for (const page of settings.domains.flatMap(({ errorPages = [] }) => errorPages)) readErrorPage(page, settings);
+  for (const passwords of settings.basicAuths) readPasswords(passwords, settings);
+}
+
+function readPasswords(passwords: BasicAuth, settings: Settings): void {
+  const real = realPathOf(passwords.path);
+  const serves = ({ directory }: { directory: string }): boolean =>
+    isWithin(real, directory) && !/\/\.(?!well-known\/)/.test(real.slice(directory.length));
+  if (targetsOf(settings, "filemap").some(serves)) {
+    throw new SettingsError(passwords.at, `basic_auth: a filemap would serve ${quoted(passwords.path)}; move it`);
+  }
+  passwords.users = parseHtpasswd(readPublicFile(passwords), passwords.path);
 }
 
 function readErrorPage(page: ErrorPage, settings: Settings): void {

@@ -5,6 +5,7 @@ import { rawProtocol } from "./endpoints/raw/protocol.ts";
 import type { SiteContext } from "./routing/site.ts";
 import { Site } from "./routing/site.ts";
 import type { Connection, ProtocolFactory } from "./transport/connection/connection.ts";
+import { behindProxyHeader } from "./transport/connection/proxy-protocol.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
 import { Http2Connection } from "./transport/http2/connection.ts";
 import { type DomainLookup, TlsProtocolFactory } from "./transport/tls/handshake.ts";
@@ -41,9 +42,9 @@ function factoriesOf(server: Server, context: WorkerContext): ProtocolFactory[] 
   const rawDomains = settings.domains.some((domain) => domain.server === server.name)
     ? site.domains
     : firstDomain(settings);
-  return server.bindings.map(({ handler }) =>
-    handler ? factory(rawDomains, rawProtocol(handler, application, settings)) : http,
-  );
+  return server.bindings
+    .map(({ handler }) => (handler ? factory(rawDomains, rawProtocol(handler, application, settings)) : http))
+    .map((each) => (server.proxyProtocol ? behindProxyHeader(each, settings.http) : each));
 }
 
 /** As in Kore, a raw protocol on a server with no domain has the first domain's certificate and client_verify. */

@@ -1,10 +1,10 @@
-import { isIP } from "node:net";
 import { type Arguments, MAX_DURATION, MAX_TIMEOUT } from "../arguments.ts";
 import { BODY_IDLE_TIMEOUT, BODY_MIN_RATE } from "../defaults.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted } from "../errors.ts";
 import type { RateLimit } from "../model.ts";
 import { TIME_UNITS } from "../units.ts";
+import { isAddressBlock } from "./access.ts";
 
 const RATE_USAGE = "REQUESTS TIME [BURST]";
 
@@ -27,9 +27,7 @@ function rateLimitOf(scope: "domain" | "route"): Directive[] {
 
 function readProxyAddress(args: Arguments): string {
   const word = args.word();
-  const [, address = "", bits = "0"] = /^([^/]+)(?:\/(\d+))?$/.exec(word) ?? [];
-  const family = isIP(address);
-  if (word === "unix" || (family !== 0 && Number(bits) <= (family === 4 ? 32 : 128))) return word;
+  if (word === "unix" || isAddressBlock(word)) return word;
   return args.fail(`${quoted(word)} is not an address, a block such as 10.0.0.0/8, or "unix"`);
 }
 
@@ -133,6 +131,12 @@ export const httpDirectives: Directive[] = [
       "SIZE",
       (args) => args.size(1, 2 ** 31 - 1),
       "The largest WebSocket message that a client may send.",
+    ),
+    websocket_compress: setting(
+      ["websocket", "compress"],
+      "yes|no",
+      (args) => args.flag(),
+      "Agrees to permessage-deflate with the clients of handlers' WebSockets.",
     ),
     websocket_timeout: setting(
       ["websocket", "timeout"],

@@ -1,4 +1,5 @@
 import type { Directive } from "../directive.ts";
+import { accessDirectives, withLimitsBlock } from "./access.ts";
 import { acmeDirectives } from "./acme.ts";
 import { applicationDirectives } from "./application.ts";
 import { appDirectives } from "./apps.ts";
@@ -28,11 +29,12 @@ export const topics: Record<string, readonly Directive[]> = {
   ACME: acmeDirectives,
   HTTP: httpDirectives,
   Routes: routingDirectives,
+  Access: accessDirectives,
   Responses: responseDirectives,
   "Validation and authentication": validationDirectives,
-  Files: [...fileDirectives, ...fallbackDirectives],
-  "Mounts and proxies": upstreamDirectives,
-  Monitoring: monitoringDirectives,
+  Files: [...fileDirectives.map(withLimitsBlock), ...fallbackDirectives],
+  "Mounts and proxies": upstreamDirectives.map(withLimitsBlock),
+  Monitoring: monitoringDirectives.map(withLimitsBlock),
 };
 
 const current = Object.values(topics).flat();

@@ -62,6 +62,12 @@ export const serverDirectives: Directive[] = [
       "With no `server` block, the plain port, which answers ACME challenges and redirects the rest to HTTPS.",
       { byDefault: `\`${HTTP_PORT}\`` },
     ),
+    accesslog_format: setting(
+      ["http", "accessLogFormat"],
+      "kore|json",
+      (args) => args.choice(["kore", "json"]),
+      "How every access log is written.",
+    ),
     domain: {
       usage: "PATTERN... {",
       summary: "The certificates and routes for the hosts that match any of these shell globs. The first match wins.",
@@ -107,6 +113,14 @@ export const serverDirectives: Directive[] = [
       byDefault: () => true,
       apply(args, server) {
         server.tls = args.flag();
+      },
+    },
+    proxy_protocol: {
+      usage: "yes|no",
+      summary: "Connections from `trusted_proxies` start with a PROXY header, version 1 or 2, which names the client.",
+      byDefault: () => false,
+      apply(args, server) {
+        server.proxyProtocol = args.flag() ? { at: args.at } : undefined;
       },
     },
     worker: {

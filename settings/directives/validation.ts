@@ -111,7 +111,8 @@ export const validationDirectives: Directive[] = [
         if (route.authenticate)
           args.notice(`this replaces ${quoted(route.authenticate)}: a route has one authentication`);
         route.authenticate = name;
-        reader.afterwards(() => lookUp(reader.settings.authentications, "authentication", name, args.at));
+        const { authentications, basicAuths } = reader.settings;
+        reader.afterwards(() => lookUp([...authentications, ...basicAuths], "authentication", name, args.at));
       },
     },
     validate: {

@@ -14,10 +14,11 @@ import { inDomain, load } from "../support/settings.ts";
 /** Returns a function that gives what the upstream of the open route gets, or undefined if nothing reaches it. */
 function proxyOf(prefix, base, guards = "") {
   const settings = load(inDomain(`${guards}\nproxy "${prefix}" http://open.test`));
-  const router = new Router(settings.domains[0], settings, (route) => (exchange) => {
+  const createEndpoint = (route) => (exchange) => {
     if (route.target.upstreams?.[0] !== "http://open.test") return;
     exchange.arrived = base ? forwardedTarget(exchange, route.path, base) : forwardedTarget(exchange);
-  });
+  };
+  const router = new Router(settings.domains[0], settings, { createEndpoint });
   return (sent) => {
     const path = normalisePath(sent);
     const exchange = { method: "GET", target: sent, sentPath: sent, path, query: "", service: settings, respond() {} };

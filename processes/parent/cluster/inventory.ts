@@ -100,6 +100,7 @@ function keptBack(settings: Settings, configuration: readonly string[]): Reader[
   const others = [
     pidFile,
     http.bodyDiskPath,
+    settings.basicAuths.map(({ path }) => path),
     sandbox.unveiled.filter(({ access }) => access === "rw").map(({ path }) => path),
     apps.flatMap(writablePathsOf),
     // These hold apps' variables, and every file of a bundle can be read by every user.

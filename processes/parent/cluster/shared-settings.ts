@@ -39,6 +39,7 @@ const domain = v.object({
   server: text,
   clientVerify: v.optional(v.object({ ca: located })),
   clientVerifyDepth: count,
+  bodyMax: v.optional(count),
   errorPages: v.optional(v.array(v.object({ at, path: text, statuses: v.array(count), content: text }))),
   routes: v.array(v.intersect([forWorkers<Route>(), v.looseObject({ target })])),
 });
@@ -135,6 +136,8 @@ export function sharedSettingsOf(settings: Settings, args: string[]): SharedSett
   const routeOf = (route: Route): Route => ({
     ...route,
     rateLimit: undefined,
+    allowFrom: undefined,
+    basicAuth: undefined,
     target: isServedByFront(route) ? { kind: "proxy", upstreams: [] } : route.target,
   });
   const databases = settings.pgsql.databases.map((each) => ({

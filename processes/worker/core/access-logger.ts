@@ -4,6 +4,7 @@ import { accessLogPaths } from "../../../settings/queries.ts";
 import { clientCertificateOf } from "./client.ts";
 import { LARGE_OUTPUT } from "./client-connection.ts";
 import type { Exchange } from "./exchange.ts";
+import { jsonLogLine } from "./json-log-line.ts";
 
 const UNSAFE = /[^\x20\x21\x23-\x5b\x5d-\x7e]/;
 const EVERY_UNSAFE = new RegExp(UNSAFE, "g");
@@ -18,40 +19,48 @@ function escaped(text: string | undefined): string {
   return UNSAFE.test(text) ? text.replace(EVERY_UNSAFE, hexOf) : text;
 }
 
+/** For a field with no quotes round it, so its spaces are escaped too. */
+function unquoted(text: string | undefined): string {
+  return text ? escaped(Buffer.from(text).toString("latin1")).replaceAll(" ", hexOf) : "-";
+}
+
 /** As in 20/Dec/2026:14:03:59 +0100. */
 function localTime(date: Date): string {
   const [, month, day, year, time, zone = ""] = date.toString().split(" ");
   return `${day}/${month}/${year}:${time} ${zone.slice("GMT".length)}`;
 }
 
-/** Writes a line in Kore's format into the ring for each answered request. */
+/** Writes a line into the ring for each answered request. */
 export class AccessLogger {
   readonly #ring: RingWriter;
   readonly #logNumbers: Map<string, number>;
+  readonly #isJson: boolean;
   readonly #commonNames = new WeakMap<object, string>();
   #second = 0;
   #time = "";
 
   constructor(settings: Settings, ring: RingWriter) {
     this.#ring = ring;
+    this.#isJson = settings.http.accessLogFormat === "json";
     this.#logNumbers = new Map(accessLogPaths(settings).map((path, index) => [path, index]));
   }
 
   write(logPath: string, exchange: Exchange): void {
+    const log = this.#logNumbers.get(logPath) as number;
+    const lineFor = this.#isJson ? jsonLogLine(exchange, this.#commonNameOf(exchange)) : this.#koreLine(exchange);
+    if (exchange.bytesSent <= LARGE_OUTPUT) this.#ring.write(log, lineFor(exchange.bytesSent));
+    // Megabytes of a response may still be waiting when it has been written, and its client may leave without them.
+    else exchange.whenSent((bytes) => this.#ring.write(log, lineFor(bytes)));
+  }
+
+  #koreLine(exchange: Exchange): (bytes: number) => string {
     const { target } = exchange;
     const mark = target.indexOf("?");
     const request = `${escaped(exchange.method)} ${escaped(mark < 0 ? target : target.slice(0, mark))} HTTP/${exchange.version}`;
-    const client = `${escaped(exchange.address)} ${escaped(exchange.node)} ${this.#commonNameOf(exchange)}`;
+    const client = `${escaped(exchange.address)} ${escaped(exchange.node)} ${unquoted(this.#commonNameOf(exchange))}`;
     const origin = `"${escaped(exchange.header("referer"))}" "${escaped(exchange.header("user-agent"))}"`;
     const start = `${client} [${this.#now()}] "${request}" ${exchange.status}`;
-    const log = this.#logNumbers.get(logPath) as number;
-    if (exchange.bytesSent <= LARGE_OUTPUT) this.#ring.write(log, `${start} ${exchange.bytesSent} ${origin}`);
-    else this.#writeWhenSent(log, exchange, start, origin);
-  }
-
-  /** Megabytes of a response may still be waiting when it has been written, and its client may leave without them. */
-  #writeWhenSent(log: number, exchange: Exchange, start: string, end: string): void {
-    exchange.whenSent((bytes) => this.#ring.write(log, `${start} ${bytes} ${end}`));
+    return (bytes) => `${start} ${bytes} ${origin}`;
   }
 
   #now(): string {
@@ -63,13 +72,12 @@ export class AccessLogger {
     return this.#time;
   }
 
-  /** The field has no quotes round it, so its spaces are escaped too. */
-  #commonNameOf(exchange: Exchange): string {
-    const clientCertificate = clientCertificateOf(exchange);
-    if (!clientCertificate) return "-";
-    return this.#commonNames.getOrInsertComputed(clientCertificate, () => {
-      const name = [clientCertificate.toLegacyObject().subject.CN].flat()[0] ?? "";
-      return escaped(Buffer.from(name).toString("latin1")).replaceAll(" ", hexOf);
-    });
+  #commonNameOf(exchange: Exchange): string | undefined {
+    const certificate = clientCertificateOf(exchange);
+    if (!certificate) return undefined;
+    return this.#commonNames.getOrInsertComputed(
+      certificate,
+      () => [certificate.toLegacyObject().subject.CN].flat()[0] ?? "",
+    );
   }
 }

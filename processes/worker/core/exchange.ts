@@ -74,7 +74,9 @@ export abstract class Exchange {
   /** Set if the domain changes its responses. */
   filter?: ResponseFilter;
 
-  /** Set only while latency is measured. */
+  /** Who has passed `basic_auth`, as Latin-1. */
+  user?: string;
+  /** Set only while latency is measured or logged. */
   startedAt = 0;
   isStarted = false;
   isFinished = false;
@@ -225,8 +227,8 @@ export abstract class Exchange {
   }
 
   /** As `fail`, for a limit or a malformed request, with the reason in the server's log. */
-  reject(status: number, headers?: HeaderList): void {
-    logRefusal(this, status);
+  reject(status: number, headers?: HeaderList, reason?: string): void {
+    logRefusal(this, status, reason);
     this.fail(status, headers);
   }
 
@@ -303,7 +305,8 @@ export abstract class Exchange {
         this.fail(status);
       },
     };
-    this.body = new IncomingBody(source, declaredLength, this.service.http.bodyMax);
+    const { largestBody, bodyMax } = this.service.http;
+    this.body = new IncomingBody(source, declaredLength, largestBody ?? bodyMax);
   }
 
   /** `length` is what content-length says, and `size` is how much of a body there is to send. */

@@ -20,8 +20,10 @@ export class IncomingBody extends Readable {
   isComplete = false;
   /** Names and values in turn, as sent. Set before the end, if there are any. */
   trailers?: readonly string[];
+  /** The most bytes that it may have. */
+  limit: number;
   readonly #source: BodySource;
-  readonly #limit: number;
+  #directive = "http_body_max";
   #received = 0;
   #clock?: BodyClock;
   /** Whether the client has been made to wait, because the reader is behind. */
@@ -31,7 +33,7 @@ export class IncomingBody extends Readable {
     super();
     this.#source = source;
     this.declaredLength = declaredLength;
-    this.#limit = limit;
+    this.limit = limit;
     // The exchange reports a failure to the client, so an error must not crash the worker when nobody is reading.
     this.on("error", () => {});
   }
@@ -43,12 +45,23 @@ export class IncomingBody extends Readable {
     if (this.#isHeldBack || awaitsContinue) this.#clock.pause();
   }
 
+  /** Sets the limit of the route. If the body is known to be over it, returns what to log. */
+  limitTo(limit: number, directive: string): string | undefined {
+    this.limit = limit;
+    this.#directive = directive;
+    return (this.declaredLength ?? this.#received) > limit ? this.#excess : undefined;
+  }
+
+  get #excess(): string {
+    return `the request's body is larger than ${this.#directive}`;
+  }
+
   receive(chunk: Buffer): void {
     if (this.destroyed) return;
     this.#received += chunk.length;
     this.#clock?.received(chunk.length);
     noteGarbage(chunk.length);
-    if (this.#received > this.#limit) this.fail(413, "the request's body is larger than http_body_max");
+    if (this.#received > this.limit) this.fail(413, this.#excess);
     else if (!this.push(chunk)) this.#holdBack();
   }
 

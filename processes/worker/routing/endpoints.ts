@@ -11,8 +11,10 @@ import { createProxy } from "../endpoints/proxy/proxy.ts";
 import type { Application } from "../runtime/application/application.ts";
 import { wantsWebSocket } from "../transport/connection/upgrade.ts";
 import { frontEndpoint } from "./front-endpoint.ts";
+import { restricted } from "./guards/access.ts";
 import { followed, guard } from "./guards/guard.ts";
 import { matchedByFront, minionEndpoint } from "./minion-endpoint.ts";
+import type { RouteFactory } from "./router.ts";
 
 export interface EndpointContext {
   settings: Settings;
@@ -22,16 +24,23 @@ export interface EndpointContext {
   apps: AppProxies;
 }
 
+export function routeFactory(context: EndpointContext): RouteFactory {
+  return {
+    createEndpoint: (route) => createEndpoint(route, context),
+    createCondition: (route) => createCondition(route, context),
+    restrict: (endpoint, route) => restricted(endpoint, route, context.settings),
+  };
+}
+
 /** Throws if the route names something that the application does not have. */
-export function createEndpoint(route: Route, context: EndpointContext): Endpoint {
+function createEndpoint(route: Route, context: EndpointContext): Endpoint {
   const { settings, application } = context;
   const target = (): Endpoint => createTarget(route, context);
   if (!settings.cluster) return guard(target(), route, settings, application);
   return (settings.cluster.role === "front" ? frontEndpoint : minionEndpoint)(route, settings, application, target);
 }
 
-/** For a filemap that falls through: whether it takes a request, or leaves it to the routes after it. */
-export function createCondition(route: Route, { settings }: EndpointContext): (exchange: Exchange) => boolean {
+function createCondition(route: Route, { settings }: EndpointContext): (exchange: Exchange) => boolean {
   // A minion has a stand-in for the filemap.
   if (route.target.kind !== "filemap") return matchedByFront(route, settings);
   const filemap = new Filemap(route.path, route.target, settings.files);

@@ -12,9 +12,9 @@ export interface RouteEntry {
 }
 
 /** The first rule or route that takes a request. */
-type Lookup = (path: string, method: string) => Rule | Route | undefined;
+export type Lookup = (path: string, method: string) => Rule | Route | undefined;
 
-function createLookup(rules: readonly Rule[], entries: readonly RouteEntry[], ignoresCase: boolean): Lookup {
+export function createLookup(rules: readonly Rule[], entries: readonly RouteEntry[], ignoresCase: boolean): Lookup {
   const fold = (text: string): string => (ignoresCase ? text.toUpperCase().toLowerCase() : text);
   const testOf = (match: Route["match"], pattern: string): ((path: string) => boolean) => {
     if (match === "regex") return compileRegex(pattern, ignoresCase).test;
@@ -33,7 +33,7 @@ function createLookup(rules: readonly Rule[], entries: readonly RouteEntry[], ig
   };
 }
 
-function toggleFinalSlash(path: string): string {
+export function toggleFinalSlash(path: string): string {
   return path.endsWith("/") ? path.slice(0, -1) : `${path}/`;
 }
 

@@ -12,9 +12,10 @@ import { answerChallenge } from "../transport/tls/challenges.ts";
 import type { DomainContexts } from "../transport/tls/contexts.ts";
 import { DomainTable } from "./domain-table.ts";
 import type { EndpointContext } from "./endpoints.ts";
-import { createCondition, createEndpoint } from "./endpoints.ts";
+import { routeFactory } from "./endpoints.ts";
 import { RateLimiter } from "./guards/rate-limit.ts";
 import { redirectToHttps } from "./https-redirect.ts";
+import { createFilters } from "./responses/domain-filter.ts";
 import { Router } from "./router.ts";
 import { TrustedProxies } from "./trusted-proxies.ts";
 
@@ -30,18 +31,25 @@ export interface SiteContext extends EndpointContext {
   portOf(server: string): number;
 }
 
+/** What all the names of a domain block share. */
+interface Block {
+  router: Router;
+  filterFor: ReturnType<typeof createFilters>;
+}
+
 /** One server's requests, from either version of HTTP: finds their domain, and passes them to its router. */
 export class Site implements Service {
   readonly settings: Settings;
   readonly http: HttpSettings;
   readonly standardHeaders: StandardHeaders;
   readonly domains: DomainTable;
-  readonly #routers = new Map<Domain, Router>();
+  readonly #blocks = new Map<Domain, Block>();
   readonly #accessLogger: AccessLogger;
   readonly #contexts: DomainContexts;
   readonly #requests: SiteContext["requests"];
   /** Reading the clock twice a request is worth it only if there is a metrics page. */
   readonly #measuresLatency: boolean;
+  readonly #readsClock: boolean;
   readonly #proxies?: TrustedProxies;
   readonly #limiter?: RateLimiter;
   /** Set on the plain port that a configuration without servers has. */
@@ -60,43 +68,40 @@ export class Site implements Service {
     this.#contexts = context.contexts;
     this.#requests = context.requests;
     this.#measuresLatency = targetsOf(settings, "monitor").some(({ page }) => page === "metrics");
+    this.#readsClock = this.#measuresLatency || this.http.accessLogFormat === "json";
     application.startAfter(checkOffloading(this.http));
     if (this.http.trustedProxies.length > 0) this.#proxies = new TrustedProxies(this.http.trustedProxies);
     this.#limiter = this.http.rateLimit && RateLimiter.of(this.http.rateLimit);
     this.#loggingDomain = domains.find((domain) => domain.accessLog);
     if (server.redirectsTo) this.#redirect = redirectToHttps(context.portOf(server.redirectsTo));
-    else this.#addRouters(domains, context);
+    else this.#addBlocks(domains, context);
   }
 
-  /** All the names of a block share one. */
-  #addRouters(domains: readonly Domain[], context: SiteContext): void {
-    const byFirstName = new Map<string, Router>();
+  #addBlocks(domains: readonly Domain[], context: SiteContext): void {
+    const byFirstName = new Map<string, Block>();
     for (const domain of domains) {
-      const create = (): Router =>
-        new Router(
-          domain,
-          this.settings,
-          (route) => createEndpoint(route, context),
-          (route) => createCondition(route, context),
-        );
-      this.#routers.set(domain, byFirstName.getOrInsertComputed(domain.aliasOf ?? domain.pattern, create));
+      const create = (): Block => ({
+        router: new Router(domain, this.settings, routeFactory(context)),
+        filterFor: createFilters(domain),
+      });
+      this.#blocks.set(domain, byFirstName.getOrInsertComputed(domain.aliasOf ?? domain.pattern, create));
     }
   }
 
   serve(exchange: Exchange): void {
     this.#requests.active++;
-    if (this.#measuresLatency) exchange.startedAt = performance.now();
+    if (this.#readsClock) exchange.startedAt = performance.now();
     try {
       this.#proxies?.identifyClient(exchange);
       const problem = this.#locate(exchange);
-      const router = this.#routers.get(exchange.domain as Domain);
-      if (router?.filterFor) exchange.filter = router.filterFor(exchange);
+      const block = this.#blocks.get(exchange.domain as Domain);
+      if (block?.filterFor) exchange.filter = block.filterFor(exchange);
       const malformed = exchange.fault ?? problem;
       if (!malformed && (answerChallenge(exchange) || this.#limiter?.refuses(exchange))) return;
       const refusal = malformed ?? this.#admit(exchange);
       if (refusal) exchange.reject(refusal);
       else if (this.#redirect) this.#redirect(exchange);
-      else router?.route(exchange);
+      else block?.router.route(exchange);
     } catch (error) {
       failWith(exchange, error, "the server");
     }
@@ -139,6 +144,8 @@ export class Site implements Service {
   }
 
   #allowsReuse(serverName: string, domain: Domain | undefined, host: string): boolean {
+    // Only the front has the certificates, and it has allowed this already.
+    if (this.settings.cluster?.role === "minion") return true;
     const first = this.domains.find(serverName);
     return Boolean(first && domain && this.#contexts.allowsReuse(first, domain, host, this.settings.tls));
   }

@@ -7,6 +7,7 @@ import type { Exchange } from "../../core/exchange.ts";
 import type { HeaderList } from "../../core/headers.ts";
 import { libraries } from "../../runtime/application/libraries.ts";
 import { wantsWebSocket } from "../../transport/connection/upgrade.ts";
+import { DEFLATE_OPTIONS, usableOffer } from "./deflate.ts";
 import { isFromAllowedOrigin } from "./origin.ts";
 import { Socket } from "./socket.ts";
 
@@ -41,6 +42,7 @@ export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrad
   if (!isFromAllowedOrigin(exchange, options.origins)) return exchange.respond(403);
   if (!exchange.connection.isOpen) return exchange.abort();
 
+  const { settings } = exchange.service;
   const headers = exchange.headersFor(101, own);
   const handshake: Handshake = {
     method: "GET",
@@ -49,10 +51,12 @@ export function acceptWebSocket(exchange: Exchange, { options }: WebSocketUpgrad
       "sec-websocket-key": key,
       "sec-websocket-version": VERSION,
       "sec-websocket-protocol": options.protocols?.find((name) => offered.includes(name)),
+      "sec-websocket-extensions": settings.websocket.compress
+        ? usableOffer(exchange.header("sec-websocket-extensions"))
+        : undefined,
     },
     responseHeaders: [...exchange.standardHeaders.pairsFor(headers).flat(), ...headers],
   };
-  const { settings } = exchange.service;
   const server = servers.getOrInsertComputed(settings, createServer);
   const transport = exchange.upgrade();
   // ws writes the head as a string, and HTTP's is Latin-1.
@@ -69,6 +73,7 @@ function createServer(settings: Settings): Ws.WebSocketServer {
     noServer: true,
     clientTracking: false,
     autoPong: false,
+    perMessageDeflate: settings.websocket.compress && DEFLATE_OPTIONS,
     maxPayload: settings.websocket.maxFrame,
     // No limits on the number of parts: joinPendingParts bounds their memory.
     maxFragments: 0,

@@ -6,6 +6,7 @@ import { logError } from "../../core/log-error.ts";
 import { HIGH_WATER } from "../../transport/connection/connection.ts";
 import type { ConnectionStream } from "../../transport/connection/stream.ts";
 import { CallbackQueue } from "./callback-queue.ts";
+import { DEFLATE_THRESHOLD } from "./deflate.ts";
 import { joinPendingParts } from "./fragments.compat.ts";
 import { type Payload, payloadOf } from "./payload.ts";
 import { answerPings } from "./pongs.ts";
@@ -26,6 +27,7 @@ const INTERNAL_ERROR = 1011;
 /** The code with which ws closes after each of its errors, where that is not PROTOCOL_ERROR. */
 const CLOSE_CODES: Record<string, number> = {
   WS_ERR_INVALID_UTF8: 1007,
+  Z_DATA_ERROR: 1007,
   WS_ERR_UNSUPPORTED_DATA_PAYLOAD_LENGTH: 1009,
   WS_ERR_UNSUPPORTED_MESSAGE_LENGTH: 1009,
 };
@@ -38,6 +40,8 @@ export class Socket implements ServerWebSocket, Recipient {
   readonly #transport: ConnectionStream;
   readonly #settings: Settings;
   readonly #path: string;
+  /** The largest message that goes out at once. One that is being compressed waits, and so must be counted. */
+  readonly #smallMessage: number;
   readonly #callbacks = new CallbackQueue({
     failed: (name, error) => {
       logError(`a WebSocket's ${name} callback failed`, error, { path: this.#path });
@@ -58,6 +62,7 @@ export class Socket implements ServerWebSocket, Recipient {
     this.#transport = transport;
     this.#settings = settings;
     this.#path = path;
+    this.#smallMessage = ws.extensions === "" ? SMALL_MESSAGE : DEFLATE_THRESHOLD - 1;
   }
 
   start(application: WebSocketOptions): void {
@@ -118,7 +123,7 @@ export class Socket implements ServerWebSocket, Recipient {
     if (!this.isOpen) return;
     if (this.#unsent > MAX_UNSENT) return this.#cutOff();
     // The connection takes it at once, so there is nothing to count, and a callback would cost a tick.
-    if (this.#unsent === 0 && bytes.length <= SMALL_MESSAGE && !this.#transport.connection.isCongested) {
+    if (this.#unsent === 0 && bytes.length <= this.#smallMessage && !this.#transport.connection.isCongested) {
       return this.#ws.send(bytes, { binary });
     }
     const cost = bytes.length + MESSAGE_OVERHEAD;

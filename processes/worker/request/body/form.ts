@@ -50,7 +50,8 @@ export function* urlEncodedFields(text: string, declaredCharset?: string): Gener
 
 /** A body of any other type is an empty form. */
 export async function readForm(exchange: Exchange, body: RequestBody): Promise<Form> {
-  const { bodyDiskOffload, bodyMax } = exchange.service.http;
+  const { bodyDiskOffload } = exchange.service.http;
+  const bodyMax = exchange.body?.limit ?? 0;
   // Fields are held in memory, so they share the limit on a body that is held there.
   const limit = Math.max(bodyDiskOffload || bodyMax, LEAST_TEXT_LIMIT);
   let total = 0;

@@ -1,4 +1,4 @@
-// Wraps an endpoint in its route's rate limit, hooks and authentication. None reads the body unless asked to.
+// Wraps an endpoint in its route's limits, hooks and authentication. None reads the body unless asked to.
 import type { Route, Settings } from "../../../../settings/model.ts";
 import { lookUp } from "../../../../settings/names.ts";
 import { currentRequest } from "../../core/current-request.ts";
@@ -7,10 +7,10 @@ import { type Check, passes } from "../../endpoints/handler/check.ts";
 import { HandlerRequest, requestOf } from "../../request/handler-request.ts";
 import { failWith, logFailure } from "../../request/response/failure.ts";
 import type { Application, Callable } from "../../runtime/application/application.ts";
+import { restricted } from "./access.ts";
 import { createAuthentication } from "./authentication.ts";
-import { RateLimiter } from "./rate-limit.ts";
 
-/** In order: the route's rate limit, on_headers, authentication. A route that has none gets its endpoint back. */
+/** In order: what `restricted` checks, on_headers, authentication. A route that has none gets its endpoint back. */
 export function guard(endpoint: Endpoint, route: Route, settings: Settings, application: Application): Endpoint {
   const checks: Check[] = [];
   if (route.onHeaders) {
@@ -24,7 +24,7 @@ export function guard(endpoint: Endpoint, route: Route, settings: Settings, appl
   let guarded = checks.length > 0 ? checked(endpoint, checks) : endpoint;
   if (route.onFree) guarded = freed(guarded, application.callable(route.onFree));
   if (guarded !== endpoint) guarded = followed(guarded);
-  return route.rateLimit ? limited(guarded, RateLimiter.of(route.rateLimit)) : guarded;
+  return restricted(guarded, route, settings);
 }
 
 /** Keeps the request current across the awaits of an endpoint that runs application code. */
@@ -54,11 +54,5 @@ function freed(endpoint: Endpoint, hook: Callable): Endpoint {
       Promise.try(hook.call, request).catch((error) => logFailure(exchange, error, `on_free ${hook.name}`));
     });
     endpoint(exchange);
-  };
-}
-
-function limited(endpoint: Endpoint, limiter: RateLimiter): Endpoint {
-  return (exchange) => {
-    if (!limiter.refuses(exchange)) endpoint(exchange);
   };
 }

@@ -52,8 +52,8 @@ export interface Protocol {
 /** One client's connection, in the native pump. */
 export class Connection implements ClientConnection {
   readonly id: number;
-  /** Undefined on a Unix socket. */
-  readonly remote: SocketAddress | undefined;
+  /** Undefined on a Unix socket. A PROXY header replaces it. */
+  remote: SocketAddress | undefined;
   /** Set by the ProtocolFactory, before any event. */
   protocol!: Protocol;
   tls?: TlsState;
