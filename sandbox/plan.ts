@@ -23,6 +23,8 @@ export interface Plan {
     isLearning: boolean;
     /** Under `check`: the directories that the real sandbox would let it write in. */
     pretendsToWrite?: string[];
+    /** An app's files of variables by their real paths, each with the version that it was given. */
+    environmentFiles?: Map<string, string>;
   };
   /** Layers that the host cannot give. */
   missing: string[];

@@ -1,6 +1,7 @@
 // `redoubt serve` and `redoubt init` on small projects. test/applications has real ones.
 import assert from "node:assert/strict";
 import {
+  chmodSync,
   chownSync,
   existsSync,
   globSync,
@@ -9,6 +10,7 @@ import {
   realpathSync,
   renameSync,
   statSync,
+  symlinkSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, test } from "node:test";
@@ -76,6 +78,33 @@ describe("serve", { concurrency: 2 }, () => {
     assert.match(await inside(server, write, ".kit/page.js"), /^failed/);
     assert.equal(await server.stop(), 0);
     assert.equal(statSync(join(project, ".kit/cache/image")).uid, ordinaryUser.uid);
+  });
+
+  test("lets the app read a private .env, but no other private file, nor one in its place", needsRoot, async (t) => {
+    const project = makeShop({ ".env": "A=1", "other.env": "B=2" });
+    for (const name of [".env", "other.env"]) chmodSync(join(project, name), 0o600);
+    const server = await serve(t, project);
+    assert.equal(await inside(server, read, ".env"), "A=1");
+    assert.match(await inside(server, write, ".env"), /^failed/);
+    assert.equal(await inside(server, read, "other.env"), "failed: EACCES");
+    renameSync(join(project, "other.env"), join(project, ".env"));
+    assert.equal(await inside(server, read, ".env"), "failed: EACCES");
+  });
+
+  test("gives two ways for an app that writes beside its code", needsRoot, async (t) => {
+    const project = makeShop();
+    const query = (name) => new (require("node:sqlite").DatabaseSync)(name).exec("create table t (a)") ?? "made";
+    symlinkSync("data/linked.db", join(project, "linked.db"));
+    const server = await serve(t, project, ["--data", "data"]);
+    assert.equal(await inside(server, query, "linked.db"), "made");
+    assert.match(await inside(server, query, "app.db"), /^failed/);
+    const [, command] = await server.waitFor(
+      /add: --data \.; .* run: (chown \d+ \S+); that lets it rewrite its own code/,
+    );
+    await server.stop();
+
+    await succeed(command.split(" "));
+    assert.equal(await inside(await serve(t, project, ["--data", "."]), query, "app.db"), "made");
   });
 
   test("runs a member of a workspace, which cannot read its neighbour", async (t) => {

@@ -18,6 +18,7 @@ import { lookUp } from "../../../settings/names.ts";
 import { writablePathsOf } from "../../../settings/queries.ts";
 import { checkData } from "../data-directories.ts";
 import { readVariables } from "../environment-files.ts";
+import { environmentFileVersions } from "./environment-files.ts";
 
 /** What most programs fall back on, so an app that ignores the variable tends to agree with it. */
 const DEFAULT_PORT = "3000";
@@ -45,6 +46,7 @@ export function planApps(settings: Settings, configuration: readonly string[], h
       throw new SettingsError(app.at, `app ${quoted(app.name)}: ${messageOf(error)}`);
     }
     checkData(app.data, sandbox);
+    if (sandbox.application) sandbox.application.environmentFiles = environmentFileVersions(app);
     return { app, settings, sandbox, environment: environmentOf(app, sandbox) };
   });
 }

@@ -76,6 +76,10 @@ export class FileRemedies {
     // `data` makes a directory, or takes over one that is the application's own or empty.
     const isOurs = !existsSync(directory) || (directory !== top && isWithin(directory, top)) || isEmpty(directory);
     if (isOurs) return { what, line: `data ${this.#word(directory)}`, note: mount };
+    if (directory === top && this.#plan.application?.remedies === "flags") {
+      const risk = `that lets it rewrite its own code, which a link from ${basename(path)} into a data directory avoids`;
+      return { what, line: "data .", note: [this.#ownership(top, WRITE) ?? [], risk].flat().join("; ") };
+    }
     return { what, line: `unveil ${this.#word(directory)} rw`, note: mount ?? this.#ownership(directory, WRITE) };
   }
 

@@ -6,6 +6,7 @@ import { lazy } from "../../../base/lazy.ts";
 import { isWithin, realPathOf } from "../../../base/paths.ts";
 import { Broker, type BrokerHandler, type BrokerReply } from "../../../ipc/broker.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
+import { openEnvironmentFile } from "../apps/environment-files.ts";
 import type { Denials } from "./denials.ts";
 import { FileRemedies } from "./file-remedies.ts";
 import { FileStandIn } from "./file-stand-in.ts";
@@ -49,6 +50,9 @@ export function answerFileReports(fd: number, plan: Plan, denials: Denials): Bro
   return new Broker(fd, {
     O: on(({ error, flags, mode, path }) => {
       const real = realPathOf(placed(path));
+      const isOwn = !(flags & OPENS_TO_WRITE) && remedies().isGranted(real) && !remedies().isHidden(real);
+      const variables = isOwn ? openEnvironmentFile(plan, real) : undefined;
+      if (variables !== undefined) return { result: 0, socket: variables };
       const isMade = isLearning && standIn().hasMade(real);
       if (flags & OPENS_TO_WRITE) write(real, error);
       else denials.file(isMade || isLent(real) ? undefined : remedies().forReading(real));
