@@ -97,7 +97,7 @@ export class Gateway {
   }
 
   async #connectToHost(socket: number, address: string, port: number, report: Report): Promise<BrokerReply> {
-    const names = await this.#namesOf(address, port);
+    const names = await this.#namesOf(address);
     if (!this.#peers.allows(address, port, names)) {
       if (port === DNS_PORT) return this.#serveNames(report);
       if (!this.#excuses({ host: names[0] ?? address, port }, report)) return { result: -EACCES };
@@ -106,11 +106,11 @@ export class Gateway {
     return serve ? answerHere(serve) : { result: connectSocket(socket, address, port) };
   }
 
-  async #namesOf(address: string, port: number): Promise<string[]> {
-    for (const name of this.#names.takeExpired(address)) {
-      const listing = this.#peers.listing(name, port);
-      if (listing) await this.#names.lookUp(name, 0, listing === "exact").catch(() => {});
-    }
+  async #namesOf(address: string): Promise<string[]> {
+    await this.#names.renew(address, (name) => {
+      const listing = this.#peers.listing(name);
+      return listing && this.#names.lookUp(name, 0, listing === "exact");
+    });
     const local = this.#peers.names.filter((name) => this.#names.isLocallyAt(name, address));
     return [...new Set([...this.#names.of(address), ...local])];
   }

@@ -50,14 +50,15 @@ export class Names {
   /** The names that have led to an address, the most recent first. */
   of(address: string): string[] {
     const names = [...(this.#seen.get(address) ?? [])];
-    return names.flatMap(([name, time]) => (Date.now() - time < LIFETIME ? name : [])).reverse();
+    return names.flatMap(([name, time]) => (isCurrent(time) ? name : [])).reverse();
   }
 
-  /** Forgets, and returns, the names that led to an address too long ago. */
-  takeExpired(address: string): string[] {
+  /** Gives the names that led to an address too long ago to `lookUp`, and forgets those that no longer lead there. */
+  async renew(address: string, lookUp: (name: string) => Promise<unknown> | undefined): Promise<void> {
     const names = this.#seen.get(address) ?? new Map<string, number>();
-    const current = this.of(address);
-    return [...names.keys()].filter((name) => !current.includes(name) && names.delete(name));
+    const expired = (): string[] => [...names].flatMap(([name, time]) => (isCurrent(time) ? [] : name));
+    await Promise.allSettled(expired().map(lookUp));
+    for (const name of expired()) names.delete(name);
   }
 
   /** Whether the name has that address without any query. */
@@ -79,6 +80,10 @@ export class Names {
       throw error;
     }
   }
+}
+
+function isCurrent(time: number): boolean {
+  return Date.now() - time < LIFETIME;
 }
 
 function canonical(address: string): string {
