@@ -9,20 +9,24 @@ export const PROFILE_VARIABLE = "REDOUBT_PROFILE";
 
 type Inspector = typeof import("node:inspector");
 
-/** Does what the parent's variables ask, and removes them, so that the process's children do not. */
-export function startDebugging(): { saveProfile?(): void } {
+/**
+ * Does what the parent's variables ask, and removes them, so that the process's children do not. If they ask for anything,
+ * it returns a function that ends it, which is also called on exit.
+ */
+export function startDebugging(): (() => void) | undefined {
   const { [INSPECTOR_VARIABLE]: isInspected, [PROFILE_VARIABLE]: descriptor } = process.env;
-  if (!isInspected && !descriptor) return {};
+  if (!isInspected && !descriptor) return undefined;
   delete process.env[INSPECTOR_VARIABLE];
   delete process.env[PROFILE_VARIABLE];
   const inspector: Inspector = createRequire(process.execPath)("node:inspector");
   const saveProfile = descriptor ? startProfile(inspector, Number(descriptor)) : undefined;
-  process.on("exit", () => {
+  const finish = (): void => {
     saveProfile?.();
     // Node would wait for the debugger to leave, and that would hold up a reload.
     if (isInspected) inspector.close();
-  });
-  return { saveProfile };
+  };
+  process.on("exit", finish);
+  return finish;
 }
 
 /** Returns a function that ends the profile and writes it. A session answers at once in its own thread. */

@@ -146,6 +146,7 @@ test("an app that is compiled starts under both options, and gives the debugger 
   const { sourceMapURL } = app.messages.find(({ params }) => params?.url?.endsWith("/main.ts")).params;
   assert.deepEqual((await (await fetch(sourceMapURL)).json()).sources, [`file://${server.path("shop/main.ts")}`]);
   await server.stop();
+  assert.doesNotMatch(server.transcript, /being killed|Waiting for the debugger/);
   assert.deepEqual(
     readdirSync(server.directory)
       .filter((name) => name.endsWith(".cpuprofile"))
