@@ -1,10 +1,11 @@
 // `dev` with apps, its error page, and `env_file` for loaded modules.
 import assert from "node:assert/strict";
-import { symlinkSync } from "node:fs";
+import { globSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
 import { request } from "../support/client.ts";
+import { startFront, startMinion } from "../support/cluster.ts";
 import { launch } from "../support/programs.ts";
 import { makeDirectory, redoubt, runCommand, site, startServer, writeFiles } from "../support/server.ts";
 
@@ -130,6 +131,17 @@ test("env_file sets variables ahead of loaded modules and tasks, and a reload re
   server.write({ "more.env": "B=changed" });
   await server.reload();
   assert.equal((await server.request("/seen")).json()[1], "changed");
+});
+
+test("a minion's workers get the front's variables, beneath the minion's own, and not its files", async (t) => {
+  const front = await startFront(t, reading);
+  const minion = await startMinion(t, front, { env: { GIVEN: "minion" } });
+  assert.deepEqual((await front.request("/seen")).json(), ["hunter2", "last", "minion", "hunter2", 9]);
+  const bundled = globSync(".minion/**/{app.ts,more.env}", { cwd: minion.directory });
+  assert.deepEqual(
+    bundled.map((path) => path.split("/").at(-1)),
+    ["app.ts"],
+  );
 });
 
 test("an app can see nothing of the workers' env_file, and a mistake in its own has a line", async (t) => {

@@ -127,8 +127,8 @@ function withoutApplication(settings: Settings): Settings {
       "a front runs no application code and forwards only HTTP, so bind takes no handler",
     );
   }
-  const { modules, pgsql, outbound, sandbox } = defaultSettings(settings.directory);
+  const { modules, variables, pgsql, outbound, sandbox } = defaultSettings(settings.directory);
   const rules = settings.sandbox.rules.filter(({ errno }) => errno !== undefined);
   outbound.isStrict = settings.outbound.isStrict;
-  return { ...settings, modules, pgsql, outbound, sandbox: { ...sandbox, rules } };
+  return { ...settings, modules, variables, pgsql, outbound, sandbox: { ...sandbox, rules } };
 }

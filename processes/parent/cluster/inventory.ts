@@ -103,8 +103,8 @@ function keptBack(settings: Settings, configuration: readonly string[]): Reader[
     settings.basicAuths.map(({ path }) => path),
     sandbox.unveiled.filter(({ access }) => access === "rw").map(({ path }) => path),
     apps.flatMap(writablePathsOf),
-    // These hold apps' variables, and every file of a bundle can be read by every user.
-    apps.flatMap(({ environmentFiles }) => environmentFiles.map(({ path }) => path)),
+    // These hold variables, and every file of a bundle can be read by every user.
+    [settings, ...apps].flatMap(({ environmentFiles }) => environmentFiles.map(({ path }) => path)),
     apps.length > 0 ? configuration.filter((file) => !modules.some(({ path }) => path === file)) : [],
   ]
     .flat()

@@ -91,6 +91,7 @@ const sharedSettings = v.object({
   modules: v.array(
     v.object({ ...located.entries, onload: v.optional(exportName), configures: v.optional(v.boolean()) }),
   ),
+  variables: v.record(text, text),
   workers: v.object({
     deathPolicy: v.picklist(["restart", "terminate"]),
     descriptorLimit: v.optional(count),
