@@ -2,7 +2,12 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { parse as dotenv } from "dotenv";
 import fc from "fast-check";
+import { Archive } from "../../cli/build/archive.ts";
+import { addProject } from "../../cli/build/contents.ts";
+import { Layout } from "../../cli/build/embedded.ts";
 import { parseEnvFile } from "../../settings/env-file.ts";
+import { readSettings } from "../../settings/load.ts";
+import { makeDirectory, site } from "../support/server.ts";
 
 const parse = (content) => parseEnvFile(Buffer.from(content), ".env");
 
@@ -76,4 +81,19 @@ test("what cannot be read is named by file and line, and not repeated", () => {
       (error) => message.test(error.message) && !error.message.includes("hunter2"),
     );
   }
+});
+
+test("build leaves the file out", () => {
+  const directory = makeDirectory({
+    "redoubt.conf": site({ global: "env_file live.env" }),
+    "app.ts": "",
+    "live.env": "",
+    "other.env": "",
+  });
+  const archive = new Archive();
+  addProject(archive, readSettings({ file: "redoubt.conf", directory, environment: {} }), []);
+  assert.deepEqual(
+    ["live.env", "other.env"].map((name) => archive.has(`${Layout.project}/${name}`)),
+    [false, true],
+  );
 });
