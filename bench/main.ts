@@ -8,6 +8,7 @@ import { parseArgs } from "node:util";
 import { type Bar, chart } from "./chart.ts";
 import { measureFootprint, measureIdleApp } from "./footprint.ts";
 import type { Sample } from "./measure.ts";
+import { measureOutbound, OUTBOUND_HEADING } from "./outbound.ts";
 import { median, printHeading, printRow, ratiosOf, runRounds, spread } from "./rounds.ts";
 import { type Scenario, scenarios, type Target } from "./scenarios.ts";
 import { keyOf, LISTENERS, type Ports, type ServerName, servers } from "./servers.ts";
@@ -123,6 +124,11 @@ try {
     await using testbed = new Testbed();
     printHeading(["Idle Express application", "Anonymous memory"]);
     (await measureIdleApp(testbed)).forEach(printRow);
+  }
+  if (wanted.test("Outbound connections")) {
+    await using testbed = new Testbed();
+    printHeading(OUTBOUND_HEADING);
+    (await measureOutbound(testbed, Number(options.rounds), Number(options.seconds))).forEach(printRow);
   }
 
   await using testbed = new Testbed();

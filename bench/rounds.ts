@@ -2,12 +2,12 @@
 import type { Sample } from "./measure.ts";
 
 /** Each target's samples. The order reverses every round, and a first round only warms up. */
-export async function runRounds<Target>(
+export async function runRounds<Target, Result = Sample>(
   targets: readonly Target[],
   rounds: number,
-  run: (target: Target, isWarmUp: boolean) => Promise<Sample>,
-): Promise<Sample[][]> {
-  const samples = new Map(targets.map((target) => [target, [] as Sample[]]));
+  run: (target: Target, isWarmUp: boolean) => Promise<Result>,
+): Promise<Result[][]> {
+  const samples = new Map(targets.map((target) => [target, [] as Result[]]));
   for (let round = 0; round <= rounds; round++) {
     for (const target of round % 2 === 0 ? targets : targets.toReversed()) {
       const sample = await run(target, round === 0);

@@ -1,4 +1,6 @@
 import assert from "node:assert/strict";
+import { spawn } from "node:child_process";
+import { once } from "node:events";
 import { chmodSync, chownSync, existsSync, readFileSync, readlinkSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
@@ -58,6 +60,31 @@ describe("the image", needsDocker, () => {
     const names = [...tools, "pino", "*.cc"].flatMap((name) => ["-o", "-name", name]).slice(1);
     const { stdout } = await container.exec("find", "/usr/bin", "/usr/local", "/opt", ...names);
     assert.equal(stdout, "/opt/redoubt/node_modules/pino\n");
+  });
+
+  test("holds an app and strict workers to their peers, with no further capability", async (t) => {
+    const serve = `require("node:http").createServer((_req, res) => res.end("peer")).listen(8080, () => console.log())`;
+    const [program, ...args] = [...docker.inside, process.execPath, "-e", serve];
+    const peer = spawn(program, args);
+    t.after(() => peer.kill());
+    await once(peer.stdout, "data");
+
+    const tryBoth = `const get = (host) => fetch("http://" + host + ":8080").then((r) => r.text(), (e) => e.cause.code);
+      const tryBoth = async () => (await get("unlisted.test")) + " " + (await get("127.0.0.1")) + " " + (await get("peer.test"));`;
+    const line = "outbound peer.test 8080";
+    const global = `workers 1\noutbound_strict yes\n${line}\napp shop {\ndirectory app\nrun shop.cjs\n${line}\n}`;
+    const container = await docker.start(t, {
+      files: {
+        "conf/redoubt.conf": config({ global, lines: "proxy /shop/ app:shop" }),
+        "app/app.ts": `${tryBoth} export const one = tryBoth;`,
+        "app/shop.cjs": `${tryBoth} require("node:http").createServer(async (_req, res) => res.end(await tryBoth())).listen(3000);`,
+      },
+      HostConfig: { ExtraHosts: ["peer.test", "unlisted.test"].map((name) => `${name}:${docker.gateway}`) },
+    });
+    for (const path of ["/", "/shop/"])
+      assert.equal(await get(container, path), "ENOTFOUND EACCES peer", container.transcript);
+    const capabilities = container.children("egress").map((pid) => Number(statusOf(pid).CapEff));
+    assert.deepEqual(capabilities, [0, 0]);
   });
 
   test("is built without the keys and drop-ins that lie in the project", async () => {
