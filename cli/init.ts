@@ -33,7 +33,10 @@ export default function init(args: string[]): number {
   const site = describeSite(flags, "init", { given: givenVariables(flags) });
   requireOwnDirectory(site.entry.directory);
   requireConfigurationSafe(site, project);
-  const lines = siteLines(site, { ...flags, acmeCa: flags.acmeCa && ACME_CA_FILE }, project);
+  const lines = [
+    ...siteLines(site, { ...flags, acmeCa: flags.acmeCa && ACME_CA_FILE }, project),
+    { words: ["outbound_strict", "yes"], comment: "code that you load later is held to its hosts, as the app is" },
+  ];
   loadSettings({ file: ".", directory: project, environment: {}, declare: () => declarationsOf(lines, "init") });
 
   const changes: Changes = {

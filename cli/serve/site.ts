@@ -95,6 +95,7 @@ export function siteLines(site: Site, flags: SiteFlags, project: string): Line[]
       ...(hasServer ? [{ words: ["attach", "https"] }] : []),
       ...(isPublic ? [{ at: "--domain", words: ["acme", "yes"] }] : []),
       { words: ["accesslog", "-"] },
+      { words: ["compress", "yes"] },
       { words: ["proxy", "/", `app:${site.name}`] },
     ],
   };

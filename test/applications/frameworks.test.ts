@@ -74,7 +74,7 @@ describe("a built application runs unedited", { ...needsRoot, concurrency: 2 }, 
   });
 
   test("SvelteKit", async (t) => {
-    const server = await serve(t, await makeProject("sveltekit"));
+    const server = await serve(t, await makeProject("sveltekit"), ["build/index.js"]);
     const submit = (origin) =>
       server.request("/", {
         method: "POST",

@@ -57,6 +57,14 @@ describe("serve", { concurrency: 2 }, () => {
     assert.deepEqual(server.output().match(/hook ran in [\w: /]*/g), ["hook ran in redoubt: app shop"]);
     assert.equal(await curl("--insecure", "--output", "/dev/null", "--write-out", "%{http_version}", server.url), "2");
 
+    const long = { code: String(() => "tea ".repeat(1000)), args: [] };
+    const options = { method: "POST", headers: { "accept-encoding": "gzip" }, body: JSON.stringify(long) };
+    await inside(
+      server,
+      () => void server.prependListener("request", (_, res) => res.setHeader("content-type", "application/json")),
+    );
+    assert.equal((await server.request("/", options)).headers["content-encoding"], "gzip");
+
     const [key] = globSync("redoubt/serve/*/**/key.pem", { cwd: state });
     assert.equal(await inside(server, read, join(state, key)), "failed: EACCES");
     assert.match(await inside(server, () => require("node:fs").mkdirSync("uploads")), /^failed/);
