@@ -30,6 +30,8 @@ type GlobalDirective =
   | "seccomp_tracing"
   | `tls_${"version" | "cipher" | "handshake_timeout" | "ticket_rotation"}`
   | `acme_${"provider" | "email" | "ca" | "challenge" | "profile" | "key_type" | "external_account"}`
+  | `acme_dns_${"server" | "key" | "alias" | "check" | "timeout"}`
+  | "watch_certificates"
   | `http_${"header_max" | "header_timeout" | "body_max" | "body_timeout" | "body_disk_offload" | "body_disk_path"}`
   | `http_${"keepalive_time" | "send_timeout" | "hsts_enable" | "request_limit" | "server_version" | "pretty_error"}`
   | `http_${"body_idle_timeout" | "body_min_rate" | "hsts_subdomains" | "media_type"}`
@@ -95,6 +97,7 @@ type DomainDirective =
   | "certfile"
   | "certkey"
   | "acme"
+  | "acme_dns_alias"
   | "client_verify"
   | "client_verify_depth"
   | "rate_limit"

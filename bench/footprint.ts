@@ -2,9 +2,11 @@
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect, createSecureContext, type TLSSocket } from "node:tls";
 import { childrenOf } from "../cli/audit/proc.ts";
+import { pairWriter } from "./domains.ts";
 import { expressBlock, redoubtBefore } from "./proxies.ts";
 import { spread } from "./rounds.ts";
 import { route } from "./servers.ts";
@@ -14,6 +16,7 @@ const IDLE_CONNECTIONS = 10_000;
 const AT_ONCE = 100;
 /** V8 gives memory back some seconds after a process goes idle. */
 const SETTLING_TIME = 15_000;
+const RELOAD_TIMEOUT = 120_000;
 
 const secureContext = createSecureContext();
 
@@ -32,25 +35,38 @@ async function greet(port: number): Promise<TLSSocket> {
   return socket;
 }
 
-/** With two workers. Resolves once a request has been answered. */
-async function start(
-  testbed: Testbed,
-  domains: number,
-): Promise<{ server: ChildProcess; port: number; seconds: number }> {
-  const port = await freePort();
+/** Writes a configuration with two workers, in which the last domain is localhost. */
+function configure(testbed: Testbed, domains: number, port: number): void {
+  const writePair = pairWriter(testbed);
   const names = Array.from({ length: domains }, (_, index) =>
     index === domains - 1 ? "localhost" : `site${index}.test`,
   );
-  const blocks = names.map(
-    (name) => `domain ${name} {\nattach main\ncertfile keys/p256.crt\ncertkey keys/p256.key\n${route("/hello")}\n}`,
-  );
+  const blocks = names.map((name) => `domain ${name} {\nattach main\n${writePair(name)}\n${route("/hello")}\n}`);
   const global = `workers 2\nhttp_keepalive_time 10m\nload "${app("redoubt")}"\nserver main {\nbind 127.0.0.1 ${port}\n}`;
-  testbed.write("footprint.conf", [global, ...blocks].join("\n"));
+  testbed.write("footprint.conf", ["logfile footprint.log", global, ...blocks].join("\n"));
+}
+
+/** Resolves once a request has been answered. */
+async function start(testbed: Testbed, port: number): Promise<{ server: ChildProcess; seconds: number }> {
+  testbed.write("footprint.log", "");
   const began = performance.now();
-  const server = testbed.launch([REDOUBT, "run", "-q", "-c", "footprint.conf"], `${SERVER_CPU},${CLIENT_CPU}`);
+  const server = testbed.launch([REDOUBT, "run", "-c", "footprint.conf"], `${SERVER_CPU},${CLIENT_CPU}`);
   await untilListening(port);
   (await greet(port)).destroy();
-  return { server, port, seconds: (performance.now() - began) / 1000 };
+  return { server, seconds: (performance.now() - began) / 1000 };
+}
+
+/** The seconds from the signal until the new workers serve, with one domain's pair replaced. */
+async function reload(testbed: Testbed, server: ChildProcess): Promise<number> {
+  pairWriter(testbed)("localhost");
+  const began = performance.now();
+  server.kill("SIGHUP");
+  while (performance.now() - began < RELOAD_TIMEOUT) {
+    await sleep(5);
+    const log = readFileSync(join(testbed.directory, "footprint.log"), "utf8");
+    if (log.includes('"reloaded"')) return (performance.now() - began) / 1000;
+  }
+  throw new Error("the reload failed");
 }
 
 /** In KiB, over all of the server's processes. */
@@ -62,20 +78,24 @@ async function settledPss({ pid = 0 }: ChildProcess, field: "Pss" | "Pss_Anon" =
 
 export async function measureFootprint(testbed: Testbed, rounds: number): Promise<string[][]> {
   const rows: string[][] = [];
-  for (const domains of [1, 1000]) {
-    const times: number[] = [];
+  const port = await freePort();
+  const inSeconds = (times: number[]): string => `${spread(times, (time) => time.toFixed(2))} s`;
+  for (const domains of [1, 1000, 10_000]) {
+    configure(testbed, domains, port);
+    const [starts, reloads]: [number[], number[]] = [[], []];
     for (let round = 0; round < rounds; round++) {
-      const { server, seconds } = await start(testbed, domains);
-      times.push(seconds);
+      const { server, seconds } = await start(testbed, port);
+      starts.push(seconds);
+      reloads.push(await reload(testbed, server));
       await stop(server);
     }
-    rows.push([
-      `Start to first response, ${domains === 1 ? "1 domain" : "1,000 domains"}`,
-      `${spread(times, (time) => time.toFixed(2))} s`,
-    ]);
+    const count = domains === 1 ? "1 domain" : `${domains.toLocaleString("en")} domains`;
+    rows.push([`Start to first response, ${count}`, inSeconds(starts)]);
+    rows.push([`Reload with one new certificate, ${count}`, inSeconds(reloads)]);
   }
 
-  const { server, port } = await start(testbed, 1);
+  configure(testbed, 1, port);
+  const { server } = await start(testbed, port);
   const idle = await settledPss(server);
   const sockets: TLSSocket[] = [];
   while (sockets.length < IDLE_CONNECTIONS)

@@ -5,15 +5,14 @@ import type { ForwardedSignal } from "../base/signals.ts";
 import type { Attempt } from "../sandbox/attempts.ts";
 import type { Jail } from "../sandbox/enter.ts";
 import type { ResolverFiles } from "../sandbox/resolver.ts";
-import type { AcmeSettings, Settings } from "../settings/model.ts";
+import type { Settings } from "../settings/model.ts";
+import { acmeMessages } from "./acme-messages.ts";
 import { clusterMessages } from "./cluster/messages.ts";
 import { egressMessages } from "./egress.ts";
-import { count, fromParent, logLine, nothing } from "./shapes.ts";
+import { certificate, count, fromParent, logLine, nothing } from "./shapes.ts";
 
 const base64 = v.string();
 
-/** A certificate chain, and the name under which keymgr holds its key. */
-const certificate = v.object({ chain: v.string(), key: v.string() });
 export type Certificate = v.InferOutput<typeof certificate>;
 
 /** All that a worker needs to handshake for a domain. */
@@ -32,37 +31,6 @@ export interface Assignment {
   /** Those of the application, and those of the server's own libraries. */
   codeDirectories: { application: string[]; libraries: string[] };
 }
-
-/** What certificates are ordered for, and how. */
-export interface AcmeConfig {
-  names: string[];
-  settings: AcmeSettings;
-  /** The certificates in `acme_ca`. */
-  trusted?: string[];
-}
-
-/** What workers show the CA for one name: a certificate for tls-alpn-01, or a response for http-01. */
-const proof = v.union([certificate, v.object({ token: v.string(), keyAuthorization: v.string() })]);
-export type Proof = v.InferOutput<typeof proof>;
-
-/** Where the ordering of one name's certificate stands. Keymgr stores it as it is, so this is a file format too. */
-export const renewalState = v.object({
-  version: v.literal(1),
-  /** The provider that the stored certificate came from. */
-  issuer: v.optional(v.string()),
-  /** A digest of the settings and the certificate. The fields below hold only while it is unchanged. */
-  basis: v.string(),
-  /** The URL of an unfinished order. */
-  order: v.optional(v.string()),
-  /** In a row. */
-  failures: count,
-  lastFailure: v.optional(v.string()),
-  /** Nothing is ordered before this time. */
-  notBefore: v.optional(v.pipe(v.string(), v.isoTimestamp())),
-});
-export type RenewalState = v.InferOutput<typeof renewalState>;
-
-const named = v.object({ name: v.string() });
 
 const declaration = v.object({ at: v.string(), name: v.string(), words: v.array(v.string()), opensBlock: v.boolean() });
 
@@ -139,9 +107,6 @@ export const messages = {
   // The parent to an audit's probe.
   probe: { body: fromParent<{ attempts: Attempt[] }>(), answer: v.array(v.string()), descriptors: 1 },
 
-  // Acme to the parent.
-  renewalState: { body: v.object({ name: v.string(), state: v.pipe(v.string(), v.maxLength(4096)) }) },
-
   // The parent to keymgr.
   workerLink: { body: fromParent<{ link: number }>(), descriptors: 1 },
   /** With the certificate file and the key file; the names are for messages. */
@@ -150,20 +115,7 @@ export const messages = {
   retainKeys: { body: fromParent<{ keys: string[] }>() },
   rotateTickets: { body: fromParent<{ interval: number }>() },
 
-  acmeLink: { body: fromParent<{ link: number }>(), descriptors: 1 },
-  /** Answered with nothing if the name has no certificate yet. */
-  loadManaged: { body: named, answer: v.optional(certificate) },
-  /** With the file that holds the secret; its name is for messages. */
-  loadExternalAccount: { body: fromParent<{ keyId: string; file: string }>(), answer: nothing, descriptors: 1 },
-
-  // The parent to keymgr and to the acme process, which also gets a keymgrLink.
-  acmeConfig: { body: fromParent<AcmeConfig>() },
-
-  // Keymgr to the parent, which relays it to the workers. Without a proof, the challenge is over.
-  challenge: { body: v.object({ name: v.string(), proof: v.optional(proof) }), answer: nothing },
-
   // Keymgr to the parent.
-  issued: { body: named },
   misbehaved: { body: v.object({ link: count, violation: v.string() }) },
 
   // A worker to keymgr.
@@ -172,33 +124,11 @@ export const messages = {
     answer: base64,
   },
 
-  // The acme process to keymgr.
-  readRenewal: { body: named, answer: v.object({ chain: v.optional(v.string()), state: v.optional(renewalState) }) },
-  saveRenewal: { body: v.object({ name: v.string(), state: renewalState }), answer: nothing },
-  /** Stores the keys that an order needs. Answered with the certificate request, in base64url. */
-  prepareOrder: { body: named, answer: v.string() },
-  /** Without an account's URL, the request carries the account's key. Answered with the JWS. */
-  signRequest: {
-    body: v.object({
-      url: v.string(),
-      nonce: v.string(),
-      account: v.optional(v.string()),
-      payload: v.optional(v.unknown()),
-    }),
-    answer: v.object({ protected: v.string(), payload: v.string(), signature: v.string() }),
-  },
-  /** Answered once the workers can show the proof. Without a token, they stop showing it. */
-  proveControl: { body: v.object({ name: v.string(), token: v.optional(v.string()) }), answer: nothing },
-  /** Answered with a refusal if the chain is unfit. Fails if it is fit but cannot be stored. */
-  storeChain: {
-    body: v.object({ name: v.string(), chain: v.string() }),
-    answer: v.object({ refusal: v.optional(v.string()) }),
-  },
-
   // Keymgr to a worker.
   ticketKeys: { body: base64 },
 
   ...egressMessages,
+  ...acmeMessages,
   ...clusterMessages,
 } satisfies Record<string, Definition>;
 

@@ -16,3 +16,6 @@ export const logLine = v.object({
   message: v.string(),
   fields: v.record(v.string(), v.unknown()),
 });
+
+/** A certificate chain, and the name under which keymgr holds its key. */
+export const certificate = v.object({ chain: v.string(), key: v.string() });

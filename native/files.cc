@@ -1,6 +1,7 @@
 // Memory, descriptors, and opening a file with no way out of its directory.
 #include <fcntl.h>
 #include <malloc.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -137,6 +138,10 @@ Napi::Value openBeneath(Arguments args) {
   return resultOrErrno(args, fd);
 }
 
+Napi::Value tryLock(Arguments args) {
+  return Napi::Boolean::New(args.Env(), flock(intAt(args, 0), LOCK_EX | LOCK_NB) == 0);
+}
+
 }  // namespace
 
 void exportFiles(Napi::Object exports) {
@@ -147,6 +152,7 @@ void exportFiles(Napi::Object exports) {
   define<duplicate>(exports, "duplicate");
   define<setBlocking>(exports, "setBlocking");
   define<openBeneath>(exports, "openBeneath");
+  define<tryLock>(exports, "tryLock");
 }
 
 }  // namespace redoubt

@@ -55,6 +55,8 @@ interface Files {
   setBlocking(fd: number, isBlocking: boolean): boolean;
   /** A read-only descriptor, or minus errno: EXDEV if the path or a link leads out of the directory. */
   openBeneath(directory: number, path: string): number;
+  /** An exclusive flock, until the descriptor is closed. False if another has it, or the file system has none. */
+  tryLock(fd: number): boolean;
 }
 
 export interface FilteredCall {

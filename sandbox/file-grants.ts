@@ -2,7 +2,7 @@
 // beneath it is granted entry by entry.
 import { lstatSync, readdirSync, readFileSync, type Stats, statSync } from "node:fs";
 import { join } from "node:path";
-import { isWithin, realPathOf } from "../base/paths.ts";
+import { isWithinAny, realPathOf } from "../base/paths.ts";
 import { built, installationRoot } from "../native/installation.ts";
 import { libraryDirectoriesOf } from "./code-directories.ts";
 import type { PathGrant, Policy } from "./policy.ts";
@@ -58,10 +58,13 @@ export class FileGrants {
   readonly entries: FileGrant[] = [];
   /** Directories to be written in that had to be split, so that nothing new can be made directly in them. */
   readonly splitWritable: string[] = [];
-  readonly #secrets: Secrets;
+  readonly secrets: Secrets;
+  readonly #readableDirectories = new Set<string>();
+  /** By device and inode, because a rule for a file follows it to another name. */
+  readonly #readableFiles = new Set<string>();
 
   constructor(policy: Policy) {
-    this.#secrets = new Secrets(policy.secrets, policy.hidden);
+    this.secrets = new Secrets(policy.secrets, policy.hidden);
     for (const { path, access } of grantsOf(policy)) {
       const real = realPathOf(path);
       this.#add(real, access, real);
@@ -73,25 +76,29 @@ export class FileGrants {
   exposes(path: string): boolean {
     const real = realPathOf(path);
     const file = attempt(() => statSync(real));
-    return this.entries.some(({ path: granted, access, stats }) =>
-      stats.isDirectory()
-        ? access !== "list" && isWithin(real, granted)
-        : stats.ino === file?.ino && stats.dev === file.dev,
+    return (
+      isWithinAny(real, this.#readableDirectories) || (file !== undefined && this.#readableFiles.has(inodeOf(file)))
     );
   }
 
   #add(path: string, access: PathGrant["access"], granted: string): void {
     const stats = attempt(() => lstatSync(path));
     // What a link leads to is granted, or not, under its own name.
-    if (!stats || stats.isSymbolicLink() || this.#secrets.hides(path, granted)) return;
-    if (!stats.isDirectory() || !this.#secrets.liesBeneath(path)) {
+    if (!stats || stats.isSymbolicLink() || this.secrets.hides(path, granted)) return;
+    if (!stats.isDirectory() || !this.secrets.liesBeneath(path)) {
       this.entries.push({ path, access, stats });
+      if (stats.isDirectory()) this.#readableDirectories.add(path);
+      else this.#readableFiles.add(inodeOf(stats));
       return;
     }
     this.entries.push({ path, access: "list", stats });
     if (access === "rw") this.splitWritable.push(path);
     for (const name of attempt(() => readdirSync(path)) ?? []) this.#add(join(path, name), access, granted);
   }
+}
+
+function inodeOf({ dev, ino }: Stats): string {
+  return `${dev} ${ino}`;
 }
 
 /** What cannot be looked at is not granted. */

@@ -1,6 +1,6 @@
 import { globSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { isWithin, realPathOf } from "../base/paths.ts";
+import { isWithinAny, RealPaths } from "../base/paths.ts";
 import type { Settings } from "../settings/model.ts";
 import { keyStoreOf, StoreEntry } from "../settings/queries.ts";
 
@@ -12,10 +12,12 @@ const KEY_LIKE = /\.(pem|key|der|p12|pfx)\b/i;
  */
 export function secretsOf(settings: Settings): string[] {
   const files = settings.domains.flatMap(({ certFile, keyFile }) => [certFile, keyFile]);
+  const { externalAccount, dnsKey } = settings.acme;
+  const store = keyStoreOf(settings);
   return [
-    ...[...files, settings.acme.externalAccount?.secretFile].flatMap((file) => file?.path ?? []),
+    ...new Set([...files, externalAccount?.secretFile, dnsKey].flatMap((file) => file?.path ?? [])),
     ...[settings.cluster?.tokenFile ?? []].flat(),
-    ...Object.values(StoreEntry).map((entry) => join(keyStoreOf(settings), entry)),
+    ...Object.values(StoreEntry).map((entry) => join(store, entry)),
   ];
 }
 
@@ -36,34 +38,45 @@ export function keyFilesIn(secrets: readonly string[]): string[] {
  * so a secret's whole directory is hidden; if that directory was itself granted, whatever is named like a key.
  */
 export class Secrets {
-  readonly #paths: string[];
-  readonly #directories: Map<string, string[]>;
+  readonly #paths: Set<string>;
+  /** Those that hold a secret which is hidden with its neighbours. */
+  readonly #directories: Set<string>;
+  /** Each hidden path, and every directory above it. */
+  readonly #above = new Set<string>();
 
   /** `others` are hidden by themselves, without their neighbours. */
   constructor(paths: readonly string[], others: readonly string[] = []) {
-    // A secret that is a link is hidden both where it stands and where it leads.
-    const placesOf = (links: readonly string[]): string[] => [
-      ...new Set(links.flatMap((path) => [realPathOf(path), join(realPathOf(dirname(path)), basename(path))])),
-    ];
     const places = placesOf(paths);
-    this.#paths = [...places, ...placesOf(others)];
-    this.#directories = Map.groupBy(places, (path) => dirname(path));
+    this.#paths = new Set([...places, ...placesOf(others)]);
+    this.#directories = new Set(places.map((path) => dirname(path)));
+    for (const path of this.#paths) {
+      for (let step = path; !this.#above.has(step); step = dirname(step)) this.#above.add(step);
+    }
   }
 
   liesBeneath(directory: string): boolean {
-    return this.#paths.some((secret) => isWithin(secret, directory));
+    return this.#above.has(directory);
   }
 
   /** For a real path at or beneath `granted`. */
   hides(path: string, granted: string): boolean {
-    if (this.#paths.some((secret) => isWithin(path, secret))) return true;
+    if (isWithinAny(path, this.#paths)) return true;
     for (let step = path; step !== granted; step = dirname(step)) {
       if (this.#directories.has(step)) return true;
-      const neighbours = this.#directories.get(dirname(step));
-      if (neighbours && (KEY_LIKE.test(basename(step)) || neighbours.some((secret) => step.startsWith(`${secret}.`)))) {
-        return true;
-      }
+      if (this.#directories.has(dirname(step)) && (KEY_LIKE.test(basename(step)) || this.#isCopy(step))) return true;
     }
     return false;
   }
+
+  /** Whether it is named like a secret with a suffix: site.old beside site. */
+  #isCopy(path: string): boolean {
+    const name = path.lastIndexOf("/");
+    return path.matchAll(/\./g).some(({ index }) => index > name && this.#paths.has(path.slice(0, index)));
+  }
+}
+
+/** A secret that is a link is hidden both where it stands and where it leads. */
+function placesOf(paths: readonly string[]): string[] {
+  const realPaths = new RealPaths();
+  return [...new Set(paths)].flatMap((path) => [realPaths.of(path), realPaths.placeOf(path)]);
 }

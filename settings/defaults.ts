@@ -38,8 +38,19 @@ export function defaultSettings(directory: string): Settings {
     },
     privsep: { worker: privsep(), keymgr: privsep(), acme: privsep() },
     sandbox: { tracing: false, promises: [], unveiled: [], rules: [] },
-    tls: { version: "both", ciphers: CIPHERS, handshakeTimeout: 10 * SECOND, ticketRotation: 3600 * SECOND },
-    acme: { provider: "https://acme-v02.api.letsencrypt.org/directory", challenge: "tls-alpn-01", keyType: "p256" },
+    tls: {
+      version: "both",
+      ciphers: CIPHERS,
+      handshakeTimeout: 10 * SECOND,
+      ticketRotation: 3600 * SECOND,
+      watchesCertificates: false,
+    },
+    acme: {
+      provider: "https://acme-v02.api.letsencrypt.org/directory",
+      challenge: "tls-alpn-01",
+      keyType: "p256",
+      dnsTimeout: 120 * SECOND,
+    },
     http: {
       headerMax: 16 * 1024,
       headerTimeout: 10 * SECOND,

@@ -8,12 +8,16 @@ import { compileRegex, type Regex } from "./regex.ts";
 const AS_PREFIX = /^(?:\^([\w/-]*)|\/?)(?:(?:\.\*|\(\.\*\))\$?)?$/;
 /** The text that all of a regex's matches start with. */
 const LITERAL_START = /^\^([\w/-]*)(?![*?{])[^|]*$/;
+/** A glob that matches all names that end with some text. */
+const AS_SUFFIX = /^\*[^*?[\]]*$/;
 
 type Paths = Pick<Route, "match" | "path">;
 
 export function findHidden({ domains }: Settings): string[] {
-  return domains.flatMap((domain, index) => {
-    const hider = domains.slice(0, index).find((earlier) => coversDomain(earlier, domain));
+  const suffixes: Domain[] = [];
+  return domains.flatMap((domain) => {
+    const hider = suffixes.find((earlier) => coversDomain(earlier, domain));
+    if (AS_SUFFIX.test(domain.pattern)) suffixes.push(domain);
     return hider ? hiddenNotice(`domain ${quoted(domain.pattern)}`, domain, hider) : hiddenRoutes(domain);
   });
 }
@@ -23,7 +27,7 @@ function hiddenNotice(what: string, { at }: Located, hider: Located): string {
 }
 
 function coversDomain({ server, pattern }: Domain, later: Domain): boolean {
-  return server === later.server && /^\*[^*?[\]]*$/.test(pattern) && later.pattern.endsWith(pattern.slice(1));
+  return server === later.server && later.pattern.endsWith(pattern.slice(1));
 }
 
 function hiddenRoutes({ rules, routes }: Domain): string[] {

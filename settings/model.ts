@@ -132,6 +132,14 @@ export interface TlsSettings {
   ciphers: string;
   handshakeTimeout: number;
   ticketRotation: number;
+  watchesCertificates: boolean;
+}
+
+export type ChallengeType = "tls-alpn-01" | "http-01" | "dns-01";
+
+export interface NameServer {
+  host: string;
+  port: number;
 }
 
 export interface AcmeSettings {
@@ -139,10 +147,18 @@ export interface AcmeSettings {
   email?: string;
   ca?: LocatedPath;
   profile?: string;
-  challenge: "tls-alpn-01" | "http-01";
+  /** For all names but wildcards. */
+  challenge: ChallengeType;
   keyType: "p256" | "rsa";
   /** The secret is in a file that only keymgr reads. */
   externalAccount?: { keyId: string; secretFile: LocatedPath };
+  dnsServer?: NameServer;
+  /** Only keymgr reads it. */
+  dnsKey?: LocatedPath;
+  dnsAlias?: string;
+  /** Unset: the zone's own name servers. */
+  dnsChecks?: NameServer[];
+  dnsTimeout: number;
 }
 
 export interface HttpSettings {
@@ -302,6 +318,7 @@ export interface Domain extends Located, Limits {
   certFile?: LocatedPath;
   keyFile?: LocatedPath;
   acme: boolean;
+  acmeDnsAlias?: string;
   clientVerify?: { ca: LocatedPath; crl?: LocatedPath };
   clientVerifyDepth: number;
   /** A path, or STANDARD_OUTPUT. */

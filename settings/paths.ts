@@ -28,7 +28,7 @@ export function resolvePaths(settings: Settings): void {
   const place = (role: Role, file: LocatedPath | undefined): void => {
     if (file) file.path = underRoot(settings, role, file.path);
   };
-  place("keymgr", settings.acme.externalAccount?.secretFile);
+  for (const file of [settings.acme.externalAccount?.secretFile, settings.acme.dnsKey]) place("keymgr", file);
   for (const domain of settings.domains) {
     for (const file of [domain.certFile, domain.keyFile, domain.clientVerify?.crl]) place("keymgr", file);
     for (const file of [domain.clientVerify?.ca, ...(domain.errorPages ?? [])]) place("worker", file);

@@ -1,5 +1,6 @@
-import { X509Certificate } from "node:crypto";
+import type { X509Certificate } from "node:crypto";
 import { failure } from "../errors.ts";
+import { certificateFrom } from "./certificate-cache.ts";
 import { Tag } from "./der.ts";
 import { type Item, itemsIn, type Kind, textOf } from "./items.ts";
 
@@ -59,7 +60,7 @@ export class PkiFile {
   /** Takes an item of this file. */
   parseCertificate(item: Item): X509Certificate {
     try {
-      return new X509Certificate(item.der());
+      return certificateFrom(item.der());
     } catch (error) {
       throw failure(`${this.name} holds a damaged certificate`, error);
     }

@@ -1,6 +1,7 @@
 // The ways in which an order fails, and what an operator can do about each.
 import { codeOf, messageOf } from "../../base/errors.ts";
-import type { AcmeSettings } from "../../settings/model.ts";
+import type { AcmeConfig } from "../../ipc/acme-messages.ts";
+import { challengeOf, challengeRecordOf, updatedRecordOf } from "../../settings/acme-names.ts";
 import type { ProblemDocument } from "./resources.ts";
 
 const MAX_REASON = 2000;
@@ -65,11 +66,12 @@ export function endsOrder(error: unknown): boolean {
 }
 
 /** The reason, and what to do about it if the reason does not say. */
-export function explain(error: unknown, name: string, settings: AcmeSettings): string {
-  return [messageOf(error).slice(0, MAX_REASON), adviceOn(error, name, settings)].filter(Boolean).join("; ");
+export function explain(error: unknown, name: string, config: AcmeConfig): string {
+  return [messageOf(error).slice(0, MAX_REASON), adviceOn(error, name, config)].filter(Boolean).join("; ");
 }
 
-function adviceOn(error: unknown, name: string, { challenge }: AcmeSettings): string | undefined {
+function adviceOn(error: unknown, name: string, { settings, dnsAliases }: AcmeConfig): string | undefined {
+  const challenge = challengeOf(name, settings);
   if (error instanceof Unreachable) {
     return /CERT|SIGNATURE/.test(codeOf(error.cause) ?? "")
       ? "if the CA is a private one, name its root in acme_ca"
@@ -78,7 +80,7 @@ function adviceOn(error: unknown, name: string, { challenge }: AcmeSettings): st
   if (!(error instanceof Problem)) return undefined;
   switch (error.type) {
     case "dns":
-      return `check that ${name} has an A or AAAA record`;
+      return challenge === "dns-01" ? adviceOnDns(name, dnsAliases) : `check that ${name} has an A or AAAA record`;
     case "caa":
       return `change the CAA records of ${name} to allow this CA`;
     case "rateLimited":
@@ -103,7 +105,15 @@ function adviceOn(error: unknown, name: string, { challenge }: AcmeSettings): st
       ? "check acme_external_account; if the account was deactivated, remove account-key.pem and restart"
       : "check the acme_ settings against the CA's documentation";
   }
+  if (challenge === "dns-01") return adviceOnDns(name, dnsAliases);
   return challenge === "http-01"
     ? `check that port 80 of every address of ${name} leads to a server here that has "tls no"`
     : `check that port 443 of every address of ${name} leads here; behind a balancer that ends TLS, use "acme_challenge http-01"`;
+}
+
+function adviceOnDns(name: string, aliases: Record<string, string>): string {
+  const [record, updated] = [challengeRecordOf(name), updatedRecordOf(name, aliases)];
+  return record === updated
+    ? `check that the public name servers of ${record} get their zone from acme_dns_server`
+    : `check that ${record} is a CNAME to ${updated}`;
 }

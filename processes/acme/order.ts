@@ -1,7 +1,10 @@
 import type * as v from "valibot";
+import type { AcmeConfig } from "../../ipc/acme-messages.ts";
 import type { Channel } from "../../ipc/channel.ts";
-import type { AcmeConfig } from "../../ipc/messages.ts";
+import { challengeOf } from "../../settings/acme-names.ts";
+import type { ChallengeType } from "../../settings/model.ts";
 import type { Authority } from "./authority.ts";
+import { DnsChallenge } from "./dns-challenge.ts";
 import { endsOrder, isProblem, isRefusal, OrderFailed, OrderTimeout, Problem } from "./failures.ts";
 import { Polling } from "./polling.ts";
 import * as resources from "./resources.ts";
@@ -36,11 +39,15 @@ export class OrderAttempt {
   readonly #setup: OrderSetup;
   readonly #options: OrderOptions;
   readonly #polling: Polling;
+  readonly #type: ChallengeType;
+  readonly #dns?: DnsChallenge;
 
   constructor(setup: OrderSetup, options: OrderOptions) {
     this.#setup = setup;
     this.#options = options;
     this.#polling = new Polling(options.signal);
+    this.#type = challengeOf(setup.name, setup.acmeConfig.settings);
+    if (this.#type === "dns-01") this.#dns = new DnsChallenge(setup.name, setup.acmeConfig, setup.keymgr);
   }
 
   async run(): Promise<void> {
@@ -48,13 +55,16 @@ export class OrderAttempt {
       await this.#obtain();
     } catch (error) {
       // The CA may still validate an order that the next attempt resumes, so that one's proof stays.
-      if (this.#options.signal.aborted || endsOrder(error)) await this.#withdrawProof();
+      if (this.#options.signal.aborted || endsOrder(error)) await this.#setProof(undefined);
       throw error;
     }
   }
 
-  #withdrawProof(): Promise<void> {
-    return this.#setup.keymgr.ask("proveControl", { name: this.#setup.name });
+  /** Replaces the name's last proof, which may be that of an attempt that died. Without a token, it withdraws it. */
+  async #setProof(token: string | undefined): Promise<void> {
+    const { staleDnsToken } = await this.#setup.keymgr.ask("proveControl", { name: this.#setup.name, token });
+    if (staleDnsToken !== undefined) await this.#dns?.withdraw(staleDnsToken);
+    if (token !== undefined && this.#dns) await this.#polling.exempt(this.#dns.publish(token, this.#options.signal));
   }
 
   async #obtain(): Promise<void> {
@@ -66,7 +76,7 @@ export class OrderAttempt {
       for (const authorization of order.authorizations) await this.#authorize(authorization);
       order = await this.#poll(url, resources.order, "order", ["pending"]);
     }
-    await this.#withdrawProof();
+    await this.#setProof(undefined);
     if (order.status === "ready") {
       // The order is no longer ready if the answer to a first try was lost.
       await authority
@@ -102,8 +112,8 @@ export class OrderAttempt {
   }
 
   async #authorize(url: string): Promise<void> {
-    const { name, keymgr, authority, acmeConfig } = this.#setup;
-    const type = acmeConfig.settings.challenge;
+    const { authority } = this.#setup;
+    const type = this.#type;
     let { status, challenges } = await this.#poll(url, resources.authorization, "authorization", []);
     if (status === "pending") {
       const challenge = challenges.find((offered) => offered.type === type);
@@ -111,7 +121,7 @@ export class OrderAttempt {
         const offered = challenges.map((each) => each.type).join(", ");
         throw new OrderFailed(`the CA offers no ${type} challenge, only ${offered}; change acme_challenge`);
       }
-      await keymgr.ask("proveControl", { name, token: challenge.token });
+      await this.#setProof(challenge.token);
       if (challenge.status !== "processing") await authority.post(challenge.url, {});
       ({ status, challenges } = await this.#awaitValidation(url));
     }
@@ -122,13 +132,13 @@ export class OrderAttempt {
 
   /** RFC 8555 §8.2: a challenge has an error after each failed try, while its authorization is still pending. */
   async #awaitValidation(url: string): Promise<resources.Authorization> {
-    const { authority, acmeConfig } = this.#setup;
+    const { authority } = this.#setup;
     let reported: string | undefined;
     for (let count = 0, reposts = 0; ; count++) {
       const response = await authority.post(url);
       const authorization = resources.parse(resources.authorization, response.data, "authorization");
       if (authorization.status !== "pending") return authorization;
-      const challenge = authorization.challenges.find(({ type }) => type === acmeConfig.settings.challenge);
+      const challenge = authorization.challenges.find(({ type }) => type === this.#type);
       const problem = challenge?.error ? new Problem(challenge.error) : undefined;
       if (problem && problem.message !== reported) this.#options.onValidationError(problem);
       reported = problem?.message;

@@ -8,11 +8,18 @@ const LONGEST_RETRY_AFTER = 60_000;
 
 /** The pauses between the polls of one attempt. */
 export class Polling {
-  readonly #deadline = performance.now() + ORDER_TIMEOUT;
   readonly #signal: AbortSignal;
+  #deadline = performance.now() + ORDER_TIMEOUT;
 
   constructor(signal: AbortSignal) {
     this.#signal = signal;
+  }
+
+  /** The time that the work takes is not counted against the attempt. */
+  async exempt(work: Promise<void>): Promise<void> {
+    const start = performance.now();
+    await work;
+    this.#deadline += performance.now() - start;
   }
 
   /** `count` is how many pauses this resource has had. Resolves with false, at once, if the attempt's time is up. */

@@ -4,8 +4,9 @@ import HttpClient, { type Response } from "acme-client/src/http.js";
 import util from "acme-client/src/util.js";
 import * as v from "valibot";
 import { codeOf, messageOf } from "../../base/errors.ts";
+import type { AcmeConfig } from "../../ipc/acme-messages.ts";
 import type { Channel } from "../../ipc/channel.ts";
-import type { AcmeConfig, Body } from "../../ipc/messages.ts";
+import type { Body } from "../../ipc/messages.ts";
 import { isTransient, Problem, Unreachable } from "./failures.ts";
 import * as resources from "./resources.ts";
 

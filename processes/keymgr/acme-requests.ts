@@ -2,7 +2,8 @@
 // directory, which comes through that process, so requests are told apart by their payloads. None of these
 // can pass for a key change, a revocation, a deactivation or a pre-authorization.
 import * as v from "valibot";
-import type { AcmeConfig, Body } from "../../ipc/messages.ts";
+import type { AcmeConfig } from "../../ipc/acme-messages.ts";
+import type { Body } from "../../ipc/messages.ts";
 
 type Kind = "lookUp" | "register" | "updateContact" | "order" | "answerChallenge" | "finalize" | "fetch";
 

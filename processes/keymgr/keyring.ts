@@ -5,13 +5,19 @@ import type { Pair } from "./pairs.ts";
 /** A handshake that began with a certificate may need its key after it has been replaced. */
 const RETIREMENT_DELAY = 60_000;
 
+/** JWK is by far the quickest form to export. */
+function nameOf(key: KeyObject): string {
+  return hash("sha256", JSON.stringify(createPublicKey(key).export({ format: "jwk" })), "base64url");
+}
+
 /** The keys that handshakes may be signed with, each under the hash of its public half. */
 export class Keyring {
   readonly #entries = new Map<string, { key: KeyObject; retirement?: NodeJS.Timeout }>();
+  readonly #names = new WeakMap<KeyObject, string>();
   readonly #pinned = new Set<string>();
 
   add({ chain, key }: Pair): Certificate {
-    const name = hash("sha256", createPublicKey(key).export({ type: "spki", format: "der" }), "base64url");
+    const name = this.#names.getOrInsertComputed(key, nameOf);
     clearTimeout(this.#entries.get(name)?.retirement);
     this.#entries.set(name, { key });
     return { chain, key: name };

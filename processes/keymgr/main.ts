@@ -2,8 +2,10 @@
 //
 // It trusts the parent. It does not trust workers: they get session ticket keys, and signatures over
 // messages that can only be part of a TLS handshake. Nor does it trust the acme process, which gets
-// signatures only for ordering the configured names from the configured CA. No message returns a private key.
+// signatures only for ordering the configured names from the configured CA, and for updates of their challenge
+// records. No message returns a private key or a secret. Other servers' keymgrs may share its store.
 import { readFileSync } from "node:fs";
+import { lazy } from "../../base/lazy.ts";
 import { Channel } from "../../ipc/channel.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
@@ -14,8 +16,11 @@ import { HandshakeSigner, SigningScheduler } from "./handshake-signer.ts";
 import { Keyring } from "./keyring.ts";
 import { ManagedCertificates } from "./managed-certificates.ts";
 import { parseOperatorPair } from "./operator-pairs.ts";
+import { ChallengeProofs } from "./pending-challenges.ts";
 import { selfSignedPair } from "./self-signed.ts";
+import { followChanges } from "./store-changes.ts";
 import { TicketKeys } from "./ticket-keys.ts";
+import { parseTsigKey } from "./tsig-key.ts";
 
 const WORKER_FRAME_LIMIT = 1024;
 const ACME_FRAME_LIMIT = 1024 * 1024;
@@ -23,7 +28,9 @@ const ACME_FRAME_LIMIT = 1024 * 1024;
 const keyring = new Keyring();
 const scheduler = new SigningScheduler();
 const managed = new ManagedCertificates();
+const proofs = new ChallengeProofs(keyring);
 const workers = new Set<Channel>();
+const acmeProcesses = new Set<Channel>();
 const tickets = new TicketKeys((keys) => {
   for (const worker of workers) worker.tell("ticketKeys", keys);
 });
@@ -35,6 +42,7 @@ function serve(link: number, fd: number, frameLimit: number, dispatcher: Dispatc
     dispatcher,
     onEnd(violation) {
       workers.delete(peer);
+      if (acmeProcesses.delete(peer)) acme.releaseLocks();
       if (violation) parent.tell("misbehaved", { link, violation });
     },
   });
@@ -43,14 +51,18 @@ function serve(link: number, fd: number, frameLimit: number, dispatcher: Dispatc
 
 function serveWorker(link: number, fd: number): void {
   const signer = new HandshakeSigner(keyring, scheduler);
-  const worker = serve(link, fd, WORKER_FRAME_LIMIT, { signHandshake: (request) => signer.sign(request) });
+  const worker = serve(link, fd, WORKER_FRAME_LIMIT, {
+    signHandshake: (request) => signer.sign(request),
+    challengeCertificate: ({ name }) => proofs.certificateFor(name),
+    challengeResponse: ({ token }) => proofs.responseTo(token),
+  });
   workers.add(worker);
   worker.tell("ticketKeys", tickets.current);
 }
 
 const parent: Channel = connectToParent({
   workerLink: ({ link }, fd) => serveWorker(link, fd),
-  acmeLink: ({ link }, fd) => serve(link, fd, ACME_FRAME_LIMIT, acme.dispatcher),
+  acmeLink: ({ link }, fd) => acmeProcesses.add(serve(link, fd, ACME_FRAME_LIMIT, acme.dispatcher)),
   loadPair({ certFile, keyFile }, certFd, keyFd) {
     try {
       return keyring.add(
@@ -75,10 +87,23 @@ const parent: Channel = connectToParent({
       closeAll([fd]);
     }
   },
+  loadDnsKey({ file }, fd) {
+    try {
+      acme.dnsKeys.set(file, parseTsigKey({ name: file, bytes: readFileSync(fd) }));
+    } finally {
+      closeAll([fd]);
+    }
+  },
   acmeConfig(acmeConfig) {
-    acme.acmeConfig = acmeConfig;
+    acme.configure(acmeConfig);
+    followStore();
   },
   retainKeys: ({ keys }) => keyring.retain(new Set(keys)),
   rotateTickets: ({ interval }) => tickets.rotateEvery(interval),
 });
-const acme: AcmeService = new AcmeService(parent, keyring, managed);
+const acme: AcmeService = new AcmeService(managed, (name) => {
+  parent.tell("issued", { name });
+  for (const each of acmeProcesses) each.tell("issued", { name });
+});
+const followStore = lazy(() => followChanges(() => acme.lookForNews()));
+process.on("exit", () => acme.releaseLocks());

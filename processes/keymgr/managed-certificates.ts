@@ -2,9 +2,9 @@ import { accessSync, constants } from "node:fs";
 import * as v from "valibot";
 import { causeOf, codeOf, messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
-import { type RenewalState, renewalState } from "../../ipc/messages.ts";
+import { type RenewalState, renewalState } from "../../ipc/acme-messages.ts";
 import { issuerOf } from "./issuer-record.ts";
-import { directoryOf, openPair } from "./managed-pairs.ts";
+import { directoryOf, openPair, stampOfPair } from "./managed-pairs.ts";
 import type { Pair } from "./pairs.ts";
 import { readStored, writeStored } from "./store.ts";
 
@@ -13,13 +13,17 @@ const stateFile = (name: string): string => `${directoryOf(name)}/renewal.json`;
 /** What the store holds for each name. Whatever cannot be used counts as absent, and so is made again. */
 export class ManagedCertificates {
   readonly #lastGood = new Map<string, Pair>();
+  /** The chain that the parent last got or heard of. */
+  readonly #known = new Map<string, string>();
+  readonly #opened = new Map<string, { stamp?: string; pair?: Pair }>();
 
   /** If its files have been damaged or removed, a pair goes on serving until there is another. */
   toServe(name: string): Pair | undefined {
     try {
-      const pair = openPair(name);
+      const pair = this.#open(name);
       if (pair) {
         this.#lastGood.set(name, pair);
+        this.#known.set(name, pair.chain);
         warnIfReadOnly(name);
       }
     } catch (error) {
@@ -30,10 +34,18 @@ export class ManagedCertificates {
 
   storedChain(name: string): string | undefined {
     try {
-      return openPair(name)?.chain;
+      return this.#open(name)?.chain;
     } catch {
       return undefined;
     }
+  }
+
+  /** True once for each good pair that comes into the store in place of the one last served. */
+  takeNews(name: string): boolean {
+    const chain = this.storedChain(name);
+    if (chain === undefined || chain === this.#known.get(name)) return false;
+    this.#known.set(name, chain);
+    return true;
   }
 
   /** The state's issuer is that of the stored chain, even if there is no renewal.json. */
@@ -42,6 +54,15 @@ export class ManagedCertificates {
     const state = this.#stateOf(name);
     const issuer = chain && issuerOf(name, chain, state?.issuer);
     return { chain, state: issuer ? { version: 1, basis: "", failures: 0, ...state, issuer } : state };
+  }
+
+  #open(name: string): Pair | undefined {
+    const stamp = stampOfPair(name);
+    const known = this.#opened.get(name);
+    if (stamp !== undefined && stamp === known?.stamp) return known.pair;
+    const pair = openPair(name);
+    this.#opened.set(name, { stamp, pair });
+    return pair;
   }
 
   #stateOf(name: string): RenewalState | undefined {

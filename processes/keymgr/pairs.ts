@@ -10,6 +10,10 @@ export interface Pair {
   key: KeyObject;
 }
 
+export interface ParsedPair extends Pair {
+  leaf: X509Certificate;
+}
+
 export interface NamedBytes {
   name: string;
   bytes: Buffer;
@@ -18,14 +22,17 @@ export interface NamedBytes {
 const CURVES = ["prime256v1", "secp384r1", "secp521r1"];
 const MIN_RSA_BITS = 2048;
 
+/** Asking OpenSSL costs more than all else about a pair, and its answer is the same for chains of one kind. */
+const servableKinds = new Set<string>();
+
 /** For the store, where a chain is leaf first and is served as the CA sent it. An error names the file at fault. */
-export function parsePair(certFile: NamedBytes, keyFile: NamedBytes): Pair {
+export function parsePair(certFile: NamedBytes, keyFile: NamedBytes): ParsedPair {
   const certificates = certificatesIn(new PkiFile(certFile.name, certFile.bytes));
   const key = parseKey(keyFile);
   if (!certificates[0]?.checkPrivateKey(key)) {
     throw new Error(`the key in ${keyFile.name} does not match the first certificate in ${certFile.name}`);
   }
-  return { chain: servableChain(certificates, certFile.name), key };
+  return { chain: servableChain(certificates, certFile.name), key, leaf: certificates[0] };
 }
 
 export function parseKey({ name, bytes }: NamedBytes): KeyObject {
@@ -56,12 +63,24 @@ export function supportedKey(key: KeyObject, fileName: string): KeyObject {
 /** Written out anew, so that nothing else in the file, such as its key, can leave this process. */
 export function servableChain(certificates: readonly X509Certificate[], fileName: string): string {
   const chain = certificates.join("");
+  const kind = certificates.map((each, index) => (index === 0 ? strengthOf(each) : each.fingerprint256)).join();
+  if (servableKinds.has(kind)) return chain;
   try {
     createSecureContext({ cert: chain, ca: chain });
   } catch (error) {
     throw failure(`OpenSSL will not serve ${fileName}`, error);
   }
+  servableKinds.add(kind);
   return chain;
+}
+
+/** All that OpenSSL judges a leaf by. One whose signature is not plainly SHA-2 is like no other. */
+function strengthOf(leaf: X509Certificate): string {
+  const { asymmetricKeyType, asymmetricKeyDetails: { modulusLength, namedCurve } = {} } = leaf.publicKey;
+  const isPlain = /sha(256|384|512)/i.test(leaf.signatureAlgorithm ?? "");
+  return isPlain
+    ? `${asymmetricKeyType} ${modulusLength ?? namedCurve} ${leaf.signatureAlgorithmOid}`
+    : leaf.fingerprint256;
 }
 
 export function pemOf(key: KeyObject): string {

@@ -1,10 +1,11 @@
 import { generateKeyPairSync, X509Certificate } from "node:crypto";
 import { causeOf } from "../../base/errors.ts";
+import { contentStampOf } from "../../base/file-stamp.ts";
 import { log } from "../../base/log.ts";
 import { selfSignedCertificate } from "../../base/pki/x509.ts";
 import { StoreEntry } from "../../settings/queries.ts";
 import { type Pair, parsePair, pemOf } from "./pairs.ts";
-import { readStored, writeStored } from "./store.ts";
+import { readStored, statsOfStored, writeStored } from "./store.ts";
 
 const DAY = 86_400_000;
 /** The longest that Apple's systems trust, less the day of back-dating. */
@@ -13,6 +14,8 @@ const RENEWAL_MARGIN = 30 * DAY;
 
 /** Kept in memory, so that a reload keeps the pair even if the store cannot be written. */
 const made = new Map<string, Pair>();
+/** So that a reload parses only the files that have changed. */
+const opened = new Map<string, { stamp?: string; pair: Pair }>();
 
 /** The pair for these names that was made before, or else a new one. */
 export function selfSignedPair(names: string[], keep: boolean): Pair {
@@ -37,8 +40,15 @@ export function selfSignedPair(names: string[], keep: boolean): Pair {
 
 /** No CA has signed a self-signed pair, so one that cannot be used is simply made again. */
 function storedPair(directory: string): Pair | undefined {
+  const [chainFile, keyFile] = [`${directory}/fullchain.pem`, `${directory}/key.pem`];
+  const stamp = contentStampOf([chainFile, keyFile].map(statsOfStored));
+  const known = opened.get(directory);
+  if (stamp !== undefined && stamp === known?.stamp) return known.pair;
   try {
-    return parsePair(readStored(`${directory}/fullchain.pem`), readStored(`${directory}/key.pem`));
+    const { chain, key } = parsePair(readStored(chainFile), readStored(keyFile));
+    const pair = { chain, key };
+    opened.set(directory, { stamp, pair });
+    return pair;
   } catch {
     return undefined;
   }

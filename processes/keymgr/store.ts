@@ -1,12 +1,14 @@
 // Keymgr's working directory is its store.
 import {
   closeSync,
+  fstatSync,
   fsyncSync,
   mkdirSync,
   openSync,
   readFileSync,
   renameSync,
   rmSync,
+  type Stats,
   truncateSync,
   writeFileSync,
 } from "node:fs";
@@ -17,6 +19,19 @@ const PRIVATE = { mode: 0o600, flush: true };
 
 export function readStored(name: string): NamedBytes {
   return { name, bytes: readFileSync(name) };
+}
+
+/** Undefined if it cannot be read. It opens the file, because NFS may answer a mere stat from its cache. */
+export function statsOfStored(name: string): Stats | undefined {
+  let fd: number | undefined;
+  try {
+    fd = openSync(name, "r");
+    return fstatSync(fd);
+  } catch {
+    return undefined;
+  } finally {
+    if (fd !== undefined) closeSync(fd);
+  }
 }
 
 /** After a crash or a full disk, the file is either as it was or complete. */
@@ -50,7 +65,7 @@ export function renameStored(from: string, to: string): void {
   syncDirectory(dirname(to));
 }
 
-function makeDirectories(path: string): void {
+export function makeDirectories(path: string): void {
   if (mkdirSync(path, { recursive: true, mode: 0o700 })) syncDirectory(dirname(path));
 }
 

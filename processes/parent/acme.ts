@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import { BackOff } from "../../base/timing.ts";
-import type { AcmeConfig } from "../../ipc/messages.ts";
+import type { AcmeConfig } from "../../ipc/acme-messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { Child } from "./child.ts";
 import type { Keymgr } from "./keymgr.ts";
@@ -24,6 +24,7 @@ export class Acme {
   readonly #keymgr: Keymgr;
   readonly #backOff = new BackOff();
   #wanted?: AcmeSetup;
+  #names: ReadonlySet<string> = new Set();
   #running?: { child: Child; setup: AcmeSetup };
   #changes: Promise<void> = Promise.resolve();
   #restart?: NodeJS.Timeout;
@@ -36,6 +37,7 @@ export class Acme {
   /** Makes the process read the store again, even if the setup is unchanged. */
   configure(setup: AcmeSetup | undefined): void {
     this.#wanted = this.#stopped ? undefined : setup;
+    this.#names = new Set(this.#wanted?.config.names);
     this.#reconcile();
   }
 
@@ -70,7 +72,7 @@ export class Acme {
 
   async #start(setup: AcmeSetup): Promise<Child> {
     const child = new Child("acme", { entry: "processes/acme/main.js", environment: {} }, setup.plan, {
-      renewalState: ({ name, state }) => this.#wanted?.config.names.includes(name) && this.renewals.set(name, state),
+      renewalState: ({ name, state }) => this.#names.has(name) && this.renewals.set(name, state),
     });
     this.#running = { child, setup };
     try {
@@ -97,5 +99,5 @@ export class Acme {
 }
 
 function apartFromNames({ plan, config }: AcmeSetup): unknown {
-  return [plan, config.settings, config.trusted];
+  return [plan, config.settings, config.trusted, config.dnsAliases];
 }

@@ -1,13 +1,15 @@
-import { X509Certificate } from "node:crypto";
-import { closeSync } from "node:fs";
 import { messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
+import { pipelined } from "../../base/pipeline.ts";
 import type { Certificate, Credentials } from "../../ipc/messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
+import { dnsAliasesOf } from "../../settings/acme-names.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
-import type { Domain, LocatedPath, Settings } from "../../settings/model.ts";
+import type { Domain, Settings } from "../../settings/model.ts";
 import { acmeNames, domainId, keyStoreOf, tlsDomains } from "../../settings/queries.ts";
 import { Acme, type AcmeSetup } from "./acme.ts";
+import { CertificateFiles, withLocation } from "./certificate-files.ts";
+import { CertificateWatcher } from "./certificate-watcher.ts";
 import { ChainWarnings } from "./chain-warnings.ts";
 import { readCertificates, readClientTrust } from "./client-trust.ts";
 import type { Generation } from "./generation.ts";
@@ -15,6 +17,17 @@ import type { Keymgr } from "./keymgr.ts";
 import { openToRead } from "./operator-files.ts";
 
 const LOCAL_NAMES = ["localhost", "127.0.0.1", "::1"];
+/** Enough requests to keep keymgr busy, and few enough that handshakes do not wait behind them. */
+const LOADS_AT_ONCE = 16;
+
+type Trust = Pick<Credentials, "clientCa" | "crl">;
+
+export interface CertificateHooks {
+  /** Is to make the change at a moment when no other is under way. */
+  schedule(name: string, change: () => Promise<unknown>): void;
+  /** Does what SIGUSR1 does. It is called within a change. */
+  reload(): Promise<unknown>;
+}
 
 /** Has keymgr load each domain's key, has certificates ordered, and brings the public parts to the workers. */
 export class Certificates {
@@ -22,34 +35,42 @@ export class Certificates {
   readonly #acme: Acme;
   readonly #acmeSetups = new WeakMap<Settings, AcmeSetup>();
   /** Each domain's client CAs and CRLs as last read, to install with a certificate that is issued later. */
-  readonly #trust = new WeakMap<Domain, Partial<Credentials>>();
+  readonly #trust = new WeakMap<Domain, Trust>();
   readonly #issued = new Set<string>();
+  readonly #files: CertificateFiles;
+  readonly #warnings = new ChainWarnings();
+  readonly #watchers = new WeakMap<Settings, CertificateWatcher>();
+  readonly #hooks?: CertificateHooks;
   #serving?: Generation;
+  #watcher?: CertificateWatcher;
+  /** Set during a reload that no operator has asked for, and so nobody has said that the files are complete. */
+  #isUnattended = false;
 
-  /** `schedule` is to make the change at a moment when no other is under way. */
-  constructor(keymgr: Keymgr, schedule: (change: () => Promise<void>) => void) {
+  /** Without hooks, it only loads. */
+  constructor(keymgr: Keymgr, hooks?: CertificateHooks) {
     this.#keymgr = keymgr;
+    this.#hooks = hooks;
     this.#acme = new Acme(keymgr);
+    this.#files = new CertificateFiles(keymgr);
     keymgr.onIssued = (name) => {
       this.#issued.add(name);
-      schedule(() => this.#installIssued());
+      hooks?.schedule("installing a certificate", () => this.#installIssued());
     };
   }
 
   /** Credentials by domain id. Rejects if any domain's cannot be had, unless they are yet to be ordered. */
   async load(settings: Settings, acmePlan: Plan | undefined): Promise<Map<string, Credentials>> {
+    if (settings.tls.watchesCertificates)
+      this.#watchers.getOrInsertComputed(settings, () => new CertificateWatcher(settings));
     if (acmePlan) await this.#loadAcme(settings, acmePlan);
-    const credentials = new Map<string, Credentials>();
-    const warnings = new ChainWarnings();
-    for (const domain of tlsDomains(settings)) await this.#loadInto(credentials, domain, warnings);
-    return credentials;
+    return this.#loadDomains(settings, (_domain, error) => {
+      throw error;
+    });
   }
 
   /** Reads every domain's files again. One that fails keeps what it has. Resolves with the errors. */
   async refresh(generation: Generation): Promise<string[]> {
     const { settings } = generation;
-    const fresh = new Map<string, Credentials>();
-    const warnings = new ChainWarnings();
     const failures: string[] = [];
     const logFailure = (consequence: string) => (error: unknown) => {
       const message = `${consequence}: ${messageOf(error)}`;
@@ -58,11 +79,9 @@ export class Certificates {
     };
     const acmePlan = this.#acmeSetups.get(settings)?.plan;
     if (acmePlan) await this.#loadAcme(settings, acmePlan).catch(logFailure("acme keeps what it had"));
-    for (const domain of tlsDomains(settings)) {
-      await this.#loadInto(fresh, domain, warnings).catch(
-        logFailure(`domain ${quoted(domain.pattern)} keeps its old certificate`),
-      );
-    }
+    const fresh = await this.#loadDomains(settings, ({ pattern }, error) =>
+      logFailure(`domain ${quoted(pattern)} keeps its old certificate`)(error),
+    );
     await generation.install(fresh);
     this.commit(generation);
     return failures;
@@ -73,6 +92,7 @@ export class Certificates {
     const { settings } = generation;
     this.#serving = generation;
     this.#retainKeys(generation);
+    this.#watch(this.#watchers.get(settings));
     this.#keymgr.tell("rotateTickets", { interval: settings.tls.ticketRotation });
     const setup = this.#acmeSetups.get(settings);
     if (setup && !this.#keymgr.hasStore) {
@@ -86,11 +106,30 @@ export class Certificates {
   }
 
   stop(): Promise<void> {
+    this.#watch(undefined);
     return this.#acme.stop();
   }
 
   #retainKeys({ credentials }: Generation): void {
-    this.#keymgr.tell("retainKeys", { keys: [...credentials.values()].map(({ key }) => key) });
+    const keys = new Set(credentials.values().map(({ key }) => key));
+    this.#files.retain(keys);
+    this.#keymgr.tell("retainKeys", { keys: [...keys] });
+  }
+
+  #watch(watcher: CertificateWatcher | undefined): void {
+    if (watcher !== this.#watcher) this.#watcher?.stop();
+    this.#watcher = watcher;
+    watcher?.start(() => this.#hooks?.schedule("reload of changed certificates", () => this.#reloadUnattended()));
+  }
+
+  async #reloadUnattended(): Promise<void> {
+    log.info("a certificate's files have changed");
+    this.#isUnattended = true;
+    try {
+      await this.#hooks?.reload();
+    } finally {
+      this.#isUnattended = false;
+    }
   }
 
   async #installIssued(): Promise<void> {
@@ -102,6 +141,8 @@ export class Certificates {
     const domains = tlsDomains(generation.settings).filter(({ acme, pattern }) => acme && names.has(pattern));
     for (const domain of domains) {
       const certificate = await this.#certificateFor(domain);
+      // A reload may have come first.
+      if (certificate?.chain === generation.credentials.get(domainId(domain))?.chain) continue;
       if (certificate) fresh.set(domainId(domain), { ...certificate, ...this.#trust.get(domain) });
     }
     await generation.install(fresh);
@@ -112,53 +153,74 @@ export class Certificates {
   }
 
   async #loadAcme(settings: Settings, plan: Plan): Promise<void> {
-    const { ca, externalAccount } = settings.acme;
+    const { ca, externalAccount, dnsKey } = settings.acme;
     const trusted = ca && readCertificates(ca);
     if (externalAccount) {
       const { keyId, secretFile } = externalAccount;
       const loading = this.#keymgr.ask("loadExternalAccount", { keyId, file: secretFile.path }, openToRead(secretFile));
       await withLocation(secretFile, loading);
     }
-    this.#acmeSetups.set(settings, { plan, config: { names: acmeNames(settings), settings: settings.acme, trusted } });
+    if (dnsKey) await withLocation(dnsKey, this.#keymgr.ask("loadDnsKey", { file: dnsKey.path }, openToRead(dnsKey)));
+    const config = { names: acmeNames(settings), settings: settings.acme, trusted, dnsAliases: dnsAliasesOf(settings) };
+    this.#acmeSetups.set(settings, { plan, config });
   }
 
-  async #loadInto(credentials: Map<string, Credentials>, domain: Domain, warnings: ChainWarnings): Promise<void> {
-    const trust = domain.clientVerify ? readClientTrust(domain.clientVerify) : {};
-    this.#trust.set(domain, trust);
-    const certificate = await this.#certificateFor(domain);
-    if (!certificate) return;
-    const expiry = new X509Certificate(certificate.chain).validToDate;
-    if (expiry.getTime() < Date.now())
-      log.warn(`the certificate of ${quoted(domain.pattern)} expired at ${expiry.toISOString()}`);
-    if (domain.certFile && !domain.acme) warnings.check(domain.certFile, domain.pattern, certificate.chain);
-    credentials.set(domainId(domain), { ...certificate, ...trust });
+  async #loadDomains(
+    settings: Settings,
+    onFailure: (domain: Domain, error: unknown) => void,
+  ): Promise<Map<string, Credentials>> {
+    const all = new Map<string, Credentials>();
+    const trustByFiles = new Map<string, Trust>();
+    const load = async (domain: Domain): Promise<Credentials | undefined> => {
+      const { clientVerify: files } = domain;
+      const id = `${files?.ca.path}\0${files?.crl?.path}`;
+      const trust = files ? trustByFiles.getOrInsertComputed(id, () => readClientTrust(files)) : {};
+      this.#trust.set(domain, trust);
+      const certificate = await this.#certificateFor(domain);
+      return certificate && { ...certificate, ...trust };
+    };
+    const loadOne = (domain: Domain): Promise<Credentials | undefined> =>
+      this.#isUnattended ? this.#ifComplete(domain, load) : load(domain);
+
+    this.#warnings.beginLoad();
+    for await (const [domain, outcome] of pipelined(tlsDomains(settings), LOADS_AT_ONCE, loadOne)) {
+      if (outcome.status === "rejected") {
+        onFailure(domain, outcome.reason);
+      } else if (outcome.value) {
+        this.#warnings.check(domain, outcome.value.chain);
+        all.set(domainId(domain), outcome.value);
+      }
+    }
+    return all;
+  }
+
+  /** A key that does not match is always refused. This is for the files that are valid before they are whole. */
+  async #ifComplete(
+    domain: Domain,
+    load: (domain: Domain) => Promise<Credentials | undefined>,
+  ): Promise<Credentials | undefined> {
+    const old = this.#serving?.credentials.get(domainId(domain));
+    const trust = this.#trust.get(domain);
+    const [outcome] = await Promise.allSettled([load(domain)]);
+    if (this.#watcher && !this.#watcher.isAtRest(domain)) {
+      if (trust) this.#trust.set(domain, trust);
+      return old;
+    }
+    if (outcome.status === "rejected") throw outcome.reason;
+    const { certFile, acme } = domain;
+    if (certFile && !acme && old && outcome.value && this.#warnings.isCutShort(outcome.value.chain, old.chain)) {
+      const advice = "if it is complete, run: redoubt reload --certs";
+      throw new SettingsError(certFile.at, `${certFile.path} has lost an intermediate certificate; ${advice}`);
+    }
+    return outcome.value;
   }
 
   async #certificateFor({ acme, pattern, certFile, keyFile }: Domain): Promise<Certificate | undefined> {
     const { hasStore } = this.#keymgr;
     if (acme) return hasStore ? this.#keymgr.ask("loadManaged", { name: pattern }) : undefined;
-    if (certFile && keyFile) return this.#loadPair(certFile, keyFile);
+    if (certFile && keyFile) return this.#files.load(certFile, keyFile);
     return this.#keymgr.ask("loadSelfSigned", { names: namesFor(pattern), keep: hasStore });
   }
-
-  /** The parent opens both files, so that keymgr needs no access of its own, but it reads neither. */
-  #loadPair(certFile: LocatedPath, keyFile: LocatedPath): Promise<Certificate> {
-    const certFd = openToRead(certFile);
-    let keyFd: number;
-    try {
-      keyFd = openToRead(keyFile);
-    } catch (error) {
-      closeSync(certFd);
-      throw error;
-    }
-    const names = { certFile: certFile.path, keyFile: keyFile.path };
-    return withLocation(certFile, this.#keymgr.ask("loadPair", names, certFd, keyFd));
-  }
-}
-
-/** Puts the line that names the file in front of keymgr's error about it. */
-function withLocation<T>({ at }: LocatedPath, answer: Promise<T>): Promise<T> {
-  return answer.catch((error) => Promise.reject(new SettingsError(at, messageOf(error))));
 }
 
 /** A certificate can say "*." at the start of a name, and no other glob. */

@@ -2,26 +2,80 @@ import { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import { getCACertificates } from "node:tls";
 import { log } from "../../base/log.ts";
+import { certificateFrom } from "../../base/pki/certificate-cache.ts";
 import { displayName, isSelfIssued, isValidNow } from "../../base/pki/chain.ts";
 import { childrenOf, elementsIn, Tag } from "../../base/pki/der.ts";
-import { itemsIn } from "../../base/pki/items.ts";
-import { noticeAt } from "../../settings/errors.ts";
-import type { LocatedPath } from "../../settings/model.ts";
+import { noticeAt, quoted } from "../../settings/errors.ts";
+import type { Domain } from "../../settings/model.ts";
+import { domainId } from "../../settings/queries.ts";
 
 const SERVER_PURPOSES = ["1.3.6.1.5.5.7.3.1", "2.5.29.37.0"];
+const EC_PUBLIC_KEY = "2a8648ce3d0201";
 
-/** Warns of what clients will reject in a certfile that can be served. It lives for one load, and repeats nothing. */
+interface Findings {
+  chain: string;
+  expiry: Date;
+  problems: string[];
+  /** When one of the certificates next becomes valid or expires. */
+  until: number;
+}
+
+/** Takes a chain as keymgr writes it. */
+function certificatesOf(chain: string): X509Certificate[] {
+  return chain.split(/(?=-----BEGIN )/).map((pem) => certificateFrom(Buffer.from(pem.replace(/-.*-/g, ""), "base64")));
+}
+
+/** Warns of what clients will reject in a chain that can be served. It looks at a domain's chain only once. */
 export class ChainWarnings {
+  #findings = new Map<string, Findings>();
+  #earlier = new Map<string, Findings>();
   readonly #logged = new Set<string>();
   #knownRoots?: Set<string>;
 
-  check(file: LocatedPath, pattern: string, chain: string): void {
-    const [leaf, ...issuers] = itemsIn(Buffer.from(chain)).map((item) => new X509Certificate(item.der()));
-    for (const problem of leaf ? this.#problems(pattern, leaf, issuers) : []) {
+  /** Within one load nothing is repeated. What the last one did not look at is forgotten. */
+  beginLoad(): void {
+    this.#logged.clear();
+    this.#earlier = this.#findings;
+    this.#findings = new Map();
+  }
+
+  check(domain: Domain, chain: string): void {
+    const { pattern, acme, certFile } = domain;
+    const file = acme ? undefined : certFile;
+    const id = `${domainId(domain)} ${file !== undefined}`;
+    const known = this.#earlier.get(id);
+    const findings = known?.chain === chain && Date.now() < known.until ? known : this.#examine(chain, file && pattern);
+    this.#findings.set(id, findings);
+    if (findings.expiry.getTime() < Date.now())
+      log.warn(`the certificate of ${quoted(pattern)} expired at ${findings.expiry.toISOString()}`);
+    if (!file) return;
+    for (const problem of findings.problems) {
       const warning = `${file.path} ${problem}`;
       if (!this.#logged.has(warning)) log.warn(noticeAt(file.at, warning));
       this.#logged.add(warning);
     }
+  }
+
+  /** Whether `chain` looks like a file that was cut between two certificates: it ends sooner than `old`, at no root. */
+  isCutShort(chain: string, old: string): boolean {
+    if (chain === old) return false;
+    const certificates = certificatesOf(chain);
+    const last = certificates.at(-1) as X509Certificate;
+    const isShorter = certificates.length < certificatesOf(old).filter((each) => !isSelfIssued(each)).length;
+    return isShorter && !isSelfIssued(last) && !this.#isKnownRoot(last.issuer);
+  }
+
+  /** Without a pattern, the chain is keymgr's own, and only its expiry matters. */
+  #examine(chain: string, pattern: string | undefined): Findings {
+    const certificates = certificatesOf(chain);
+    const [leaf, ...issuers] = certificates as [X509Certificate];
+    const times = certificates.flatMap(({ validFromDate, validToDate }) => [+validFromDate, +validToDate]);
+    return {
+      chain,
+      expiry: leaf.validToDate,
+      problems: pattern === undefined ? [] : [...this.#problems(pattern, leaf, issuers)],
+      until: Math.min(...times.filter((time) => time > Date.now())),
+    };
   }
 
   *#problems(pattern: string, leaf: X509Certificate, issuers: X509Certificate[]): Generator<string> {
@@ -66,7 +120,10 @@ function hasWeakSignature(certificate: X509Certificate): boolean {
 }
 
 /** RFC 5480 §2.1.1 allows only a curve's identifier as the parameter of the key's algorithm. */
-function hasExplicitCurve({ publicKey }: X509Certificate): boolean {
-  const [algorithm] = childrenOf(elementsIn(publicKey.export({ type: "spki", format: "der" }))[0]);
-  return publicKey.asymmetricKeyType === "ec" && childrenOf(algorithm)[1]?.tag !== Tag.oid;
+function hasExplicitCurve({ raw }: X509Certificate): boolean {
+  const signed = childrenOf(childrenOf(elementsIn(raw)[0])[0]);
+  // RFC 5280 §4.1: it follows the signature's algorithm, the issuer, the validity and the subject.
+  const keyInfo = signed.filter(({ tag }) => tag === Tag.sequence)[4];
+  const [algorithm, parameter] = childrenOf(childrenOf(keyInfo)[0]);
+  return algorithm?.content.toString("hex") === EC_PUBLIC_KEY && parameter?.tag !== Tag.oid;
 }

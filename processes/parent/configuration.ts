@@ -69,7 +69,7 @@ async function evaluate({ file, directory, args, skipRunas = false }: Source): P
   const child = new Child("configure", WORKER_PROGRAM, plan, {});
   const loan = {
     directories: Object.values(assignment.codeDirectories).flat(),
-    secrets: policy.secrets,
+    secrets: child.grants.secrets,
     names: LENDABLE,
   };
   try {

@@ -55,7 +55,7 @@ async function loadCertificates(settings: Settings, { keymgr: plan, acme }: Plan
   const keymgr = new Keymgr(() => {});
   try {
     await keymgr.ensure({ ...plan, directory: built("processes", "keymgr"), policy: { ...plan.policy, paths: [] } });
-    await new Certificates(keymgr, () => {}).load(settings, acme);
+    await new Certificates(keymgr).load(settings, acme);
   } finally {
     await keymgr.stop();
   }

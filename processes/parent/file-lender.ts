@@ -9,7 +9,7 @@ import { Violation } from "../../ipc/frames.ts";
 import { type Answer, messages } from "../../ipc/messages.ts";
 import { FrameSocket } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
-import { Secrets } from "../../sandbox/secrets.ts";
+import type { Secrets } from "../../sandbox/secrets.ts";
 import { ENTER, permits, READ, type User } from "../../sandbox/users.ts";
 import type { Child } from "./child.ts";
 
@@ -18,7 +18,7 @@ const FRAME_LIMIT = 16 * 1024;
 
 export interface Loan {
   directories: string[];
-  secrets: string[];
+  secrets: Secrets;
   /** Unset: the worker has the parent's user. */
   user?: User;
   /** Unset: files of any name. */
@@ -41,11 +41,9 @@ export function lendFiles(child: Child, loan: Loan): number {
 class FileLender {
   readonly #socket: FrameSocket;
   readonly #loan: Loan;
-  readonly #secrets: Secrets;
 
   constructor(fd: number, loan: Loan, onViolation: (violation: string) => void) {
     this.#loan = loan;
-    this.#secrets = new Secrets(loan.secrets);
     this.#socket = new FrameSocket(fd, FRAME_LIMIT, {
       onFrame: (frame) => this.#answer(validated(messages.borrow.body, frame, "request for a file").path),
       onEnd: (violation) => violation && onViolation(violation),
@@ -74,7 +72,7 @@ class FileLender {
       const realPath = readlinkSync(pinned);
       const stats = fstatSync(pin);
       const granted = this.#loan.directories.filter(
-        (directory) => isWithin(realPath, directory) && !this.#secrets.hides(realPath, directory),
+        (directory) => isWithin(realPath, directory) && !this.#loan.secrets.hides(realPath, directory),
       );
       // A key that has just been replaced reads as "NAME (deleted)", which no rule would hide.
       if (granted.length === 0 || stats.nlink === 0) throw new Error("not on loan");

@@ -6,16 +6,16 @@ import type { Answer, Body, MessageType, Question } from "../../ipc/messages.ts"
 import { closeAll } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import type { Plan } from "../../sandbox/plan.ts";
-import { Challenges } from "./challenges.ts";
 import { Child } from "./child.ts";
 
 const ANSWER_TIMEOUT = 30_000;
 
 /** Keeps a keymgr running, and connects other children to it. */
 export class Keymgr {
-  /** Called with each name for which keymgr has stored a new certificate. */
+  /** Called with each name that has a new certificate in keymgr's store. */
   onIssued?: (name: string) => void;
-  readonly #challenges = new Challenges();
+  /** Counts the processes that have served. Each holds only the keys that it was given itself. */
+  starts = 0;
   readonly #onRestartDue: () => void;
   readonly #backOff = new BackOff();
   readonly #links = new Map<number, Child>();
@@ -74,9 +74,8 @@ export class Keymgr {
     this.#child?.channel.tell(type, body);
   }
 
-  /** Gives a worker a socket to the present keymgr, unless it has one, and the proofs that keymgr makes. */
+  /** Gives a worker a socket to the present keymgr, unless it has one. */
   link(worker: Child): void {
-    this.#challenges.include(worker);
     this.#connect(worker, "workerLink");
   }
 
@@ -104,13 +103,13 @@ export class Keymgr {
   #spawn(plan: Plan): Child {
     return new Child("keymgr", { entry: "processes/keymgr/main.js", environment: {} }, plan, {
       misbehaved: ({ link, violation }) => this.#links.get(link)?.expel(`to keymgr, ${violation}`),
-      challenge: ({ name, proof }) => this.#challenges.publish(name, proof),
       issued: ({ name }) => this.onIssued?.(name),
     });
   }
 
   #adopt(child: Child, plan: Plan): void {
     clearTimeout(this.#restart);
+    this.starts++;
     this.#child = child;
     this.#plan = plan;
     child.ended.then((ending) => {

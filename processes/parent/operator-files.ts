@@ -1,7 +1,8 @@
 // Opening files that the configuration names, as a parent that may be root.
-import { closeSync, constants, fstatSync, lstatSync, openSync, statSync } from "node:fs";
+import { closeSync, constants, existsSync, fstatSync, lstatSync, openSync, type Stats, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { causeOf, codeOf } from "../../base/errors.ts";
+import { realPathOf } from "../../base/paths.ts";
 import { readLimited } from "../../base/read-limited.ts";
 import { asUser } from "../../sandbox/users.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
@@ -15,6 +16,8 @@ const MAX_PUBLIC_FILE = 256 * 1024 * 1024;
  * So a link is followed only if it belongs to root, to this user, or to the owner of what it leads to.
  */
 function refusePlantedLinks(path: string): void {
+  // Most paths have no link, and one call shows that.
+  if (realPathOf(path) === path && existsSync(path)) return;
   for (let step = path; step !== dirname(step); step = dirname(step)) {
     const link = lstatSync(step, { throwIfNoEntry: false });
     if (!link?.isSymbolicLink() || link.uid === 0 || link.uid === process.getuid?.()) continue;
@@ -25,16 +28,28 @@ function refusePlantedLinks(path: string): void {
 }
 
 /** In a container, root may have no power over other users' files except to become their owner. */
-function openAsOwnerIfNeeded(path: string, flags: number): number {
-  const open = (): number => {
-    refusePlantedLinks(path);
-    return openSync(path, flags, 0o644);
-  };
+function asOwnerIfNeeded<T>(path: string, action: () => T): T {
   try {
-    return open();
+    return action();
   } catch (error) {
     if (codeOf(error) !== "EACCES" || process.geteuid?.() !== 0) throw error;
-    return asUser(nearestOwner(path), open);
+    return asUser(nearestOwner(path), action);
+  }
+}
+
+function openAsOwnerIfNeeded(path: string, flags: number): number {
+  return asOwnerIfNeeded(path, () => {
+    refusePlantedLinks(path);
+    return openSync(path, flags, 0o644);
+  });
+}
+
+/** Undefined if it cannot be looked at. Opening it will say why. */
+export function statsOf(path: string): Stats | undefined {
+  try {
+    return asOwnerIfNeeded(path, () => statSync(path));
+  } catch {
+    return undefined;
   }
 }
 

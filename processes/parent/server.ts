@@ -47,9 +47,10 @@ export class Server {
       if (await this.#keymgr.revive()) await this.#recoverKeymgr();
     }),
   );
-  readonly #certificates = new Certificates(this.#keymgr, (change) =>
-    this.#changes.make("installing a certificate", change),
-  );
+  readonly #certificates = new Certificates(this.#keymgr, {
+    schedule: (name, change) => this.#changes.make(name, change),
+    reload: () => this.#refreshCertificates(),
+  });
   /** The one that serves, one that may be starting, and any that still drain. */
   readonly #generations = new Set<Generation>();
   readonly #stopped = Promise.withResolvers<number>();

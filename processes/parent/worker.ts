@@ -143,7 +143,7 @@ export class Worker {
   lendFiles(borrower: Child): number {
     const { assignment, plan } = this.#setup;
     const { application, libraries } = assignment.codeDirectories;
-    const { secrets } = plan.policy;
+    const { secrets } = this.child.grants;
     return lendFiles(borrower, { directories: [...application, ...libraries], secrets, user: plan.user });
   }
 

@@ -22,6 +22,7 @@ import { Assets } from "./endpoints/files/assets.ts";
 import { createMonitorPages } from "./endpoints/monitor/pages.ts";
 import { AppProxies } from "./endpoints/proxy/apps.ts";
 import { receiveBroadcast, webSocketsFinished } from "./endpoints/websocket/setup.ts";
+import type { SiteContext } from "./routing/site.ts";
 import { Application } from "./runtime/application/application.ts";
 import { borrowedFiles } from "./runtime/application/borrowed-files.ts";
 import { keepDirectory } from "./runtime/application/directories.ts";
@@ -29,11 +30,9 @@ import { notify } from "./runtime/life-cycle/hooks.ts";
 import { WorkerLifeCycle } from "./runtime/life-cycle/life-cycle.ts";
 import { Mailboxes } from "./runtime/life-cycle/mailboxes.ts";
 import { CoroutineScheduler } from "./runtime/tasks/coroutines.ts";
-import type { WorkerContext } from "./server.ts";
 import { createProtocolFactories } from "./server.ts";
 import { Acceptor, type ListeningSocket } from "./transport/accept/acceptor.ts";
 import { Pump } from "./transport/connection/pump.ts";
-import { challengeDispatcher } from "./transport/tls/challenges.ts";
 import { DomainContexts } from "./transport/tls/contexts.ts";
 import { KeymgrLink } from "./transport/tls/keymgr-link.ts";
 
@@ -41,7 +40,6 @@ const apps = new AppProxies();
 
 const parent: Channel = connectToParent({
   ...apps.dispatcher,
-  ...challengeDispatcher,
   configure,
   listener: (listener, fd) => listeners.push({ ...listener, fd }),
   directory: ({ path }, fd) => keepDirectory(path, fd),
@@ -104,7 +102,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
 
   const application = await Application.load(assignment, ring);
   const accessLogger = new AccessLogger(settings, ring);
-  const context: WorkerContext = {
+  const context: SiteContext = {
     settings,
     application,
     accessLogger,

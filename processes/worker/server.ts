@@ -9,20 +9,15 @@ import { behindProxyHeader } from "./transport/connection/proxy-protocol.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
 import { Http2Connection } from "./transport/http2/connection.ts";
 import { type DomainLookup, TlsProtocolFactory } from "./transport/tls/handshake.ts";
-import type { KeymgrLink } from "./transport/tls/keymgr-link.ts";
-
-export interface WorkerContext extends SiteContext {
-  keymgr: KeymgrLink;
-}
 
 /** Throws if any server's routes name something that the application does not have. */
-export function createProtocolFactories(context: WorkerContext): (server: string, binding: number) => ProtocolFactory {
+export function createProtocolFactories(context: SiteContext): (server: string, binding: number) => ProtocolFactory {
   const factories = new Map(context.settings.servers.map((server) => [server.name, factoriesOf(server, context)]));
   return (server, binding) => factories.get(server)?.[binding] as ProtocolFactory;
 }
 
 /** One for each binding. */
-function factoriesOf(server: Server, context: WorkerContext): ProtocolFactory[] {
+function factoriesOf(server: Server, context: SiteContext): ProtocolFactory[] {
   const { settings, application, contexts, keymgr } = context;
   const site = new Site(server, context);
   const http1 = (connection: Connection): void => new Http1Connection(connection, site).start();

@@ -1,9 +1,11 @@
 import { isIP } from "node:net";
+import { challengeOf, isWildcard } from "../acme-names.ts";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted, SettingsError } from "../errors.ts";
 import type { Settings } from "../model.ts";
 import { tlsDomains } from "../queries.ts";
+import { acmeDnsDirectives, checkAcmeDns } from "./acme-dns.ts";
 
 const LABEL = /^(?!-)[a-z0-9-]{1,63}(?<!-)$/;
 const MAX_NAME = 253;
@@ -26,9 +28,9 @@ export const acmeDirectives: Directive[] = [
     ),
     acme_challenge: setting(
       ["acme", "challenge"],
-      "tls-alpn-01|http-01",
-      (args) => args.choice(["tls-alpn-01", "http-01"]),
-      "How control of a name is proved: in a handshake on port 443, or by a request on port 80.",
+      "tls-alpn-01|http-01|dns-01",
+      (args) => args.choice(["tls-alpn-01", "http-01", "dns-01"]),
+      "How control of a name is proved: in a handshake on port 443, by a request on port 80, or in DNS.",
     ),
     acme_profile: setting(
       ["acme", "profile"],
@@ -49,6 +51,7 @@ export const acmeDirectives: Directive[] = [
       "Binds the ACME account to one that you have with the provider. FILE holds the secret, which only keymgr reads.",
     ),
   }),
+  ...acmeDnsDirectives,
   ...directivesIn("domain", {
     acme: {
       usage: "yes|no",
@@ -66,9 +69,11 @@ export const acmeDirectives: Directive[] = [
 ];
 
 export function checkAcme(settings: Settings): void {
-  if (settings.acme.challenge !== "tls-alpn-01") return;
+  checkAcmeDns(settings);
   const secure = new Set(tlsDomains(settings).map(({ pattern }) => pattern));
-  const stranded = settings.domains.find(({ acme, pattern }) => acme && !secure.has(pattern));
+  const stranded = settings.domains.find(
+    ({ acme, pattern }) => acme && challengeOf(pattern, settings.acme) === "tls-alpn-01" && !secure.has(pattern),
+  );
   if (stranded) {
     throw new SettingsError(
       stranded.at,
@@ -82,10 +87,11 @@ function problemWith(name: string): string | undefined {
   if (isIP(name)) {
     return "is an IP address, and certificates are ordered for DNS names only; use a name, or certfile";
   }
-  if (/[*?[]/.test(name)) {
-    return "is a wildcard, which only a dns-01 challenge can prove; give each name a domain of its own, or use certfile";
+  const host = isWildcard(name) ? name.slice(2) : name;
+  if (/[*?[]/.test(host)) {
+    return `is a wildcard that no certificate can express; write "*." and then a name, or use certfile`;
   }
-  if (name.length <= MAX_NAME && name.split(".").every((label) => LABEL.test(label))) return undefined;
+  if (name.length <= MAX_NAME && host.split(".").every((label) => LABEL.test(label))) return undefined;
   return `is not a host name: it takes up to ${MAX_NAME} characters, in labels of up to 63 letters, digits and inner hyphens`;
 }
 

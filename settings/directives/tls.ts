@@ -45,6 +45,12 @@ export const tlsDirectives: Directive[] = [
       (args) => args.duration(),
       "How often the session ticket key changes. A ticket outlives one change.",
     ),
+    watch_certificates: setting(
+      ["tls", "watchesCertificates"],
+      "yes|no",
+      (args) => args.flag(),
+      "Does what SIGUSR1 does when the files of certfile, certkey or client_verify change.",
+    ),
   }),
   ...directivesIn("domain", {
     certfile: {

@@ -420,9 +420,7 @@ test("a store that cannot be written is reported before the CA hears anything", 
   mkdirSync(store, { mode: 0o500 });
   giveTo(65002, store);
   const server = await startAcmeServer(t, ca, ["a.test"], { directory });
-  await server.waitForLog(
-    /^cannot order a certificate for a.test: keymgr cannot use account-key.pem .*permission denied/,
-  );
+  await server.waitForLog(/^cannot order a certificate for a.test: keymgr cannot use certificates .*permission denied/);
   assert.deepEqual(ca.requests, []);
 
   chmodSync(store, 0o700);

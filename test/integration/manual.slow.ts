@@ -30,6 +30,7 @@ const DIRECTORY = undefined;
 const NAMED_PATHS = [
   [/^\s*certfile (.+)/gm, leaf.cert],
   [/^\s*certkey (.+)/gm, leaf.key],
+  [/^\s*acme_dns_key (.+)/gm, "hmac-sha256:example:c2VjcmV0"],
   [/^\s*(?:client_verify|proxy_ca|acme_ca) (\S+)(?: (\S+))?/gm, ca.cert, crl],
   [/^\s*(?:root|unveil|http_body_disk_path|filemap \S+) (\S+)/gm, DIRECTORY],
 ];

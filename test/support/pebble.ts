@@ -18,7 +18,7 @@ async function listen(onConnection) {
 }
 
 /** Pebble cannot be asked which ports it got. */
-async function freePorts(count) {
+export async function freePorts(count) {
   const listeners = await Promise.all(Array.from({ length: count }, () => listen()));
   const ports = listeners.map((listener) => listener.address().port);
   await Promise.all(listeners.map((listener) => once(listener.close(), "close")));
@@ -38,10 +38,11 @@ export async function startRelay(t, target) {
 /**
  * Both kinds of challenge are validated on `validationPort` of `address`, where Pebble also listens, as `host`.
  * `inside` is the start of a command that runs in the network of that address. `config` goes to Pebble.
+ * With `resolver`, Pebble asks that name server.
  */
 export async function startPebble(
   t,
-  { validationPort, address = "127.0.0.1", host = "localhost", dnsPort, inside = [], config = {} },
+  { validationPort, address = "127.0.0.1", host = "localhost", dnsPort, resolver, inside = [], config = {} },
 ) {
   const [port, managementPort, dnsManagementPort, freePort] = await freePorts(4);
   const nameServer = `${address}:${dnsPort ?? freePort}`;
@@ -96,7 +97,7 @@ export async function startPebble(
   const unused = ["-http01", "-https01", "-tlsalpn01", "-defaultIPv6"].flatMap((flag) => [flag, ""]);
   const dnsManagement = `${address}:${dnsManagementPort}`;
   start("pebble-challtestsrv", ...unused, "-defaultIPv4", address, "-dns01", nameServer, "-management", dnsManagement);
-  start("pebble", "-config", "pebble.json", "-dnsserver", nameServer, "-strict");
+  start("pebble", "-config", "pebble.json", "-dnsserver", resolver ?? nameServer, "-strict");
   const resolve = (name, to) =>
     fetchOnceUp("--data", JSON.stringify({ host: name, addresses: [to] }), `http://${dnsManagement}/add-a`);
   await until(

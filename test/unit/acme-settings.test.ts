@@ -7,11 +7,20 @@ const config = (options) => site({ tls: true, load: "", domain: "a.test", routes
 
 test("acme yes alone means Let's Encrypt, tls-alpn-01 and P-256", () => {
   const provider = "https://acme-v02.api.letsencrypt.org/directory";
-  assert.deepEqual(load(config()).acme, { provider, challenge: "tls-alpn-01", keyType: "p256" });
+  assert.deepEqual(load(config()).acme, { provider, challenge: "tls-alpn-01", keyType: "p256", dnsTimeout: 120_000 });
 });
 
 for (const [options, reason] of [
-  [{ domain: "*.a.test" }, /is a wildcard, which only a dns-01 challenge can prove/],
+  [
+    { domain: "*.a.test" },
+    /is a wildcard, which only a dns-01 challenge can prove; add acme_dns_server and acme_dns_key/,
+  ],
+  [{ global: "acme_challenge dns-01\nacme_dns_server ns.test" }, /is proved by dns-01; add acme_dns_key/],
+  [{ domain: "*.*.a.test" }, /is a wildcard that no certificate can express/],
+  [{ domain: "w*.a.test" }, /is a wildcard that no certificate can express/],
+  [{ global: "acme_dns_server ns.test:53" }, /"ns.test:53" is not a DNS name/],
+  [{ global: "acme_dns_check ::1 0" }, /is not a whole number from 1 to 65535/],
+  [{ global: "acme_dns_alias *.a.test" }, /is not a DNS name/],
   [{ domain: "*" }, /is a wildcard/],
   [{ domain: "192.0.2.1" }, /is an IP address/],
   [{ domain: "[2001:db8::1]" }, /is an IP address/],

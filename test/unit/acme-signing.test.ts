@@ -5,7 +5,6 @@ import { test } from "node:test";
 import { sendLogTo } from "../../base/log.ts";
 import { certificateRequest } from "../../base/pki/x509.ts";
 import { AcmeService } from "../../processes/keymgr/acme-service.ts";
-import { Keyring } from "../../processes/keymgr/keyring.ts";
 import { ManagedCertificates } from "../../processes/keymgr/managed-certificates.ts";
 import { makeDirectory } from "../support/server.ts";
 
@@ -15,10 +14,17 @@ const dns = (value) => ({ type: "dns", value });
 
 process.chdir(makeDirectory());
 sendLogTo(() => {});
-const service = new AcmeService(undefined, new Keyring(), new ManagedCertificates());
-const settings = { provider: `${CA}/directory`, email: "ops@a.test", challenge: "http-01", keyType: "p256" };
-service.acmeConfig = { names: ["a.test", "b.test"], settings };
-const { signRequest, prepareOrder, saveRenewal, readRenewal, proveControl, storeChain } = service.dispatcher;
+const service = new AcmeService(new ManagedCertificates(), () => {});
+const settings = {
+  provider: `${CA}/directory`,
+  email: "ops@a.test",
+  challenge: "http-01",
+  keyType: "p256",
+  dnsTimeout: 1,
+};
+service.configure({ names: ["a.test", "b.test", "unlocked.test"], settings });
+const { signRequest, lockOrder, prepareOrder, saveRenewal, readRenewal, proveControl, storeChain } = service.dispatcher;
+for (const name of ["a.test", "b.test"]) await lockOrder({ name });
 const csr = await prepareOrder({ name: "a.test" });
 
 const sign = (payload, more) => signRequest({ url: `${CA}/step`, nonce: "n0nce", account, payload, ...more });
@@ -70,12 +76,21 @@ for (const [what, [payload, more]] of Object.entries({
 }
 
 test("a name that is not configured reaches neither the store nor the workers", () => {
-  for (const handler of [prepareOrder, saveRenewal, readRenewal, proveControl, storeChain])
+  for (const handler of [lockOrder, prepareOrder, saveRenewal, readRenewal, proveControl, storeChain])
     assert.throws(() => handler({ name: "../c.test", state: {}, token: "t", chain: "" }), /a name that has no acme/);
   assert.ok(!existsSync("c.test"));
 });
 
-test("the request for a name that has been removed is no longer signed", (t) => {
-  t.mock.property(service, "acmeConfig", { names: ["b.test"], settings });
+test("without a name's lock, nothing is ordered and nothing is stored", async () => {
+  const name = "unlocked.test";
+  assert.throws(() => sign({ identifiers: [dns(name)] }), /does not hold the lock/);
+  for (const handler of [prepareOrder, proveControl, storeChain])
+    assert.throws(() => handler({ name, token: "t", chain: "" }), /does not hold the lock/);
+  assert.equal(await saveRenewal({ name, state: { version: 1, basis: "", failures: 0 } }), false);
+  assert.ok(!existsSync(`certificates/${name}`));
+});
+
+test("the request for a name that has been removed is no longer signed", () => {
+  service.configure({ names: ["b.test"], settings });
   assert.throws(() => sign({ csr }), /keymgr refused to sign/);
 });

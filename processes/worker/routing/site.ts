@@ -8,8 +8,9 @@ import { StandardHeaders } from "../core/headers.ts";
 import { hostOf, splitAbsoluteForm } from "../core/target.ts";
 import { checkOffloading } from "../request/body/unnamed-file.ts";
 import { failWith } from "../request/response/failure.ts";
-import { answerChallenge } from "../transport/tls/challenges.ts";
+import { answerChallenge, challengeTokenOf } from "../transport/tls/challenges.ts";
 import type { DomainContexts } from "../transport/tls/contexts.ts";
+import type { KeymgrLink } from "../transport/tls/keymgr-link.ts";
 import { DomainTable } from "./domain-table.ts";
 import type { EndpointContext } from "./endpoints.ts";
 import { routeFactory } from "./endpoints.ts";
@@ -25,6 +26,7 @@ const MAX_TARGET = 8192;
 export interface SiteContext extends EndpointContext {
   accessLogger: AccessLogger;
   contexts: DomainContexts;
+  keymgr: KeymgrLink;
   /** Counted over all sites, for http_request_limit. */
   requests: { active: number };
   /** The port that a server listens on. */
@@ -46,6 +48,7 @@ export class Site implements Service {
   readonly #blocks = new Map<Domain, Block>();
   readonly #accessLogger: AccessLogger;
   readonly #contexts: DomainContexts;
+  readonly #keymgr: KeymgrLink;
   readonly #requests: SiteContext["requests"];
   /** Reading the clock twice a request is worth it only if there is a metrics page. */
   readonly #measuresLatency: boolean;
@@ -66,6 +69,7 @@ export class Site implements Service {
     this.domains = new DomainTable(domains);
     this.#accessLogger = accessLogger;
     this.#contexts = context.contexts;
+    this.#keymgr = context.keymgr;
     this.#requests = context.requests;
     this.#measuresLatency = targetsOf(settings, "monitor").some(({ page }) => page === "metrics");
     this.#readsClock = this.#measuresLatency || this.http.accessLogFormat === "json";
@@ -97,11 +101,9 @@ export class Site implements Service {
       const block = this.#blocks.get(exchange.domain as Domain);
       if (block?.filterFor) exchange.filter = block.filterFor(exchange);
       const malformed = exchange.fault ?? problem;
-      if (!malformed && (answerChallenge(exchange) || this.#limiter?.refuses(exchange))) return;
-      const refusal = malformed ?? this.#admit(exchange);
-      if (refusal) exchange.reject(refusal);
-      else if (this.#redirect) this.#redirect(exchange);
-      else block?.router.route(exchange);
+      const token = malformed ? undefined : challengeTokenOf(exchange);
+      if (token === undefined) this.#dispatch(exchange, block, malformed);
+      else this.#serveChallenge(exchange, block, token).catch((error) => failWith(exchange, error, "the server"));
     } catch (error) {
       failWith(exchange, error, "the server");
     }
@@ -114,6 +116,20 @@ export class Site implements Service {
     if (this.#measuresLatency) counters.addLatency((performance.now() - exchange.startedAt) / 1000);
     const domain = exchange.domain ?? this.#loggingDomain;
     if (domain?.accessLog) this.#accessLogger.write(domain.accessLog.path, exchange);
+  }
+
+  /** A pending challenge goes ahead of all rules. Any other token may be meant for an upstream. */
+  async #serveChallenge(exchange: Exchange, block: Block | undefined, token: string): Promise<void> {
+    if (!(await answerChallenge(exchange, token, this.#keymgr)) && !exchange.isFinished)
+      this.#dispatch(exchange, block);
+  }
+
+  #dispatch(exchange: Exchange, block: Block | undefined, malformed?: number): void {
+    if (!malformed && this.#limiter?.refuses(exchange)) return;
+    const refusal = malformed ?? this.#admit(exchange);
+    if (refusal) exchange.reject(refusal);
+    else if (this.#redirect) this.#redirect(exchange);
+    else block?.router.route(exchange);
   }
 
   /** Fills in the host, the domain, the path and the query, or returns the status that says why not. */

@@ -77,9 +77,10 @@ class Handshake implements Protocol {
     else this.#answerClient(serverName, offered);
   }
 
-  #answerValidator(serverName: string): void {
+  async #answerValidator(serverName: string): Promise<void> {
     this.#protocol = CHALLENGE_PROTOCOL;
-    this.#identity = challengeIdentity(serverName, this.#setup.settings);
+    this.#identity = await challengeIdentity(serverName, this.#setup.settings, this.#setup.keymgr);
+    if (!this.#connection.isOpen) return;
     native.pump.answerHello(this.#connection.id, this.#identity?.context, CHALLENGE_PROTOCOL);
     if (!this.#identity) unknownNames.write(`refused a handshake for ${quoted(serverName)}: no challenge is pending`);
   }

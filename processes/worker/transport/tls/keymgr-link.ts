@@ -1,5 +1,6 @@
+import { withTimeout } from "../../../../base/timing.ts";
 import { Channel, ChannelClosed } from "../../../../ipc/channel.ts";
-import type { Body } from "../../../../ipc/messages.ts";
+import type { Answer, Body } from "../../../../ipc/messages.ts";
 import { keepSpareDescriptor } from "../../../../ipc/spare-descriptor.ts";
 import { native } from "../../../../native/index.ts";
 
@@ -7,6 +8,9 @@ const FRAME_LIMIT = 16 * 1024;
 /** Further requests wait here, where those whose clients have left can be dropped. */
 const MAX_IN_FLIGHT = 256;
 const TICKET_KEY_WAIT = 1000;
+const PROOF_TIMEOUT = 5000;
+
+type ProofRequest = "challengeCertificate" | "challengeResponse";
 
 export interface SigningJob {
   request: Body<"signHandshake">;
@@ -45,6 +49,12 @@ export class KeymgrLink {
     if (this.#channel) setTimeout(this.#hasTicketKeys.resolve, TICKET_KEY_WAIT);
     else this.#hasTicketKeys.resolve();
     return this.#hasTicketKeys.promise;
+  }
+
+  /** Undefined if no such ACME challenge is pending, or keymgr cannot say. */
+  async findProof<T extends ProofRequest>(type: T, body: Body<T>): Promise<Answer<T> | undefined> {
+    if (!this.#channel || this.#channel.isBehind) return undefined;
+    return withTimeout(this.#channel.ask(type, body), PROOF_TIMEOUT, "late").catch(() => undefined);
   }
 
   submit(job: SigningJob): void {

@@ -1,0 +1,31 @@
+# Several servers for one name, as a Swarm service. docs/guides/several-servers.md explains it.
+#
+#   REDOUBT_SHARED=/mnt/shared/redoubt docker stack deploy -c deploy/replicas.yaml redoubt
+
+version: "3.8"
+
+services:
+  redoubt:
+    image: "${REDOUBT_IMAGE:-redoubt}"
+    ports:
+      # Swarm's routing mesh is the balancer. The CA validates on port 443.
+      - "443:8443"
+    volumes:
+      # Every node that may run a replica has the same directory mounted here.
+      - "${REDOUBT_SHARED:?name the directory that all nodes share}/conf:/srv/conf:ro"
+      - "${REDOUBT_SHARED}/app:/srv/app:ro"
+      - "${REDOUBT_SHARED}/keymgr:/srv/.keymgr"
+    read_only: true
+    cap_drop:
+      - ALL
+    # What it takes to jail and stop the children, which keep none of them.
+    cap_add:
+      - KILL
+      - SETGID
+      - SETUID
+      - SYS_CHROOT
+    deploy:
+      replicas: 2
+      update_config:
+        order: start-first
+        failure_action: rollback

@@ -1,0 +1,88 @@
+import assert from "node:assert/strict";
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { giveTo, whenServing } from "../../support/acme.ts";
+import { makeSite, needsDocker, startDocker, TestContainer } from "../../support/docker.ts";
+import { IMAGE } from "../../support/docker-images.ts";
+import { needsPebble, startPebble } from "../../support/pebble.ts";
+import { repository, writeFiles } from "../../support/server.ts";
+import { until } from "../../support/wait.ts";
+
+const PATIENCE = 120_000;
+
+test("a Swarm service's replicas order once, and the name outlives either", {
+  ...needsDocker,
+  ...needsPebble,
+}, async (t) => {
+  const docker = await startDocker();
+  const { gateway, inside } = docker;
+  async function succeed(...command) {
+    const { status, stdout, stderr } = await docker.run("env", ...command);
+    assert.equal(status, 0, stdout + stderr);
+  }
+  // A run that was killed has left its swarm behind.
+  const leave = () => docker.run("docker", "swarm", "leave", "--force");
+  t.after(() => leave().then(docker.stop));
+  await leave();
+  await succeed("docker", "swarm", "init", "--advertise-addr", gateway);
+
+  const pebble = await startPebble(t, { inside, address: gateway, host: "ca.test", validationPort: 443 });
+  const shared = makeSite({
+    "conf/pebble.pem": pebble.ca,
+    "override.yaml": JSON.stringify({ version: "3.8", services: { redoubt: { extra_hosts: [`ca.test:${gateway}`] } } }),
+  });
+  mkdirSync(join(shared, "keymgr"), { mode: 0o700 });
+  giveTo(65002, join(shared, "keymgr"));
+  const files = ["-c", join(repository, "deploy/replicas.yaml"), "-c", join(shared, "override.yaml")];
+  const variables = [`REDOUBT_SHARED=${shared}`, `REDOUBT_IMAGE=${IMAGE}`];
+  await succeed(...variables, "docker", "stack", "deploy", "--resolve-image=never", ...files, "test");
+
+  let tasks;
+  const running = (count) =>
+    until(
+      async () => {
+        tasks = await docker.api.listTasks();
+        const ids = tasks.flatMap(({ Status }) =>
+          Status.State === "running" ? Status.ContainerStatus.ContainerID : [],
+        );
+        return ids.length === count && ids;
+      },
+      () => `${count} replicas: ${JSON.stringify(tasks.map(({ Status }) => Status))}`,
+      PATIENCE,
+    );
+  const follow = (id) => TestContainer.follow(docker, docker.api.getContainer(id));
+  const replicas = await Promise.all((await running(2)).map(follow));
+
+  writeFiles(shared, {
+    "conf/conf.d/site.conf": `
+      acme_provider ${pebble.provider}
+      acme_ca conf/pebble.pem
+      domain site.test {
+        attach https
+        acme yes
+        route /hello {
+          handler hello
+        }
+      }`,
+  });
+  await Promise.all(replicas.map((replica) => replica.signal("SIGHUP", /^reloaded$/)));
+  for (const replica of replicas) await whenServing(replica, "site.test");
+  const verified = ["--fail", "--cacert", pebble.rootFile, "--resolve", `site.test:443:${gateway}`];
+  const visitOften = async () => {
+    for (let count = 0; count < 6; count++)
+      assert.match(await docker.curl(...verified, "https://site.test/hello"), /Hello/);
+  };
+  await visitOften();
+
+  const orderer = replicas.find(({ logs }) => logs.some(({ msg }) => msg.startsWith("ordering a certificate")));
+  await orderer.handle.kill();
+  await running(1);
+  await visitOften();
+
+  const known = replicas.map(({ handle }) => handle.id);
+  const successor = await follow((await running(2)).find((id) => !known.includes(id)));
+  await successor.waitForLog(/^the certificate of site.test expires/);
+  await visitOften();
+  assert.equal(pebble.count(/Added order/), 1);
+});
