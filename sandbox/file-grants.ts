@@ -101,7 +101,7 @@ function inodeOf({ dev, ino }: Stats): string {
   return `${dev} ${ino}`;
 }
 
-/** What cannot be looked at is not granted. */
+/** A path that cannot be examined is not granted. */
 function attempt<T>(look: () => T): T | undefined {
   try {
     return look();

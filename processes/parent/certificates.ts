@@ -58,7 +58,7 @@ export class Certificates {
     };
   }
 
-  /** Credentials by domain id. Rejects if any domain's cannot be had, unless they are yet to be ordered. */
+  /** Credentials by domain id. Rejects if any fail to load, except those that ACME has yet to order. */
   async load(settings: Settings, acmePlan: Plan | undefined): Promise<Map<string, Credentials>> {
     if (settings.tls.watchesCertificates)
       this.#watchers.getOrInsertComputed(settings, () => new CertificateWatcher(settings));
@@ -68,7 +68,7 @@ export class Certificates {
     });
   }
 
-  /** Reads every domain's files again. One that fails keeps what it has. Resolves with the errors. */
+  /** Reads every domain's files again. One that fails keeps its old ones. Resolves with the errors. */
   async refresh(generation: Generation): Promise<string[]> {
     const { settings } = generation;
     const failures: string[] = [];
