@@ -35,6 +35,8 @@ interface Sockets {
   bindUnix(path: string): number;
   /** Begins to connect to an address, or without a port to a path. Returns the descriptor, or minus errno. */
   connect(address: string, port?: number): number;
+  /** Starts to connect another process's stream socket to an address and a port, or to a path. 0 or minus errno. */
+  connectSocket(fd: number, addressOrPath: string, port?: number): number;
   listen(fd: number, backlog: number): void;
   sharePort(fd: number, shared: boolean): void;
   /** Undefined for a Unix socket. */

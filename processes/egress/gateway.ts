@@ -13,7 +13,6 @@ import {
   peerOf,
   type RefusedPeer,
 } from "../../ipc/egress.ts";
-import { connectSocket } from "../../native/connect.ts";
 import { native } from "../../native/index.ts";
 import { PeerList } from "../../sandbox/peer-list.ts";
 import { NameServer } from "./dns/server.ts";
@@ -103,7 +102,7 @@ export class Gateway {
       if (!this.#excuses({ host: names[0] ?? address, port }, report)) return { result: -EACCES };
     }
     const serve = this.#intercept?.({ address, port, names });
-    return serve ? answerHere(serve) : { result: connectSocket(socket, address, port) };
+    return serve ? answerHere(serve) : { result: native.connectSocket(socket, address, port) };
   }
 
   async #namesOf(address: string): Promise<string[]> {

@@ -4,7 +4,7 @@ import { constants } from "node:os";
 import { join, relative } from "node:path";
 import { isWithin, realPathOf } from "../../base/paths.ts";
 import type { EgressConfig } from "../../ipc/egress.ts";
-import { connectSocket } from "../../native/connect.ts";
+import { native } from "../../native/index.ts";
 
 const O_PATH = 0o1000_0000;
 
@@ -21,7 +21,7 @@ export function connectToPath(socket: number, path: string, { root, writable }: 
     const handle = `/proc/self/fd/${pinned}`;
     const expected = placeInWritable(path, writable);
     if (expected !== undefined && readlinkSync(handle) !== expected) return -constants.errno.ELOOP;
-    return connectSocket(socket, handle);
+    return native.connectSocket(socket, handle);
   } finally {
     closeSync(pinned);
   }
