@@ -29,6 +29,7 @@ authentication_validator isStaff
 const DIRECTORY = undefined;
 const NAMED_PATHS = [
   [/^\s*certfile (.+)/gm, leaf.cert],
+  [/^\s*error_page [\d ]+(\S+)/gm, "a page"],
   [/^\s*certkey (.+)/gm, leaf.key],
   [/^\s*acme_dns_key (.+)/gm, "hmac-sha256:example:c2VjcmV0"],
   [/^\s*(?:client_verify|proxy_ca|acme_ca) (\S+)(?: (\S+))?/gm, ca.cert, crl],
@@ -43,7 +44,7 @@ function complete({ code, options }, directory) {
   const has = (pattern) => new RegExp(`^\\s*${pattern}`, "m").test(text);
   if (!has("(server|bind|domain) ")) text += WRAPPERS.domain("");
   if (has("attach https\\b") && !has("server https ")) text += "server https {\nbind 127.0.0.1 0\n}\n";
-  if (/ staff\b(?!\.)/.test(text) && !has("authentication staff ")) text += STAFF;
+  if (/ staff\b(?!\.)/.test(text) && !has("(authentication|basic_auth) staff ")) text += STAFF;
   if (!has("load ")) text += "load app.ts\n";
   return relocate(text, directory)
     .replace(/^(\s*bind \S+) (?:80|443)\b/gm, "$1 0")

@@ -172,6 +172,7 @@ test("files first, and then the application", async () => {
   assert.deepEqual((await ask("/robots.txt", { method: "POST" })).json(), { method: "POST", path: "/robots.txt" });
   const socket = new WebSocket(`wss://127.0.0.1:${server.port("https")}/socket`, {
     ca: pebble.root,
+    servername: "example.com",
     headers: { host: "example.com" },
   });
   assert.equal((await once(socket, "close"))[0], 4000);

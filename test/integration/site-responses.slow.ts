@@ -29,6 +29,9 @@ export const isMember = (value) => value === "member";
 `;
 
 const files = {
+  "shop/server.cjs": `require("node:http")
+    .createServer((req, res) => res.setHeader("content-type", "text/plain").end(req.url + ${JSON.stringify(TEXT)}))
+    .listen(3000);`,
   "error.html": "<h1>Sorry, ünïcode</h1>",
   "public/index.html": "<h1>home</h1>",
   "public/app/index.html": "<h1>shell</h1>",
@@ -58,7 +61,18 @@ function upstream(req, res) {
 
 async function options(scope) {
   const url = await startUpstream(scope, upstream);
-  const global = `validator isMember function isMember
+  const global = `app shop {
+  directory shop
+  run server.cjs
+}
+domain localhost {
+  attach main
+  compress yes
+  filemap / public/static
+  filemap /members/ public/static members
+  fallback app:shop
+}
+validator isMember function isMember
 authentication members {
   authentication_type header
   authentication_value x-who
@@ -249,6 +263,16 @@ inEveryArrangement(options, (site) => {
       assert.equal((await ask(path)).text, `upstream GET ${path}`);
     }
     assert.equal((await ask("/static/a.txt", { method: "POST", body: "x" })).text, "upstream POST /static/a.txt");
+  });
+
+  test("an app can be the fallback, and its answers are compressed", async () => {
+    const askShop = (path, more) => ask(path, accepting("br", { host: "localhost", ...more }));
+    const member = { "x-who": "member" };
+    assert.equal((await askShop("/a.txt")).text, "a file");
+    assert.equal(await decoded(await askShop("/cart?id=1")), `/cart?id=1${TEXT}`);
+    assert.equal((await askShop("/members/a.txt", member)).text, "a file");
+    assert.equal(await decoded(await askShop("/members/cart", member)), `/members/cart${TEXT}`);
+    assert.equal((await askShop("/members/cart")).status, 403);
   });
 
   test("a fallback has its filemap's authentication", async () => {

@@ -15,8 +15,8 @@ test("a stream's handle compresses synchronously, over many calls and many outpu
   const input = randomBytes(300_000);
   for (const [stream, decode, finish] of codecs) {
     const output = [];
-    compressSync(stream, input.subarray(0, 200_000), 0, (bytes) => output.push(bytes));
-    compressSync(stream, input.subarray(200_000), finish, (bytes) => output.push(bytes));
+    compressSync(stream, input.subarray(0, 200_000), 0, (bytes) => output.push(Buffer.from(bytes)));
+    compressSync(stream, input.subarray(200_000), finish, (bytes) => output.push(Buffer.from(bytes)));
     assert.ok(decode(Buffer.concat(output)).equals(input));
   }
 });

@@ -1,7 +1,6 @@
 // Compresses the body of one response.
 import type { Transform } from "node:stream";
 import { lazy } from "../../../base/lazy.ts";
-import { noteGarbage } from "../../../native/garbage.compat.ts";
 import { compressSync } from "./zlib.compat.ts";
 
 export type ContentCoding = "zstd" | "br" | "gzip";
@@ -21,7 +20,7 @@ interface Codec {
   finish: number;
 }
 
-/** The levels are those at which each is about as fast as a fast network. */
+/** Low levels, because the event loop does the work. */
 const codecs = lazy((): Record<ContentCoding, Codec> => {
   const zlib = process.getBuiltinModule("node:zlib");
   const { constants: c } = zlib;
@@ -108,7 +107,6 @@ export class BodyEncoder {
 
   #run(input: Uint8Array, operation: number): void {
     compressSync(this.#stream, input, operation, (bytes) => {
-      noteGarbage(bytes.buffer.byteLength);
       this.#hasRoom = this.#send(bytes);
     });
   }

@@ -4,6 +4,7 @@
 import type { Transform } from "node:stream";
 
 const OUTPUT_SIZE = 16 * 1024;
+const output = Buffer.allocUnsafeSlow(OUTPUT_SIZE);
 
 interface Internals {
   _handle: {
@@ -13,11 +14,10 @@ interface Internals {
   _writeState: Uint32Array;
 }
 
-/** Takes a stream from node:zlib that is used in no other way. `emit`'s bytes are its own to keep. */
+/** Takes a stream from node:zlib that is used in no other way. `emit`'s bytes are valid only during the call. */
 export function compressSync(stream: Transform, input: Uint8Array, flush: number, emit: (bytes: Buffer) => void): void {
   const { _handle: handle, _writeState: state } = stream as Transform & Internals;
-  for (let left = input.length, room = 0; room === 0 || left > 0; ) {
-    const output = Buffer.allocUnsafe(OUTPUT_SIZE);
+  for (let left = input.length, room = 0; (room === 0 || left > 0) && !stream.destroyed; ) {
     handle.writeSync(flush, input, input.length - left, left, output, 0, OUTPUT_SIZE);
     if (stream.errored) throw stream.errored;
     room = state[0] as number;
