@@ -88,7 +88,7 @@ const getByPath = (socketPath) =>
   });
 const resolve = (method, ...args) => require("node:dns").promises[method](...args);
 
-inTestNetwork("apps and strict workers reach their peers and nothing else", ["cc"], () => {
+inTestNetwork("apps and strict workers reach their peers and nothing else", ["cc", "curl"], () => {
   const scope = suiteScope();
   const tools = makeDirectory();
   const probe = join(tools, "network-probe");
@@ -196,6 +196,7 @@ inTestNetwork("apps and strict workers reach their peers and nothing else", ["cc
         assert.deepEqual(await run(resolve, "resolve6", "six.test"), [Host.six]);
         assert.deepEqual(await run(resolve, "resolveCname", "deep.er.wild.test"), ["a.wild.test"]);
         assert.equal(await run(resolve, "resolveTxt", "six.test"), "failed: ENODATA");
+        assert.equal(await run(resolve, "resolveSoa", "api.test"), "failed: ENOTIMP");
 
         assert.equal(await run(get, `http://${Host.viaResolve}/`), "failed: EACCES");
         assert.deepEqual(await run(resolve, "resolve4", "resolved.wild.test"), [Host.viaResolve]);
@@ -293,6 +294,7 @@ inTestNetwork("apps and strict workers reach their peers and nothing else", ["cc
             io_uring: "ENOSYS",
           });
           assert.deepEqual([...reached], [Host.api]);
+          assert.equal(await run(execute, "curl", ["--silent", "--noproxy", "*", "http://a.wild.test/"]), Host.wild);
         });
       }
 
@@ -380,6 +382,14 @@ inTestNetwork("apps and strict workers reach their peers and nothing else", ["cc
     };
     assert.equal(await run(replace, join(tools, "other.sock"), inData), undefined);
     assert.equal(await run(getByPath, inData), "failed: ELOOP");
+  });
+
+  test("pledge unix opens Unix sockets, and leaves hosts as they were", async (t) => {
+    const config = siteWithApps({ shop: "pledge unix\noutbound api.test 80" });
+    const server = await startServer(t, { config, files: appOptions.files });
+    assert.equal(await inApp(server, "shop", getByPath, join(tools, "other.sock")), join(tools, "other.sock"));
+    assert.equal(await inApp(server, "shop", get, "http://api.test/"), Host.api);
+    assert.equal(await inApp(server, "shop", get, `http://${Host.unlisted}/`), "failed: EACCES");
   });
 
   test("in a chroot, strict workers have their databases, upstreams, mail and FTP", async (t) => {

@@ -96,7 +96,7 @@ test("whatever address is sent, only a listed one is connected to", async () => 
     ...["198.51.100.1", "198.51.101.1", "::ffff:198.51.100.1", "::198.51.100.1", "127.0.0.1"].map((each) =>
       socketAddress(each, 443),
     ),
-    Buffer.from("\x01\0/run/a.sock\0"),
+    Buffer.from("\x01\0/no-such-directory/a.sock\0"),
   );
   const { C } = gatewayWith(namesWith());
   let tried = 0;
