@@ -111,6 +111,7 @@ type DomainDirective =
   | "filemap"
   | "fallback"
   | "proxy"
+  | `proxy_${"header" | "balance" | "health" | "upgrade" | "http2"}`
   | "metrics"
   | "health"
   | "readiness";

@@ -45,6 +45,11 @@ function checkDomain(settings: Settings, domain: Domain): void {
   const server = lookUp(settings.servers, "server", domain.server, domain.at);
   if (!domain.acme && !domain.certFile !== !domain.keyFile) fail("needs both certfile and certkey, or neither");
   if (domain.clientVerify && !server.tls) fail("has client_verify, but its server has no TLS");
+  const hasUpstream = domain.routes.some(({ target }) => target.kind === "proxy" || target.kind === "app");
+  if (domain.proxy && !hasUpstream && !domain.aliasOf) {
+    const { at, directive } = domain.proxy;
+    throw new SettingsError(at, `${directive}: the domain has no upstream or app; add "proxy /PREFIX/ URL"`);
+  }
   for (const { target, path, authenticate, at } of domain.routes) {
     if (authenticate) lookUp([...settings.authentications, ...settings.basicAuths], "authentication", authenticate, at);
     if (target.kind === "app") lookUp(settings.apps, "app", target.name, at);

@@ -3,6 +3,7 @@
 
 import type { LogLevel } from "../base/log.ts";
 import type { PromiseName } from "./promises.ts";
+import type { ProxyOptions } from "./proxy-options.ts";
 
 /** Where something was declared, as "FILE:LINE". */
 export interface Located {
@@ -326,6 +327,7 @@ export interface Domain extends Located, Limits {
   headers?: HeaderRule[];
   compress?: boolean;
   errorPages?: ErrorPage[];
+  proxy?: ProxyOptions;
   rules: Rule[];
   routes: Route[];
 }

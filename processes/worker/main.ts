@@ -21,6 +21,7 @@ import { logError } from "./core/log-error.ts";
 import { Assets } from "./endpoints/files/assets.ts";
 import { createMonitorPages } from "./endpoints/monitor/pages.ts";
 import { AppProxies } from "./endpoints/proxy/apps.ts";
+import { healthChecks } from "./endpoints/proxy/health-check.ts";
 import { receiveBroadcast, webSocketsFinished } from "./endpoints/websocket/setup.ts";
 import type { SiteContext } from "./routing/site.ts";
 import { Application } from "./runtime/application/application.ts";
@@ -53,6 +54,7 @@ const parent: Channel = connectToParent({
   async serve() {
     await Promise.all([keymgr.ready(), cluster.join(parent)]);
     acceptor.open();
+    healthChecks.start();
   },
   broadcast: receiveBroadcast,
   deliver: (piece) => mail.deliver(piece),

@@ -10,6 +10,7 @@ import { ignoredDirectives } from "./ignored.ts";
 import { monitoringDirectives } from "./monitoring.ts";
 import { olderSpellingsOf } from "./older.ts";
 import { processDirectives } from "./processes.ts";
+import { proxyOptionDirectives } from "./proxy-options.ts";
 import { responseDirectives } from "./responses.ts";
 import { routingDirectives } from "./routing.ts";
 import { sandboxDirectives } from "./sandbox.ts";
@@ -33,7 +34,7 @@ export const topics: Record<string, readonly Directive[]> = {
   Responses: responseDirectives,
   "Validation and authentication": validationDirectives,
   Files: [...fileDirectives.map(withLimitsBlock), ...fallbackDirectives],
-  "Mounts and proxies": upstreamDirectives.map(withLimitsBlock),
+  "Mounts and proxies": [...upstreamDirectives.map(withLimitsBlock), ...proxyOptionDirectives],
   Monitoring: monitoringDirectives.map(withLimitsBlock),
 };
 

@@ -9,6 +9,7 @@ import { isServedByFront } from "../../../ipc/cluster/routes.ts";
 import { count } from "../../../ipc/shapes.ts";
 import { APP_NAME, MAX_INSTANCES, type Route, type SandboxSettings, type Settings } from "../../../settings/model.ts";
 import { promiseNames } from "../../../settings/promises.ts";
+import type { ProxyOptions } from "../../../settings/proxy-options.ts";
 import { rootOf } from "../../../settings/queries.ts";
 import { variablesOf } from "../apps/plan.ts";
 import { readCertificates } from "../client-trust.ts";
@@ -39,6 +40,7 @@ const domain = v.object({
   server: text,
   clientVerify: v.optional(v.object({ ca: located })),
   clientVerifyDepth: count,
+  proxy: v.optional(forWorkers<ProxyOptions>()),
   bodyMax: v.optional(count),
   errorPages: v.optional(v.array(v.object({ at, path: text, statuses: v.array(count), content: text }))),
   routes: v.array(v.intersect([forWorkers<Route>(), v.looseObject({ target })])),
@@ -113,6 +115,7 @@ const sharedSettings = v.object({
     connMax: count,
     queueLimit: count,
   }),
+  proxy: v.object({ connectTimeout: count, timeout: count, path: v.picklist(["sent", "normalised"]) }),
   websocket: forWorkers<Settings["websocket"]>(),
   tasks: forWorkers<Settings["tasks"]>(),
   outbound: v.object({
@@ -153,7 +156,12 @@ export function sharedSettingsOf(settings: Settings, args: string[]): SharedSett
     isProduction: settings.deployment === "production",
     http: { ...settings.http, rateLimit: undefined },
     pgsql: { ...settings.pgsql, databases },
-    domains: settings.domains.map((each) => ({ ...each, routes: each.routes.map(routeOf) })),
+    domains: settings.domains.map((each) => ({
+      ...each,
+      // Its headers may hold secrets, which only apps need there.
+      proxy: settings.apps.length > 0 ? each.proxy : undefined,
+      routes: each.routes.map(routeOf),
+    })),
   });
 }
 

@@ -1,4 +1,4 @@
-import type { Route, Settings } from "../../../settings/model.ts";
+import type { Domain, Route, Settings } from "../../../settings/model.ts";
 import { isAssetHandler } from "../../../settings/queries.ts";
 import type { Endpoint, Exchange } from "../core/exchange.ts";
 import type { Assets } from "../endpoints/files/assets.ts";
@@ -24,18 +24,18 @@ export interface EndpointContext {
   apps: AppProxies;
 }
 
-export function routeFactory(context: EndpointContext): RouteFactory {
+export function routeFactory(domain: Domain, context: EndpointContext): RouteFactory {
   return {
-    createEndpoint: (route) => createEndpoint(route, context),
+    createEndpoint: (route) => createEndpoint(route, domain, context),
     createCondition: (route) => createCondition(route, context),
     restrict: (endpoint, route) => restricted(endpoint, route, context.settings),
   };
 }
 
 /** Throws if the route names something that the application does not have. */
-function createEndpoint(route: Route, context: EndpointContext): Endpoint {
+function createEndpoint(route: Route, domain: Domain, context: EndpointContext): Endpoint {
   const { settings, application } = context;
-  const target = (): Endpoint => createTarget(route, context);
+  const target = (): Endpoint => createTarget(route, domain, context);
   if (!settings.cluster) return guard(target(), route, settings, application);
   return (settings.cluster.role === "front" ? frontEndpoint : minionEndpoint)(route, settings, application, target);
 }
@@ -47,7 +47,11 @@ function createCondition(route: Route, { settings }: EndpointContext): (exchange
   return (exchange) => !wantsWebSocket(exchange) && filemap.has(exchange.path);
 }
 
-function createTarget(route: Route, { settings, application, assets, monitorPages, apps }: EndpointContext): Endpoint {
+function createTarget(
+  route: Route,
+  domain: Domain,
+  { settings, application, assets, monitorPages, apps }: EndpointContext,
+): Endpoint {
   const { target } = route;
   switch (target.kind) {
     case "handler":
@@ -60,8 +64,8 @@ function createTarget(route: Route, { settings, application, assets, monitorPage
     case "monitor":
       return monitorPages[target.page];
     case "app":
-      return apps.createEndpoint(route.path, target, settings);
+      return apps.createEndpoint(route.path, target, domain, settings);
     case "proxy":
-      return createProxy(route.path, target.upstreams, settings);
+      return createProxy(route.path, target.upstreams, domain, settings);
   }
 }

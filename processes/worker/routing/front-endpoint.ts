@@ -3,7 +3,7 @@ import type { Route, Settings } from "../../../settings/model.ts";
 import type { Endpoint, Exchange } from "../core/exchange.ts";
 import { ForwardedRequest } from "../endpoints/minion/forwarded-request.ts";
 import type { Application } from "../runtime/application/application.ts";
-import { wantsWebSocket } from "../transport/connection/upgrade.ts";
+import { upgradeOf, wantsWebSocket } from "../transport/connection/upgrade.ts";
 import { checked, guard } from "./guards/guard.ts";
 
 /**
@@ -17,8 +17,11 @@ export function frontEndpoint(
   createTarget: () => Endpoint,
 ): Endpoint {
   const forwarded = { key: routeKey(route, settings), keepsClients: route.target.kind === "app" };
+  // A link cannot carry both a body and another protocol.
+  const isUpgrade = (exchange: Exchange): boolean =>
+    route.target.kind === "app" ? upgradeOf(exchange) !== undefined && !exchange.body : wantsWebSocket(exchange);
   const forward = (exchange: Exchange): void =>
-    new ForwardedRequest(exchange, forwarded, wantsWebSocket(exchange) ? "upgrade" : "answer").start();
+    new ForwardedRequest(exchange, forwarded, isUpgrade(exchange) ? "upgrade" : "answer").start();
   const run = (exchange: Exchange): Promise<boolean> =>
     new Promise((resolve) => {
       exchange.onFinish(() => resolve(false));

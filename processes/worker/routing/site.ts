@@ -85,7 +85,7 @@ export class Site implements Service {
     const byFirstName = new Map<string, Block>();
     for (const domain of domains) {
       const create = (): Block => ({
-        router: new Router(domain, this.settings, routeFactory(context)),
+        router: new Router(domain, this.settings, routeFactory(domain, context)),
         filterFor: createFilters(domain),
       });
       this.#blocks.set(domain, byFirstName.getOrInsertComputed(domain.aliasOf ?? domain.pattern, create));

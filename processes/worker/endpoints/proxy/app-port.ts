@@ -14,8 +14,8 @@ const BACKLOG = 4096;
 export class AppPort implements LocalPeer {
   readonly description: Body<"appPort">;
   readonly #queue: ConnectionQueue;
-  /** By the path that replaces a route's prefix. */
-  readonly #upstreams = new Map<string | undefined, Upstream>();
+  /** One for each route to the app. */
+  readonly #upstreams: Upstream[] = [];
   readonly #drained = Promise.withResolvers<void>();
   #requests = 0;
   #connections = 0;
@@ -32,8 +32,11 @@ export class AppPort implements LocalPeer {
     return this.#drained.promise;
   }
 
-  upstreamFor(path: string | undefined, settings: ProxySettings): Upstream {
-    return this.#upstreams.getOrInsertComputed(path, () => this.#createUpstream(path, settings));
+  /** `path` replaces a route's prefix. */
+  createUpstream(path: string | undefined, settings: ProxySettings): AppUpstream {
+    const upstream = new AppUpstream(this, path, settings);
+    this.#upstreams.push(upstream);
+    return upstream;
   }
 
   /** Keeps the instance from being stopped until the exchange is over. */
@@ -62,15 +65,6 @@ export class AppPort implements LocalPeer {
     return connection;
   }
 
-  #createUpstream(path: string | undefined, settings: ProxySettings): Upstream {
-    const { app, number, isSecure } = this.description;
-    // The URL only says which redirects are to the app itself.
-    const address = parseUpstreamUrl(`http://localhost:${number}${path ?? ""}`);
-    // Only the app can hold the other end, so its certificate has nothing to prove.
-    const tls = isSecure ? { context: clientContext(false), host: undefined } : undefined;
-    return new Upstream(`app:${app}`, address, { peer: this, tls }, settings);
-  }
-
   readonly #release = (): void => {
     this.#requests--;
     this.#settle();
@@ -79,7 +73,21 @@ export class AppPort implements LocalPeer {
   #settle(): void {
     if (!this.#isRetired || this.#requests > 0) return;
     this.#queue.close();
-    for (const upstream of this.#upstreams.values()) upstream.close();
+    for (const upstream of this.#upstreams) upstream.close();
     if (!this.#awaitsStreams || this.#connections === 0) this.#drained.resolve();
+  }
+}
+
+export class AppUpstream extends Upstream {
+  readonly port: AppPort;
+
+  constructor(port: AppPort, path: string | undefined, settings: ProxySettings) {
+    const { app, number, isSecure } = port.description;
+    // The URL only says which redirects are to the app itself.
+    const address = parseUpstreamUrl(`http://localhost:${number}${path ?? ""}`);
+    // Only the app can hold the other end, so its certificate has nothing to prove.
+    const tls = isSecure ? { context: clientContext(false), host: undefined } : undefined;
+    super(`app:${app}`, address, { peer: port, tls }, settings);
+    this.port = port;
   }
 }

@@ -1,20 +1,23 @@
 // Takes requests to the instances of apps, of which the parent keeps each worker informed.
-import { hashOf } from "../../../../base/hash.ts";
 import { log, ThrottledLog } from "../../../../base/log.ts";
 import type { Body, Dispatcher } from "../../../../ipc/messages.ts";
-import type { Settings, Target } from "../../../../settings/model.ts";
+import type { Domain, Settings, Target } from "../../../../settings/model.ts";
 import type { Endpoint, Exchange } from "../../core/exchange.ts";
-import { AppPort } from "./app-port.ts";
+import { AppPort, type AppUpstream } from "./app-port.ts";
+import { Balancer } from "./balancer.ts";
+import { healthChecks } from "./health-check.ts";
 import { ProxyRequest } from "./proxy-request.ts";
 
 const failures = new ThrottledLog("apps", log.error);
 
 /** What is known of one app. */
 class AppRoute {
-  /** A place for each instance, so that a client's stays the same while another is missing. */
+  /** A place for each instance. */
   slots: (AppPort | undefined)[] = [];
   isStarting = false;
   overlaps = true;
+  /** Each is called when the slots have changed. */
+  readonly watchers: (() => void)[] = [];
   /** Each sends a request that waits for an instance on its way. */
   readonly waiting = new Set<() => void>();
 }
@@ -33,15 +36,36 @@ export class AppProxies {
     drainAppPorts: async ({ ids }) => void (await Promise.all(ids.map((id) => this.#ports.get(id)?.drained))),
   };
 
-  createEndpoint(prefix: string, { name, path }: Extract<Target, { kind: "app" }>, { proxy }: Settings): Endpoint {
+  createEndpoint(
+    prefix: string,
+    { name, path }: Extract<Target, { kind: "app" }>,
+    domain: Domain,
+    { proxy }: Settings,
+  ): Endpoint {
     const route = this.#routeOf(name);
+    const balancer = new Balancer<AppUpstream>(domain.proxy?.balance ?? "client", []);
+
+    const addUpstream = (port: AppPort): AppUpstream => {
+      const upstream = port.createUpstream(path, proxy);
+      healthChecks.add(upstream, domain);
+      return upstream;
+    };
+    const update = (): void => {
+      const known = balancer.slots;
+      balancer.slots = route.slots.map(
+        (port) => port && (known.find((each) => each?.port === port) ?? addUpstream(port)),
+      );
+    };
+    route.watchers.push(update);
+    update();
 
     const forward = (exchange: Exchange): void => {
-      const ports = inOrderFor(exchange, route.slots);
-      if (!ports[0]) return route.isStarting ? wait(exchange) : refuse(exchange, 503, `app ${name} is not running`);
-      if (route.overlaps || !isEventStream(exchange)) ports[0].hold(exchange);
-      const upstreams = ports.map((port) => port.upstreamFor(path, proxy));
-      new ProxyRequest(exchange, prefix, upstreams, proxy).start();
+      if (!route.slots.some(Boolean)) {
+        return route.isStarting ? wait(exchange) : refuse(exchange, 503, `app ${name} is not running`);
+      }
+      const candidates = balancer.candidatesFor(exchange);
+      if (route.overlaps || !isEventStream(exchange)) candidates[0]?.port.hold(exchange);
+      new ProxyRequest(exchange, prefix, candidates).start();
     };
 
     const wait = (exchange: Exchange): void => {
@@ -72,17 +96,12 @@ export class AppProxies {
     const route = this.#routeOf(app);
     const previous = route.slots;
     Object.assign(route, { isStarting, overlaps, slots: ids.map((id) => this.#ports.get(id ?? 0)) });
+    for (const watcher of route.watchers) watcher();
     // Others' requests must not wait for streams that never end.
     for (const port of previous) if (!route.slots.includes(port)) port?.retire(overlaps);
     if (isStarting && !route.slots.some(Boolean)) return;
     for (const resume of [...route.waiting]) resume();
   }
-}
-
-/** The client's own instance first, so that sessions in memory work, and then the others. */
-function inOrderFor({ address = "" }: Exchange, slots: AppRoute["slots"]): AppPort[] {
-  const own = slots.length > 1 ? hashOf(address) % slots.length : 0;
-  return [...slots.slice(own), ...slots.slice(0, own)].filter((port) => port !== undefined);
 }
 
 function isEventStream(exchange: Exchange): boolean {

@@ -98,3 +98,22 @@ export class FrameRelay extends Transform {
     this.push(null);
   }
 }
+
+/** Relays one direction of any other protocol, of which it knows nothing. */
+export class ByteRelay extends Transform {
+  #hasLeft = false;
+
+  leave(): void {
+    if (!this.#hasLeft) this.push(null);
+    this.#hasLeft = true;
+  }
+
+  override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
+    done(null, this.#hasLeft ? undefined : chunk);
+  }
+
+  override _flush(done: TransformCallback): void {
+    this.#hasLeft = true;
+    done();
+  }
+}

@@ -43,7 +43,7 @@ export function holdUntilUploaded(
       heldBytes += chunk.length;
       if (heldBytes > MAX_HELD) letGo();
     },
-    ended: () => held.push(() => listener.ended()),
+    ended: (trailers) => held.push(() => listener.ended(trailers)),
     broken: (error) => held.push(() => listener.broken(error)),
     drained: () => listener.drained(),
   };

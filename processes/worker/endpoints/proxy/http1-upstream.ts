@@ -1,5 +1,6 @@
 import { findHeader } from "../../core/headers.ts";
 import type { Failure, OutgoingConnection, OutgoingProtocol } from "../../transport/connection/outgoing.ts";
+import { headerLines } from "../../transport/http1/response-head.ts";
 import {
   type ResponseHead,
   type ResponseListener,
@@ -21,6 +22,7 @@ const CLOSING_MARGIN = 1000;
 /** HTTP/1.1 on one connection to an upstream. It carries one request at a time, and so is that request's call too. */
 export class Http1Upstream implements UpstreamConnection, Call, OutgoingProtocol, ResponseListener {
   listener: CallListener = NO_LISTENER;
+  readonly isHttp2 = false;
   readonly #connection: OutgoingConnection;
   readonly #pool: Pool<Http1Upstream>;
   readonly #parser = new ResponseParser(this);
@@ -59,10 +61,8 @@ export class Http1Upstream implements UpstreamConnection, Call, OutgoingProtocol
     this.#response = undefined;
     this.#hasHeard = false;
     this.#parser.expect(method);
-    let head = `${method} ${target} HTTP/1.1\r\n`;
-    for (let index = 0; index < headers.length; index += 2) head += `${headers[index]}: ${headers[index + 1]}\r\n`;
-    head += upgrade ? `connection: upgrade\r\nupgrade: ${upgrade}\r\n\r\n` : "connection: keep-alive\r\n\r\n";
-    this.#connection.write(head);
+    const last = upgrade ? `connection: upgrade\r\nupgrade: ${upgrade}\r\n\r\n` : "connection: keep-alive\r\n\r\n";
+    this.#connection.write(`${method} ${target} HTTP/1.1\r\n${headerLines(headers)}${last}`);
     return this;
   }
 
@@ -112,7 +112,7 @@ export class Http1Upstream implements UpstreamConnection, Call, OutgoingProtocol
     if (this.#state === "released") this.#settle();
     else if (taken instanceof Error) this.#break(taken);
     else if (this.#response?.upgrade) this.#switch(this.#response, bytes.subarray(taken));
-    else if (!this.#awaitsResponse) this.listener.ended();
+    else if (!this.#awaitsResponse) this.listener.ended(parser.trailers);
   }
 
   peerEnded(): void {
@@ -141,6 +141,7 @@ export class Http1Upstream implements UpstreamConnection, Call, OutgoingProtocol
   // From the parser.
 
   onHead(head: ResponseHead): void {
+    if (head.status === 103) this.listener.hinted(head.headers);
     if (head.status < 200 && !head.upgrade) return;
     this.#response = head;
     if (head.upgrade) return;

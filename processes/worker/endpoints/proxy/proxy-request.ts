@@ -1,20 +1,21 @@
 import { messageOf } from "../../../../base/errors.ts";
 import { log, ThrottledLog } from "../../../../base/log.ts";
-import type { ProxySettings } from "../../../../settings/model.ts";
 import type { Exchange } from "../../core/exchange.ts";
-import { findHeader } from "../../core/headers.ts";
+import { findHeader, type HeaderList } from "../../core/headers.ts";
+import { endToEndHeaders } from "../../core/hop-by-hop.ts";
 import type { OutgoingConnection } from "../../transport/connection/outgoing.ts";
-import { wantsWebSocket } from "../../transport/connection/upgrade.ts";
+import { type UpgradableExchange, upgradeOf } from "../../transport/connection/upgrade.ts";
 import type { ResponseHead } from "../../transport/http1/response-parser.compat.ts";
 import {
   type Call,
   type CallListener,
+  RefusedRequest,
   StaleConnection,
   type UpstreamConnection,
   type UpstreamRequest,
   UpstreamTimeout,
 } from "./call.ts";
-import { forwardedHeaders, forwardedTarget, isSafe } from "./forwarded-head.ts";
+import { forwardedTrailers, isSafe } from "./forwarded-head.ts";
 import { holdUntilUploaded } from "./held-response.ts";
 import { withPublicLocation } from "./location.ts";
 import {
@@ -26,18 +27,23 @@ import {
   privatePoolOf,
 } from "./private-pools.ts";
 import { joinTunnel, openTunnel } from "./tunnel.ts";
-import { Upload } from "./upload.ts";
+import { Upload, type UploadOwner } from "./upload.ts";
 import type { Upstream } from "./upstream.ts";
+import { upstreamRequest, wantsTrailers } from "./upstream-request.ts";
+
+/** How often a request is sent again after an HTTP/2 upstream has refused it. */
+const MAX_REFUSALS = 3;
 
 const failures = new ThrottledLog("upstreams", log.error);
 
 /** Forwards one request to an upstream, and relays the response. */
-export class ProxyRequest implements CallListener {
+export class ProxyRequest implements CallListener, UploadOwner {
   readonly #exchange: Exchange;
   readonly #prefix: string;
-  readonly #settings: ProxySettings;
   /** The first is being tried. */
   #candidates: readonly Upstream[];
+  /** The one among whose active requests this is counted. */
+  #counted?: Upstream;
   #call?: Call;
   #upload?: Upload;
   /** Stops connecting, or holding the response back. */
@@ -46,22 +52,35 @@ export class ProxyRequest implements CallListener {
   #isPrivate = false;
   /** Whether the client has yet to take what it was sent. */
   #isPaused = false;
+  #isRetry = false;
+  #refusals = 0;
+  #needsHttp1 = false;
 
-  constructor(exchange: Exchange, prefix: string, candidates: readonly Upstream[], settings: ProxySettings) {
+  constructor(exchange: Exchange, prefix: string, candidates: readonly Upstream[]) {
     this.#exchange = exchange;
     this.#prefix = prefix;
     this.#candidates = preferLoggedIn(exchange, candidates);
-    this.#settings = settings;
   }
 
   start(): void {
     const exchange = this.#exchange;
+    if (this.#candidates.length === 0) {
+      failures.write("answered 503: no upstream passes its health check", {
+        method: exchange.method,
+        path: exchange.path,
+      });
+      return exchange.fail(503);
+    }
     exchange.disconnectSignal.listen(() => exchange.abort());
     exchange.onFinish(() => this.#release());
     this.#attempt(true);
   }
 
   // From the call.
+
+  hinted(headers: HeaderList): void {
+    this.#exchange.sendEarlyHints(headers);
+  }
 
   responded(head: ResponseHead): void {
     const call = this.#call as Call;
@@ -82,27 +101,42 @@ export class ProxyRequest implements CallListener {
     exchange.whenDrained().then(() => this.#setPaused(false));
   }
 
-  ended(): void {
+  ended(trailers?: readonly string[]): void {
     this.#release();
-    this.#exchange.end();
+    this.#exchange.end(trailers && endToEndHeaders(trailers));
   }
 
   switched({ fields, headers }: ResponseHead, connection: OutgoingConnection, early: Buffer): void {
     const exchange = this.#exchange;
-    if (!wantsWebSocket(exchange) || findHeader(fields, "upgrade")?.toLowerCase() !== "websocket") {
+    const upstream = this.#upstream;
+    const asked = upgradeOf(exchange)?.toLowerCase();
+    if (asked === undefined || findHeader(fields, "upgrade")?.toLowerCase() !== asked) {
       return this.#fail(new Error("it switched to a protocol that was not asked for"));
     }
+    if (this.#upload?.isWhole === false) return this.#fail(new Error("it switched protocols before it had the body"));
     this.#call = undefined;
-    const tunnel = openTunnel(exchange, headers, () => connection.destroy());
-    joinTunnel(tunnel, connection, early);
+    this.#counted = undefined;
+    const tunnel = openTunnel(exchange as UpgradableExchange, headers, () => connection.destroy());
+    joinTunnel(tunnel, connection, early, () => upstream.active--);
   }
 
   /** Retries only where the request cannot take effect twice. */
   broken(error: Error): void {
     const { method, body } = this.#exchange;
     this.#release();
-    if (error instanceof StaleConnection && isSafe(method) && !body) this.#attempt(false);
-    else this.#fail(error);
+    if (error instanceof StaleConnection && isSafe(method) && !body && !this.#isRetry) {
+      this.#isRetry = true;
+      this.#attempt(false);
+    } else if (
+      error instanceof RefusedRequest &&
+      this.#upload?.canRepeat !== false &&
+      this.#refusals++ < MAX_REFUSALS
+    ) {
+      this.#needsHttp1 ||= error.needsHttp1;
+      this.#attempt(true);
+    } else {
+      this.#fail(error);
+    }
   }
 
   drained(): void {
@@ -113,8 +147,20 @@ export class ProxyRequest implements CallListener {
   /** A slow client is not the upstream's fault, and has limits of its own. */
   expired(): void {
     const upload = this.#upload;
-    if (this.#isPaused || (upload && !upload.isWhole && !upload.isBlocked)) this.#restartClock();
-    else this.#fail(new UpstreamTimeout(`silent for ${this.#settings.timeout} ms`));
+    if (this.#isPaused || (upload && !upload.isWhole && !upload.isBlocked)) return this.#restartClock();
+    // The whole of an HTTP/2 connection may be dead.
+    this.#call?.forbidReuse();
+    this.#fail(new UpstreamTimeout(`silent for ${this.#upstream.settings.timeout} ms`));
+  }
+
+  // From the upload.
+
+  uploaded(): void {
+    this.#restartClock();
+  }
+
+  trailers(): HeaderList {
+    return forwardedTrailers(this.#exchange);
   }
 
   get #upstream(): Upstream {
@@ -125,37 +171,26 @@ export class ProxyRequest implements CallListener {
     const exchange = this.#exchange;
     const upstream = this.#upstream;
     exchange.upstream = upstream.url;
-    const request = this.#requestFor(upstream);
+    this.#counted = upstream;
+    upstream.active++;
+    const request = upstreamRequest(exchange, this.#prefix, upstream.address);
     const own =
       privatePoolOf(exchange, upstream) ??
       (isConnectionLogin(exchange) ? openPrivatePool(exchange, upstream) : undefined);
     this.#isPrivate = own !== undefined;
-    const pool = own ?? upstream.pool;
-    const idle = mayReuse || own ? pool.take() : undefined;
+    // HTTP/2 has neither upgrades nor logins for a connection.
+    const http1 = own ?? (request.upgrade || this.#needsHttp1 ? upstream.pool : undefined);
+    const idle = !mayReuse ? undefined : http1 ? http1.take() : upstream.reuse();
     if (idle) return this.#send(idle, request);
-    this.#cancel = upstream.connect(pool, (outcome) => {
-      if (outcome instanceof Error) this.#tryNext(outcome);
-      else this.#send(outcome, request);
-    });
-  }
-
-  #requestFor({ address: { isSecure, origin, path } }: Upstream): UpstreamRequest {
-    const exchange = this.#exchange;
-    const { method, body } = exchange;
-    const removed = path === undefined ? "/" : this.#prefix;
-    return {
-      method,
-      target: forwardedTarget(exchange, removed, path),
-      // Servers refuse a Host that is not the name from the handshake.
-      headers: forwardedHeaders(exchange, removed, isSecure ? origin.slice("https://".length) : undefined),
-      body: !body ? "none" : body.declaredLength === undefined ? "chunked" : "sized",
-      upgrade: wantsWebSocket(exchange) ? "websocket" : undefined,
-    };
+    const done = (outcome: UpstreamConnection | Error): void =>
+      outcome instanceof Error ? this.#tryNext(outcome) : this.#send(outcome, request);
+    this.#cancel = http1 ? upstream.connectHttp1(http1, done) : upstream.connect(done);
   }
 
   #tryNext(error: Error): void {
     if (this.#candidates.length === 1) return this.#fail(error);
     this.#report(error);
+    this.#release();
     this.#candidates = this.#candidates.slice(1);
     this.#attempt(true);
   }
@@ -164,17 +199,23 @@ export class ProxyRequest implements CallListener {
     const { body } = this.#exchange;
     this.#call = connection.send(request, this);
     this.#restartClock();
-    if (body) this.#upload = new Upload(body, this.#call, () => this.#restartClock());
+    if (!body) return;
+    this.#upload ??= new Upload(body, this);
+    this.#upload.sendTo(this.#call);
   }
 
-  #relay({ status, headers, length }: ResponseHead): void {
+  #relay({ status, fields, headers, length, mayHaveTrailers }: ResponseHead): void {
     const exchange = this.#exchange;
+    // A length would leave no place for trailers.
+    const isOpenEnded = mayHaveTrailers && (wantsTrailers(exchange) || findHeader(fields, "trailer") !== undefined);
+    const returned = withPublicLocation(headers, exchange, this.#prefix, this.#upstream.address);
+    this.#upload?.forget();
     this.#restartClock();
-    exchange.begin(status, withPublicLocation(headers, exchange, this.#prefix, this.#upstream.address), length);
+    exchange.begin(status, returned, isOpenEnded ? undefined : length);
   }
 
   #restartClock(): void {
-    this.#call?.expireIn(this.#settings.timeout);
+    this.#call?.expireIn(this.#upstream.settings.timeout);
   }
 
   #setPaused(isPaused: boolean): void {
@@ -197,6 +238,8 @@ export class ProxyRequest implements CallListener {
   #release(): void {
     const call = this.#call;
     this.#call = undefined;
+    if (this.#counted) this.#counted.active--;
+    this.#counted = undefined;
     this.#cancel?.();
     this.#upload?.detach();
     call?.release();

@@ -1,23 +1,17 @@
-import type { Settings } from "../../../../settings/model.ts";
+import type { Domain, Settings } from "../../../../settings/model.ts";
 import type { Endpoint } from "../../core/exchange.ts";
+import { Balancer } from "./balancer.ts";
+import { healthChecks } from "./health-check.ts";
 import { ProxyRequest } from "./proxy-request.ts";
-import { type Upstream, upstreamAt } from "./upstream.ts";
+import { upstreamAt } from "./upstream.ts";
 
-/** Chooses upstreams round robin, and falls back on the others. Those that are down come last. */
-export function createProxy(prefix: string, urls: readonly string[], settings: Settings): Endpoint {
-  const upstreams = urls.map((url) => upstreamAt(url, settings.proxy));
-  let turn = 0;
-
-  function candidates(): Upstream[] {
-    if (upstreams.length === 1) return upstreams;
-    const up = upstreams.filter((upstream) => !upstream.isDown);
-    const down = upstreams.filter((upstream) => !up.includes(upstream));
-    const first = turn++ % (up.length || 1);
-    return [...up.slice(first), ...up.slice(0, first), ...down];
-  }
+export function createProxy(prefix: string, urls: readonly string[], domain: Domain, settings: Settings): Endpoint {
+  const upstreams = urls.map((url) => upstreamAt(url, settings.proxy, domain.proxy?.http2 ?? true));
+  const balancer = new Balancer(domain.proxy?.balance ?? "turns", upstreams);
+  for (const upstream of upstreams) healthChecks.add(upstream, domain);
 
   return (exchange) => {
     if (exchange.method.toUpperCase() === "CONNECT") exchange.respond(501);
-    else if (!exchange.isFinished) new ProxyRequest(exchange, prefix, candidates(), settings.proxy).start();
+    else if (!exchange.isFinished) new ProxyRequest(exchange, prefix, balancer.candidatesFor(exchange)).start();
   };
 }

@@ -1,12 +1,12 @@
-// A client's end of a WebSocket whose other end is an upstream or a mounted application.
+// A client's end of a WebSocket, or of another upgrade, whose other end is an upstream or a mounted application.
 import type { Readable, Writable } from "node:stream";
 import { noteGarbage } from "../../../../native/garbage.compat.ts";
 import { type HeaderList, mergeHeaders } from "../../core/headers.ts";
 import { NEVER } from "../../transport/connection/connection.ts";
 import type { OutgoingConnection } from "../../transport/connection/outgoing.ts";
 import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
-import { UPGRADE_HEADERS } from "../../transport/connection/upgrade.ts";
-import { FrameRelay } from "./frame-relay.ts";
+import { upgradeOf } from "../../transport/connection/upgrade.ts";
+import { ByteRelay, FrameRelay } from "./frame-relay.ts";
 
 /** Close frames with code 1001. A client's is masked, here with zeros. */
 const SERVER_GOING_AWAY = Buffer.from([0x88, 0x02, 0x03, 0xe9]);
@@ -23,15 +23,19 @@ export interface Tunnel {
 /** Answers 101. `release` is called a little after the client has gone. */
 export function openTunnel(exchange: UpgradableExchange, own: HeaderList, release: () => void): Tunnel {
   const headers = mergeHeaders(exchange.addedHeaders, own);
-  const { drainTimeout } = exchange.service.settings.workers;
+  const { workers, proxy } = exchange.service.settings;
+  const protocol = upgradeOf(exchange) ?? "websocket";
+  const isWebSocket = protocol === "websocket";
   const client = exchange.upgrade();
-  const lines = [...UPGRADE_HEADERS, ...headers].map((text, index) => (index % 2 === 0 ? `${text}: ` : `${text}\r\n`));
+  const lines = ["connection", "upgrade", "upgrade", protocol, ...headers].map((text, index) =>
+    index % 2 === 0 ? `${text}: ` : `${text}\r\n`,
+  );
   const standard = exchange.service.standardHeaders.textFor(headers);
   client.write(`HTTP/1.1 101 Switching Protocols\r\n${standard}${lines.join("")}\r\n`, "latin1");
   exchange.upgraded(101);
 
-  const toClient = new FrameRelay(SERVER_GOING_AWAY, HELD_FOR_CLIENT);
-  const fromClient = new FrameRelay(CLIENT_GOING_AWAY, 0);
+  const toClient = isWebSocket ? new FrameRelay(SERVER_GOING_AWAY, HELD_FOR_CLIENT) : new ByteRelay();
+  const fromClient = isWebSocket ? new FrameRelay(CLIENT_GOING_AWAY, 0) : new ByteRelay();
   toClient.pipe(client).pipe(fromClient);
   const leave = (): void => {
     toClient.leave();
@@ -43,10 +47,16 @@ export function openTunnel(exchange: UpgradableExchange, own: HeaderList, releas
   client.on("stop", leave).on("evict", leave);
   // A change of client CA or CRL also retires a connection. No "evict" follows then, so this sets its own limit.
   client.once("retire", () => {
-    retirement = setTimeout(leave, drainTimeout);
+    retirement = setTimeout(leave, workers.drainTimeout);
   });
-  // A WebSocket cannot be half closed.
-  client.on("end", () => client.destroy());
+  client.on("end", () => {
+    // A WebSocket cannot be half closed.
+    if (isWebSocket) return void client.destroy();
+    // The client may have gone altogether, which only a write would show.
+    const wait = (): void => client.connection.expireIn(proxy.timeout);
+    toClient.on("data", wait);
+    wait();
+  });
   client.on("expire", () => client.destroy());
   client.on("error", () => {});
   client.on("close", () => {
@@ -59,7 +69,12 @@ export function openTunnel(exchange: UpgradableExchange, own: HeaderList, releas
 }
 
 /** Makes `upstream` the other end. `early` is what it has sent already. */
-export function joinTunnel({ toClient, fromClient }: Tunnel, upstream: OutgoingConnection, early: Buffer): void {
+export function joinTunnel(
+  { toClient, fromClient }: Tunnel,
+  upstream: OutgoingConnection,
+  early: Buffer,
+  onClosed: () => void,
+): void {
   const received = (bytes: Buffer): void => {
     noteGarbage(bytes.length);
     if (toClient.writable) upstream.setReading(toClient.write(Buffer.from(bytes)));
@@ -72,6 +87,7 @@ export function joinTunnel({ toClient, fromClient }: Tunnel, upstream: OutgoingC
     closed: () => {
       fromClient.resume();
       toClient.end();
+      onClosed();
     },
   };
   toClient.on("drain", () => upstream.setReading(true));

@@ -24,6 +24,8 @@ export interface ResponseHead {
   readonly keepAlive: boolean;
   /** What follows is another protocol. */
   readonly upgrade: boolean;
+  /** Set in HTTP/2, where trailers can follow a body of a declared length too. */
+  readonly mayHaveTrailers?: boolean;
 }
 
 export interface ResponseListener {
