@@ -30,6 +30,10 @@ export const commands: Record<string, Entry> = {
     load: () => import("./learn.ts"),
   },
   reload: { summary: "have a running server read its configuration and code again", load: () => import("./reload.ts") },
+  upgrade: {
+    summary: "move a running server to the Redoubt that is now installed",
+    load: () => import("./upgrade.ts"),
+  },
   status: { summary: "show a running server's processes and certificates", load: () => import("./status.ts") },
   audit: { summary: "prove a running server's isolation", load: () => import("./audit.ts") },
   passwd: { summary: "set a password in a file for basic_auth", load: () => import("./passwd.ts") },

@@ -1,12 +1,12 @@
 import { resolve } from "node:path";
 import { messageOf } from "../base/errors.ts";
+import { execve } from "../base/execve.compat.ts";
 import { log } from "../base/log.ts";
 import { runServer } from "../processes/parent/index.ts";
 import { inspectHost } from "../sandbox/host.ts";
 import { DEBUGGING_HELP } from "./debugging-flags.ts";
 import { devSource } from "./dev/source.ts";
 import { SourceWatcher } from "./dev/watcher.ts";
-import { execve } from "./execve.compat.ts";
 import { ownCommand, SETTINGS_HELP } from "./options.ts";
 import { SITE_HELP } from "./serve/flags.ts";
 

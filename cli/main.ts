@@ -1,3 +1,5 @@
+// Ahead of any command, which may change what it notes.
+import "./invocation.ts";
 import { codeOf, messageOf } from "../base/errors.ts";
 import { installationRoot, manifest } from "../native/installation.ts";
 import { quoted, suggestion } from "../settings/errors.ts";

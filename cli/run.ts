@@ -1,6 +1,8 @@
+import { HANDOVER_VARIABLE } from "../ipc/handover.ts";
 import { runServer } from "../processes/parent/index.ts";
 import { clusterFlags, clusterFrom } from "./cluster-flags.ts";
 import { DEBUGGING_HELP, parseWithDebugging, wantsDebugging, withDebugging } from "./debugging-flags.ts";
+import { invocation } from "./invocation.ts";
 import { requireProject, SETTINGS_HELP, settingsFlags, sourceFrom, UsageError } from "./options.ts";
 import { asDaemon, DAEMON_LOG, DAEMON_PID_FILE, serveAsDaemon, startDaemon } from "./run/daemon.ts";
 
@@ -44,11 +46,13 @@ export default function run(given: string[]): Promise<number> {
   }
   const source = withDebugging(flags.daemon ? asDaemon(sourceFrom(flags, rest)) : sourceFrom(flags, rest), flags);
   // A daemon needs the cluster's token, which clusterFrom removes from the environment.
-  const environment = { ...process.env };
-  const options = { ...source, quiet: flags.quiet, supervisor, cluster: clusterFrom(flags, rest, source) };
+  const environment = { ...process.env, REDOUBT_COMMAND: invocation.command[0] };
+  const options = { ...source, quiet: flags.quiet, supervisor, invocation, cluster: clusterFrom(flags, rest, source) };
   const isMinion = flags.minion !== undefined;
   if (!isMinion) requireProject(source);
 
+  // An upgrade repeats the command line of a daemon that is in the background already.
+  if (process.env[HANDOVER_VARIABLE]) return runServer(options);
   if (flags["daemon-fd"] !== undefined) return serveAsDaemon(options, Number(flags["daemon-fd"]));
   return flags.daemon ? startDaemon(args, environment, isMinion ? undefined : source) : runServer(options);
 }

@@ -1,5 +1,6 @@
 import { runServer } from "../processes/parent/index.ts";
 import { DEBUGGING_HELP } from "./debugging-flags.ts";
+import { invocation } from "./invocation.ts";
 import { SITE_HELP } from "./serve/flags.ts";
 import { siteSource } from "./serve/source.ts";
 
@@ -16,5 +17,5 @@ Of this shell's variables the app gets NODE_ENV, NODE_OPTIONS, and each that --e
 "redoubt reload" starts the app anew and fails no request. "redoubt init" writes the configuration.`;
 
 export default function serve(args: string[]): Promise<number> {
-  return runServer({ ...siteSource(args, "serve"), quiet: false });
+  return runServer({ ...siteSource(args, "serve"), quiet: false, invocation });
 }

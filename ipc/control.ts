@@ -56,6 +56,10 @@ export interface Location {
 
 export interface Status extends Location {
   pid: number;
+  /** Of Redoubt. Servers of 0.1.0 do not say. */
+  version?: string;
+  /** Set during an upgrade. With a failure, the parent has not started, and its stand-in serves. */
+  upgrade?: { failure?: string };
   /** What a reload would read. It differs once a link has been repointed. Servers of 0.1.0 do not say. */
   next?: Location;
   listeners: string[];
@@ -79,6 +83,8 @@ export interface ControlAnswers {
   reloadApp: unknown;
   /** An error for each domain whose files failed to load, and which keeps its old certificate. */
   reloadCertificates: string[];
+  /** Answered once the new code serves, which is before the parent runs it. */
+  upgrade: unknown;
   reach: Reach[];
 }
 

@@ -9,6 +9,7 @@ import type { Settings } from "../settings/model.ts";
 import { acmeMessages } from "./acme-messages.ts";
 import { clusterMessages } from "./cluster/messages.ts";
 import { egressMessages } from "./egress.ts";
+import { handoverMessages } from "./handover.ts";
 import { certificate, count, fromParent, logLine, nothing } from "./shapes.ts";
 
 const base64 = v.string();
@@ -128,6 +129,7 @@ export const messages = {
   ticketKeys: { body: base64 },
 
   ...egressMessages,
+  ...handoverMessages,
   ...acmeMessages,
   ...clusterMessages,
 } satisfies Record<string, Definition>;

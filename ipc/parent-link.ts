@@ -3,7 +3,8 @@
 import { sendLogTo } from "../base/log.ts";
 import { writeOutputSynchronously } from "../base/output.compat.ts";
 import { giveMemoryBackSoon } from "../native/garbage.compat.ts";
-import { enterJail } from "../sandbox/enter.ts";
+import { manifest } from "../native/installation.ts";
+import { enterJail, type Jail } from "../sandbox/enter.ts";
 import { hostNames } from "../sandbox/host-names.ts";
 import { Channel } from "./channel.ts";
 import type { Dispatcher } from "./messages.ts";
@@ -32,6 +33,7 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
       ...dispatcher,
       resolverFiles: (files) => hostNames.update(files),
       confine(jail) {
+        requireSameRelease(jail);
         const deniedCalls = enterJail(jail);
         if (deniedCalls !== undefined) parent.tell("filterLoaded", undefined, deniedCalls);
       },
@@ -45,6 +47,13 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
     socket.flushSync();
   });
   return parent;
+}
+
+/** A parent starts children from the files that are installed now, and confines them by its own release's rules. */
+function requireSameRelease({ release }: Jail): void {
+  if (release === manifest.version) return;
+  const remedy = release ? "run: redoubt upgrade" : "restart it, as 0.1.0 has no redoubt upgrade";
+  throw new Error(`Redoubt ${manifest.version} is installed, but the server runs ${release ?? "0.1.0"}; ${remedy}`);
 }
 
 /** An oversized frame would end the child, and clients can influence what is logged. */

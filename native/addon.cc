@@ -6,6 +6,7 @@ static Napi::Object initialize(Napi::Env, Napi::Object exports) {
   redoubt::exportFiles(exports);
   redoubt::exportHttp2(exports);
   redoubt::exportPump(exports);
+  redoubt::exportService(exports);
   redoubt::exportSockets(exports);
   redoubt::exportTls(exports);
   redoubt::exportWatcher(exports);

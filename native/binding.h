@@ -16,6 +16,7 @@ void exportConnect(Napi::Object exports);
 void exportFiles(Napi::Object exports);
 void exportHttp2(Napi::Object exports);
 void exportPump(Napi::Object exports);
+void exportService(Napi::Object exports);
 void exportSockets(Napi::Object exports);
 void exportTls(Napi::Object exports);
 void exportWatcher(Napi::Object exports);

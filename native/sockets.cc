@@ -157,7 +157,9 @@ Napi::Value addressOf(Arguments args) {
     return args.Env().Undefined();
   }
   Napi::Object result = Napi::Object::New(args.Env());
-  result["address"] = static_cast<const char*>(host);
+  // A socket from systemd takes both families, and shows an IPv4 client as ::ffff:192.0.2.1.
+  const bool isMapped = address.any.sa_family == AF_INET6 && IN6_IS_ADDR_V4MAPPED(&address.v6.sin6_addr);
+  result["address"] = static_cast<const char*>(isMapped ? std::strrchr(host, ':') + 1 : host);
   result["port"] = ntohs(address.any.sa_family == AF_INET6 ? address.v6.sin6_port : address.v4.sin_port);
   return result;
 }

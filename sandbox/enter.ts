@@ -18,6 +18,8 @@ export interface Jail {
   dumpable: boolean;
   hasEgress: boolean;
   parent: number;
+  /** The parent's version of Redoubt. One of 0.1.0 does not say. */
+  release?: string;
 }
 
 /** The jail that this process has entered. It is empty until then, and without a chroot. */

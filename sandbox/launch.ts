@@ -1,6 +1,6 @@
 // The parent's half of confining a child. The child's half is enter.ts.
 import { type ChildProcess, spawn } from "node:child_process";
-import { built } from "../native/installation.ts";
+import { built, manifest } from "../native/installation.ts";
 import type { Jail } from "./enter.ts";
 import type { FileGrants } from "./file-grants.ts";
 import { compileFilter, rulesOf } from "./filter.ts";
@@ -108,5 +108,6 @@ export function jailFor(plan: Plan, pid: number): Jail {
     dumpable: policy.dumpable,
     hasEgress: policy.peers !== undefined,
     parent: process.pid,
+    release: manifest.version,
   };
 }

@@ -6,7 +6,7 @@ import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, isAbsolute, join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { execve } from "../execve.compat.ts";
+import { execve } from "../../base/execve.compat.ts";
 import type { Index } from "./archive.ts";
 import { hideModules, readTextAsset, readZstdAsset, runMain } from "./sea.compat.ts";
 

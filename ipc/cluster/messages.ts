@@ -50,7 +50,7 @@ export const clusterMessages = {
 
   // The parent to the hub.
   /** With the listening socket. */
-  openHub: { body: fromParent<{ key: string; software: string }>(), descriptors: 1 },
+  openHub: { body: fromParent<{ expectsMinions: boolean; key: string; software: string }>(), descriptors: 1 },
   /** With the contents of the manifest's files, end to end. */
   publish: { body: fromParent<{ manifest: string; isRollout: boolean }>(), descriptors: 1 },
 

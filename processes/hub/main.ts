@@ -14,7 +14,10 @@ import { Pairings } from "./pairings.ts";
 const WORKER_FRAME_LIMIT = 4096;
 
 const parent: Channel = connectToParent({
-  openHub: ({ key, software }, fd) => listener.open(fd, key, (socket) => members.admit(socket, software)),
+  openHub({ key, software, expectsMinions }, fd) {
+    if (expectsMinions) pairings.expectMinions();
+    listener.open(fd, key, (socket) => members.admit(socket, software));
+  },
   publish({ manifest, isRollout }, contents) {
     bundles.replace(manifest, contents);
     members.offer(isRollout);

@@ -17,9 +17,15 @@ export class Pairings {
   /** For each front worker, the serials of each member's workers for which `#keepLinked` runs. */
   readonly #frontWorkers = new Map<Channel, WeakMap<Member, Set<number>>>();
   #members: readonly Member[] = [];
+  #expectsMinions = false;
 
   constructor(listener: ClusterListener) {
     this.#listener = listener;
+  }
+
+  /** During an upgrade they are still with the last hub, so requests wait for them until one serves here. */
+  expectMinions(): void {
+    this.#expectsMinions = true;
   }
 
   addFrontWorker(worker: Channel): void {
@@ -37,9 +43,11 @@ export class Pairings {
   }
 
   #reconcile(): void {
+    const isServed = this.#members.some(({ version }) => version !== undefined);
+    this.#expectsMinions &&= !isServed;
     const roster: Body<"roster"> = {
       present: this.#members.map(({ instance }) => instance),
-      isServed: this.#members.some(({ version }) => version !== undefined),
+      isServed: isServed || this.#expectsMinions,
     };
     for (const [worker, paired] of this.#frontWorkers) {
       worker.tell("roster", roster);

@@ -17,4 +17,5 @@ export { configurationWord } from "./denials/lines.ts";
 export { dryRun } from "./dry-run.ts";
 export { openToAppend, readPublicFile } from "./operator-files.ts";
 export { type RunOptions, runServer } from "./run.ts";
+export type { Invocation } from "./upgrade/stand-in.ts";
 export { WORKER_PROGRAM } from "./worker.ts";

@@ -55,10 +55,14 @@ export function moveKeyStore(old: Settings, next: Settings, running: readonly Se
   return undo;
 }
 
-/** Only a reload knows both releases, so after a restart the store would stay behind. */
+/** Whether keymgr's store lies in the release's own directory. */
+export function holdsKeyStore(settings: Settings): boolean {
+  return isWithin(realPathOf(keyStoreOf(settings)), settings.directory);
+}
+
+/** Only a reload or an upgrade knows both releases, so after a restart the store would stay behind. */
 export function warnOfStoreInRelease(settings: Settings, link: string): void {
-  const store = realPathOf(keyStoreOf(settings));
-  if (acmeNames(settings).length === 0 || !isWithin(store, settings.directory)) return;
+  if (acmeNames(settings).length === 0 || !holdsKeyStore(settings)) return;
   if (!lstatSync(link, { throwIfNoEntry: false })?.isSymbolicLink()) return;
   log.warn(`keymgr's store follows the link ${link} on a reload, but not on a restart; ${ADVICE}`);
 }

@@ -3,7 +3,9 @@ import { once } from "node:events";
 import { closeSync, lstatSync, rmSync } from "node:fs";
 import { connect, isIPv6 } from "node:net";
 import { causeOf, codeOf } from "../../base/errors.ts";
+import { log } from "../../base/log.ts";
 import { realPathOf } from "../../base/paths.ts";
+import type { InheritedSocket } from "../../ipc/handover.ts";
 import { native } from "../../native/index.ts";
 import { SettingsError } from "../../settings/errors.ts";
 import type { Binding, Server, Settings } from "../../settings/model.ts";
@@ -18,13 +20,7 @@ export interface Listener {
   fd: number;
 }
 
-interface Socket {
-  fd: number;
-  /** The configured port of a TCP socket. */
-  port?: number;
-  /** The file of a Unix socket. */
-  file?: string;
-}
+type Socket = Omit<InheritedSocket, "owner" | "key"> & { fd: number };
 
 const ADVICE: Record<string, string> = {
   EADDRINUSE: "; stop the program that has it, or choose another",
@@ -36,6 +32,15 @@ const ADVICE: Record<string, string> = {
 export class Listeners {
   readonly #sockets = new Map<string, Socket>();
 
+  /** Takes over a socket that another process has opened, for `open` to use in place of a new one. */
+  adopt({ key, ...socket }: Omit<InheritedSocket, "owner">, fd: number): void {
+    this.#sockets.set(key, { ...socket, fd });
+  }
+
+  sockets(): (Socket & { key: string })[] {
+    return [...this.#sockets].map(([key, socket]) => ({ ...socket, key }));
+  }
+
   /** Reuses the sockets that are open and adds the rest. Follow it with `retain`, even if it fails. */
   async open(settings: Settings): Promise<Listener[]> {
     const listeners: Listener[] = [];
@@ -44,7 +49,9 @@ export class Listeners {
         const where = "path" in binding ? binding.path : `${binding.host} port ${binding.port}`;
         try {
           for (const fd of await this.#socketsFor(binding, `${server.name} ${index}`, listeners)) {
-            if (listeners.some((listener) => listener.fd === fd)) throw new Error("it is bound twice");
+            const user = listeners.find((listener) => listener.fd === fd);
+            if (user?.server === server.name && this.#isDualStack(fd)) continue;
+            if (user) throw new Error("it is bound twice");
             native.listen(fd, settings.workers.backlog);
             const url = urlOf(server, binding, fd);
             listeners.push({ server: server.name, binding: index, worker: server.worker?.id, url, fd });
@@ -58,17 +65,25 @@ export class Listeners {
         }
       }
     }
+    for (const [key, { fd, activation }] of this.#sockets) {
+      if (activation && !listeners.some((listener) => listener.fd === fd))
+        log.warn(`no bind line names systemd's socket ${key}, so its clients wait in vain`);
+    }
     return listeners;
   }
 
-  /** Closes every other socket. */
-  retain(listeners: readonly Listener[]): void {
-    for (const [key, { fd, file }] of this.#sockets) {
-      if (listeners.some((listener) => listener.fd === fd)) continue;
+  /** Closes every other socket, except systemd's, which could not be opened again. `keepsFiles` if they are shared. */
+  retain(listeners: readonly Listener[], keepsFiles: boolean = false): void {
+    for (const [key, { fd, file, activation }] of this.#sockets) {
+      if (activation || listeners.some((listener) => listener.fd === fd)) continue;
       this.#sockets.delete(key);
       closeSync(fd);
-      if (file) rmSync(file, { force: true });
+      if (file && !keepsFiles) rmSync(file, { force: true });
     }
+  }
+
+  #isDualStack(fd: number): boolean {
+    return this.#sockets.values().some((socket) => socket.fd === fd && socket.activation?.isDualStack);
   }
 
   async #socketsFor(binding: Binding, name: string, taken: readonly Listener[]): Promise<number[]> {
@@ -91,6 +106,9 @@ export class Listeners {
     const key = `${address} ${port || name}`;
     const existing = this.#sockets.get(key);
     if (existing) return existing.fd;
+    // systemd's "ListenStream=443" is one socket for every address of both families.
+    const both = address === "0.0.0.0" ? this.#sockets.get(`:: ${port}`) : undefined;
+    if (both?.activation?.isDualStack) return both.fd;
     // Moving a port from one address to all of them needs the old socket and the new to share it for a moment.
     const outgoing = [...this.#sockets.values()].filter(
       (socket) => port !== 0 && socket.port === port && !taken.some(({ fd }) => fd === socket.fd),

@@ -10,6 +10,9 @@ import { watchResolverFiles } from "./resolver-files.ts";
 import { watchScriptRunner } from "./script-runner.ts";
 import { Server } from "./server.ts";
 import { ServerLog } from "./server-log.ts";
+import { ServiceManager } from "./service-manager.ts";
+import type { Invocation } from "./upgrade/stand-in.ts";
+import { Upgrade } from "./upgrade/upgrade.ts";
 
 export interface RunOptions extends Source {
   quiet: boolean;
@@ -17,17 +20,21 @@ export interface RunOptions extends Source {
   supervisor?: number;
   /** Not called if there is a supervisor. */
   onReady?(): void;
+  /** Set if the server can be upgraded. */
+  invocation?: Invocation;
   /** Makes the server a front or a minion. */
   cluster?: (log: ServerLog) => ClusterNode;
 }
 
 /** Resolves with the exit status once the server has stopped. Rejects if it cannot start. */
-export function runServer(options: RunOptions): Promise<number> {
-  process.title = PARENT_TITLE;
+export async function runServer(options: RunOptions): Promise<number> {
+  const upgrade = new Upgrade(options.invocation);
+  const manager = new ServiceManager();
+  process.title = upgrade.isStandIn ? "redoubt: stand-in" : PARENT_TITLE;
   const log = new ServerLog(options.quiet);
   giveMemoryBackSoon();
   watchResolverFiles();
-  const server = new Server(options, log, options.cluster?.(log));
+  const server = new Server({ source: options, log, upgrade, manager, node: options.cluster?.(log) });
   process.on("SIGHUP", () => void server.reload());
   process.on("SIGUSR1", () => void server.reloadCertificates());
   for (const signal of FORWARDED_SIGNALS) process.on(signal, () => server.forward(signal));
@@ -35,12 +42,20 @@ export function runServer(options: RunOptions): Promise<number> {
   watchScriptRunner((name) => server.stop(0, `${name}, which started it, has ended; to reload, run: redoubt reload`));
   // With its debugger disabled, Node leaves this signal blocked.
   native.unblockSignal(constants.signals.SIGUSR1);
-  if (options.supervisor === undefined) return server.run(options.onReady);
 
-  const supervisor = new Socket({ fd: options.supervisor });
+  const fd = upgrade.isStandIn ? undefined : options.supervisor;
+  const supervisor = fd === undefined ? undefined : new Socket({ fd });
   supervisor
-    .on("error", () => {})
+    ?.on("error", () => {})
     .on("close", () => server.stop(0, "its supervisor has gone"))
     .resume();
-  return server.run((summary) => supervisor.write(`${JSON.stringify(summary)}\n`));
+  const outcome = await server.run((summary) => {
+    manager.notify("READY");
+    if (upgrade.isSuccessor) return;
+    if (supervisor) supervisor.write(`${JSON.stringify(summary)}\n`);
+    else options.onReady?.();
+  });
+  if (outcome !== "handed over") return outcome;
+  upgrade.finish(fd === undefined ? [] : [fd]);
+  return 0;
 }

@@ -1,13 +1,18 @@
+import { isDeepStrictEqual } from "node:util";
+import { messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import type { ForwardedSignal } from "../../base/signals.ts";
+import { within } from "../../base/timing.ts";
 import type { Location } from "../../ipc/control.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
+import { manifest } from "../../native/installation.ts";
 import { inspectHost } from "../../sandbox/host.ts";
 import { secretsOf } from "../../sandbox/secrets.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
+import type { Settings } from "../../settings/model.ts";
 import { AccessLogs } from "./access-logs.ts";
 import { Apps, type Rollout } from "./apps/apps.ts";
-import { withAppFrom } from "./apps/plan.ts";
+import { type AppPlan, withAppFrom } from "./apps/plan.ts";
 import { findReach } from "./audit/reach.ts";
 import { Certificates } from "./certificates.ts";
 import { Changes } from "./changes.ts";
@@ -18,24 +23,43 @@ import { Monitor } from "./control/monitor.ts";
 import { openControlSocket } from "./control/socket.ts";
 import { totals } from "./control/totals.ts";
 import { Generation, type Summary } from "./generation.ts";
-import { moveKeyStore, warnOfStoreInRelease } from "./key-store-move.ts";
+import { holdsKeyStore, moveKeyStore, warnOfStoreInRelease } from "./key-store-move.ts";
 import { Keymgr } from "./keymgr.ts";
 import { Listeners } from "./listeners.ts";
 import { PidFile } from "./pid-file.ts";
 import { draftSandboxes, planSandboxes } from "./sandboxes.ts";
 import type { ServerLog } from "./server-log.ts";
+import type { ServiceManager } from "./service-manager.ts";
 import { readSiteFiles } from "./site-files.ts";
+import { InstalledCode } from "./upgrade/installed-code.ts";
+import type { Predecessor } from "./upgrade/predecessor.ts";
+import type { Outgoing } from "./upgrade/successor.ts";
+import type { Upgrade } from "./upgrade/upgrade.ts";
 import type { Worker } from "./worker.ts";
 import { type Fleet, workerServices } from "./worker-services.ts";
 
 /** Whether a reload starts an app of this name anew. */
 type Restarts = (app: string) => boolean;
 
-/** Starts, reloads and stops the server. */
+/** After this, draining workers begin no further request, so an app can stop while they finish other sites' requests. */
+const LAST_REQUESTS = 2000;
+
+export interface ServerSetup {
+  source: Source;
+  log: ServerLog;
+  upgrade: Upgrade;
+  manager: ServiceManager;
+  node?: ClusterNode;
+}
+
+/** Starts, reloads, hands over and stops the server. */
 export class Server {
   readonly #source: Source;
   readonly #serverLog: ServerLog;
   readonly #node: ClusterNode | undefined;
+  readonly #upgrade: Upgrade;
+  readonly #manager: ServiceManager;
+  readonly #installedCode = new InstalledCode();
   readonly #host = inspectHost();
   readonly #listeners = new Listeners();
   readonly #accessLogs = new AccessLogs();
@@ -53,7 +77,7 @@ export class Server {
   });
   /** The one that serves, one that may be starting, and any that still drain. */
   readonly #generations = new Set<Generation>();
-  readonly #stopped = Promise.withResolvers<number>();
+  readonly #stopped = Promise.withResolvers<number | "handed over">();
   readonly #fleet: Fleet = {
     generations: () => [...this.#generations],
     serving: () => this.#current?.generation,
@@ -64,9 +88,13 @@ export class Server {
   #current?: { generation: Generation; loaded: LoadedSettings };
   #onReady?: (summary: Summary) => void;
   #location: Location;
+  /** It takes no more clients, since it stops or has handed over. */
   #stopping = false;
+  #isTerminating = false;
 
-  constructor(source: Source, serverLog: ServerLog, node?: ClusterNode) {
+  constructor({ source, log: serverLog, upgrade, manager, node }: ServerSetup) {
+    this.#upgrade = upgrade;
+    this.#manager = manager;
     this.#source = source;
     this.#serverLog = serverLog;
     this.#node = node;
@@ -74,6 +102,7 @@ export class Server {
     this.#monitor = new Monitor({
       ...this.#fleet,
       locations: () => ({ current: this.#location, next: locate(source) }),
+      upgrade,
       keymgr: this.#keymgr,
       apps: this.#apps,
       certificates: this.#certificates,
@@ -84,15 +113,9 @@ export class Server {
   }
 
   /** `onReady` is called when the first workers serve. A minion's do so only after its start, once it has joined. */
-  run(onReady?: (summary: Summary) => void): Promise<number> {
+  run(onReady: (summary: Summary) => void): Promise<number | "handed over"> {
     this.#onReady = onReady;
-    this.#changes.make("start", () =>
-      this.#start().catch(async (error) => {
-        if (this.#stopping) return;
-        await this.#shutDown();
-        this.#stopped.reject(error);
-      }),
-    );
+    this.#changes.make("start", () => this.#start().catch((error) => this.#failToStart(error)));
     return this.#stopped.promise;
   }
 
@@ -134,15 +157,31 @@ export class Server {
     return this.#changes.make("certificate reload", () => this.#refreshCertificates());
   }
 
+  /** Resolves once the new code serves. */
+  upgrade(): Promise<void> {
+    return this.#changes.make("upgrade", async () => {
+      const old = this.#current?.loaded.settings;
+      const isMoving = old && !isDeepStrictEqual(locate(this.#source), this.#location) && holdsKeyStore(old);
+      const next = isMoving && (await settingsFrom(this.#source)).settings;
+      const moveBack = next && moveKeyStore(old, next, this.#settingsInUse());
+      await this.#upgrade.begin(this.#outgoing()).catch((error) => {
+        if (moveBack) moveBack();
+        throw error;
+      });
+    });
+  }
+
   forward(signal: ForwardedSignal): void {
     for (const generation of this.#generations) generation.tell("signal", { signal });
     this.#node?.forward?.(signal);
   }
 
   async stop(status: number, reason: string): Promise<void> {
-    if (this.#stopping) return;
+    if (this.#isTerminating) return;
+    this.#isTerminating = true;
     log.info(`stopping: ${reason}`);
-    await this.#shutDown();
+    this.#manager.notify("STOPPING");
+    await Promise.all([this.#shutDown("stop"), this.#upgrade.stop()]);
     log.info("stopped");
     this.#stopped.resolve(status);
   }
@@ -159,20 +198,44 @@ export class Server {
   #countedReload(name: string, change: () => Promise<void>): Promise<void> {
     return this.#changes.make(name, async () => {
       try {
+        await this.#installedCode.requireUnchanged();
         await change();
         totals.reloads++;
       } catch (error) {
         totals.failedReloads++;
+        // A minion starts by a reload.
+        if (this.#upgrade.predecessor) await this.#failToStart(error);
         throw error;
       }
     });
   }
 
   async #start(): Promise<void> {
-    const server = { ...this.#fleet, reload: this.reload.bind(this), forward: this.forward.bind(this) };
+    const upgrade = this.#upgrade;
+    this.#manager.addSocketsTo(this.#listeners);
+    await upgrade.predecessor?.inherit(this.#outgoing().listeners);
+    // Should the start fail now, the stand-in serves on, and a reload tries again.
+    if (upgrade.isSuccessor && !upgrade.isStandIn) await this.#openControlSocket();
+    const server = { ...this.#fleet, upgrade, reload: this.reload.bind(this), forward: this.forward.bind(this) };
     const loaded = await (this.#node?.start(server) ?? settingsFrom(this.#source));
     if (loaded) this.#serverLog.configure(loaded.settings);
-    await openControlSocket({
+    if (!upgrade.isSuccessor) await this.#openControlSocket();
+    if (loaded && this.#source.startDirectory) warnOfStoreInRelease(loaded.settings, this.#source.startDirectory);
+    if (loaded) await this.#deploy(loaded, "ready", () => true);
+  }
+
+  async #failToStart(error: unknown): Promise<void> {
+    if (this.#stopping) return;
+    this.#upgrade.noteFailure(error);
+    if (this.#upgrade.predecessor && !this.#upgrade.isStandIn) throw error;
+    this.#isTerminating = true;
+    await this.#shutDown("stop");
+    this.#stopped.reject(error);
+  }
+
+  #openControlSocket(): Promise<void> {
+    return openControlSocket({
+      upgrade: () => this.upgrade(),
       status: () => this.#monitor.status(),
       reload: () => this.reload(),
       reloadKeepingApps: () => this.reload(true),
@@ -180,16 +243,50 @@ export class Server {
       reloadCertificates: () => this.reloadCertificates(),
       reach: () => findReach(this.#current?.generation, this.#apps.current.values()),
     });
-    if (loaded && this.#source.startDirectory) warnOfStoreInRelease(loaded.settings, this.#source.startDirectory);
-    if (loaded) await this.#deploy(loaded, "ready", () => true);
+  }
+
+  #outgoing(): Outgoing {
+    return {
+      listeners: { server: this.#listeners, cluster: this.#node?.listeners },
+      running: () => ({
+        apps: [...this.#apps.current.values()].map(({ plan: { app } }) => ({ name: app.name, overlap: app.overlap })),
+        minions: this.#node?.minions?.().length ?? 0,
+      }),
+      prepareReload: async () => this.#current?.generation.prepareReload() ?? new Map(),
+      cancelReload: () => this.#current?.generation.tell("cancelReload", undefined),
+      retire: async (apps) => {
+        log.info("handing over, and draining");
+        this.#node?.handOver?.();
+        const drained = this.#shutDown("hand over");
+        drained.then(() => this.#isTerminating || this.#stopped.resolve("handed over"));
+        if (apps.length > 0) await within(drained, LAST_REQUESTS).then(() => this.#apps.retire(apps));
+      },
+    };
+  }
+
+  /** For workers that already serve. `waiting` are the apps that cannot run beside the predecessor's. */
+  async #takeOver(predecessor: Predecessor, waiting: readonly AppPlan[]): Promise<void> {
+    await predecessor.retire(waiting.map(({ app }) => app.name));
+    const rollout = this.#apps.rollOut(waiting, true);
+    // There is no way back by now, so one that fails is tried again like any that dies.
+    await rollout.start().catch((error) => log.error(messageOf(error)));
+    await rollout.commit();
+    this.#upgrade.noteTakeOver();
+    if (!this.#upgrade.isStandIn) return;
+    this.#upgrade
+      .awaitParent(this.#outgoing())
+      .then((hasReturned) => (hasReturned ? undefined : this.stop(1, "the parent has gone")));
+  }
+
+  #settingsInUse(): Settings[] {
+    return [...this.#generations].map(({ settings }) => settings);
   }
 
   /** The settings may come from another directory than the last ones, and keymgr's store then goes with them. */
   async #deployRelease(loaded: LoadedSettings, restarts: Restarts): Promise<void> {
     const location = locate(this.#source);
     const old = this.#current?.loaded;
-    const running = [...this.#generations].map(({ settings }) => settings);
-    const moveBack = old && moveKeyStore(old.settings, loaded.settings, running);
+    const moveBack = old && moveKeyStore(old.settings, loaded.settings, this.#settingsInUse());
     try {
       await this.#deploy(loaded, old ? "reloaded" : "ready", restarts);
     } catch (error) {
@@ -208,10 +305,12 @@ export class Server {
     const { settings } = loaded;
     for (const notice of loaded.notices) log.warn(notice);
     const previous = this.#current?.generation;
+    const { predecessor, isStandIn } = this.#upgrade;
+    const pidFile = isStandIn ? undefined : settings.pidFile;
     let generation: Generation | undefined;
     let rollout: Rollout | undefined;
     try {
-      this.#pidFile.requireVacant(settings.pidFile);
+      this.#pidFile.requireVacant(pidFile);
       readPeerTrust(settings);
       readSiteFiles(settings);
       const plans = planSandboxes(loaded, this.#host);
@@ -219,9 +318,12 @@ export class Server {
       this.#accessLogs.open(settings);
       if (await this.#keymgr.ensure(plans.keymgr)) await this.#recoverKeymgr();
       const credentials = await this.#certificates.load(settings, plans.acme);
-      rollout = this.#apps.rollOut(this.#apps.outdated(plans.apps, restarts), !previous);
+      const waiting = plans.apps.filter(({ app }) => predecessor?.blocks(app));
+      const starting = this.#apps.outdated(plans.apps, restarts).filter((plan) => !waiting.includes(plan));
+      this.#apps.hold(waiting);
+      rollout = this.#apps.rollOut(starting, !previous && !predecessor);
       await rollout.start();
-      const states = await previous?.prepareReload();
+      const states = await (previous ?? predecessor)?.prepareReload();
       if (this.#stopping) throw new Error("the server is stopping");
       generation = new Generation({
         settings,
@@ -238,12 +340,13 @@ export class Server {
       this.#generations.add(generation);
       await generation.start(states);
       this.#serverLog.configure(settings);
-      this.#pidFile.moveTo(settings.pidFile);
+      this.#pidFile.moveTo(pidFile);
       await rollout.commit();
       await generation.serve();
 
       this.#current = { generation, loaded };
       if (previous) await this.#retire(previous, settings.workers.drainTimeout);
+      if (predecessor) await this.#takeOver(predecessor, waiting);
       for (const url of new Set(listeners.map((listener) => listener.url))) log.info(`listening on ${url}`);
     } catch (error) {
       previous?.tell("cancelReload", undefined);
@@ -252,7 +355,10 @@ export class Server {
     } finally {
       this.#releaseUnused();
     }
-    log.info(announcement, generation.summary);
+    log.info(
+      predecessor ? `${isStandIn ? "a stand-in serves" : "upgraded to"} ${manifest.version}` : announcement,
+      generation.summary,
+    );
     if (!previous) this.#onReady?.(generation.summary);
   }
 
@@ -261,7 +367,7 @@ export class Server {
     await generation.drain(timeout);
     generation.ended.then(() => {
       this.#generations.delete(generation);
-      const inUse = [...this.#generations].map(({ settings }) => settings);
+      const inUse = this.#settingsInUse();
       this.#accessLogs.retain(inUse);
       if (!this.#stopping) this.#apps.retain(inUse);
     });
@@ -269,7 +375,7 @@ export class Server {
 
   #releaseUnused(): void {
     const serving = this.#stopping ? undefined : this.#current?.generation;
-    this.#listeners.retain(serving?.listeners ?? []);
+    if (!this.#upgrade.predecessor) this.#listeners.retain(serving?.listeners ?? [], this.#upgrade.sharesSockets);
     if (!serving) return;
     this.#certificates.commit(serving);
     this.#node?.commit(serving.settings);
@@ -301,24 +407,27 @@ export class Server {
     }
   }
 
-  async #shutDown(): Promise<void> {
+  async #shutDown(purpose: "stop" | "hand over"): Promise<void> {
+    const isStop = purpose === "stop";
     this.#stopping = true;
     this.#changes.close();
-    this.#listeners.retain([]);
+    this.#listeners.retain([], this.#upgrade.sharesSockets);
     // At once, because a challenge that begins now could only fail.
     const ordersStopped = this.#certificates.stop();
-    const deadline = performance.now() + (this.#current?.loaded.settings.workers.stopTimeout ?? 0);
+    const stopTimeout = this.#current?.loaded.settings.workers.stopTimeout ?? 0;
+    const deadline = performance.now() + stopTimeout;
     await Promise.all(
       [...this.#generations].map(async (generation) => {
-        await generation.drain((this.#current?.generation ?? generation).settings.workers.stopTimeout, true);
+        const { workers } = (this.#current?.generation ?? generation).settings;
+        await generation.drain(isStop ? workers.stopTimeout : workers.drainTimeout, isStop);
         await generation.ended;
       }),
     );
-    await this.#apps.stop(deadline - performance.now());
+    await this.#apps.stop(isStop ? deadline - performance.now() : stopTimeout);
     await Promise.all([ordersStopped, this.#node?.stop()]);
     // Last, because a draining worker may still have handshakes to finish.
     await this.#keymgr.stop();
     this.#accessLogs.retain([]);
-    this.#pidFile.remove();
+    if (isStop) this.#pidFile.remove();
   }
 }

@@ -72,7 +72,7 @@ describe("output.compat.ts", () => {
 describe("execve.compat.ts", () => {
   test("the program runs under the same pid, with the given environment", async () => {
     const printed = await runModule(`
-      import { execve } from "../../cli/execve.compat.ts";
+      import { execve } from "../../base/execve.compat.ts";
       execve(["/bin/sh", "-c", "echo $(($$ - PID))"], { PID: String(process.pid) });`);
     assert.equal(printed, "0");
   });

@@ -10,6 +10,7 @@ import { AppRouting } from "./routing.ts";
 const LEAST_STOP_TIMEOUT = 1500;
 
 const HOLDING = { slots: [], isStarting: true, overlaps: false };
+const GONE = { slots: [], isStarting: false, overlaps: true };
 
 /** New generations of some apps, which take over together or not at all. */
 export interface Rollout {
@@ -91,12 +92,26 @@ export class Apps {
     };
   }
 
+  /** Has requests wait for apps that will be started once another server has stopped its own. */
+  hold(plans: readonly AppPlan[]): void {
+    for (const { app } of plans) this.#routing.route(app.name, HOLDING);
+  }
+
+  /** Lets the requests that these apps have finish, and stops them. */
+  async retire(names: readonly string[]): Promise<void> {
+    await Promise.all(
+      this.generations
+        .filter(({ plan }) => names.includes(plan.app.name))
+        .map((each) => Promise.all([this.#routing.route(each.plan.app.name, GONE), this.#retire(each)])),
+    );
+  }
+
   /** Stops the apps that none of these settings has. */
   retain(inUse: readonly Settings[]): void {
     for (const [name, generation] of this.#current) {
       if (inUse.some(({ apps }) => apps.some((app) => app.name === name))) continue;
       this.#current.delete(name);
-      this.#routing.route(name, { slots: [], isStarting: false, overlaps: true });
+      this.#routing.route(name, GONE);
       this.#retire(generation);
     }
   }

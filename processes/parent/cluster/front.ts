@@ -17,7 +17,7 @@ import { type Listener, Listeners } from "../listeners.ts";
 import type { Worker } from "../worker.ts";
 import { Agent, planAgent } from "./agent.ts";
 import { type Bundle, pack } from "./bundle.ts";
-import type { Address, ClusterNode } from "./node.ts";
+import type { Address, ClusterNode, NodeServer } from "./node.ts";
 import { createTokenIfMissing, keyFrom, type TokenSource } from "./token.ts";
 
 /** A front's parent: it packs the application for minions, and starts workers that have none of it. */
@@ -25,7 +25,7 @@ export class Front implements ClusterNode {
   readonly #source: Source;
   readonly #address: Address;
   readonly #token: TokenSource;
-  readonly #listeners = new Listeners();
+  readonly listeners = new Listeners();
   #hub?: Agent;
   /** The bundle loaded last, kept until workers serve with its settings. */
   #pending?: { settings: Settings; bundle: Bundle };
@@ -38,15 +38,15 @@ export class Front implements ClusterNode {
     this.#token = token;
   }
 
-  async start(): Promise<LoadedSettings> {
+  async start({ upgrade }: NodeServer): Promise<LoadedSettings> {
     if (this.#token.file) createTokenIfMissing(this.#token.file);
     const key = keyFrom(this.#token);
     const loaded = await this.load();
     const { settings } = loaded;
     const at = "-b";
     const server = { name: "cluster", at, tls: true, bindings: [{ ...this.#address, at }] };
-    const listeners = await this.#listeners.open({ ...settings, servers: [server] });
-    this.#hub = this.#createHub(key, listeners);
+    const listeners = await this.listeners.open({ ...settings, servers: [server] });
+    this.#hub = this.#createHub(key, listeners, () => (upgrade.predecessor?.minions ?? 0) > 0);
     await this.#hub.start(planAgent(settings, hubPolicy(secretsOf(settings)), built("processes", "hub")));
     return loaded;
   }
@@ -85,12 +85,17 @@ export class Front implements ClusterNode {
     return this.#hub?.channel ? this.#minions : [];
   }
 
+  /** Minions then dial the successor's hub. Their links to this front's workers last while those drain. */
+  handOver(): void {
+    void this.stop();
+  }
+
   async stop(): Promise<void> {
-    this.#listeners.retain([]);
+    this.listeners.retain([]);
     await this.#hub?.stop();
   }
 
-  #createHub(key: string, listeners: readonly Listener[]): Agent {
+  #createHub(key: string, listeners: readonly Listener[], expectsMinions: () => boolean): Agent {
     const port = native.localAddress((listeners[0] as Listener).fd)?.port;
     log.info(`listening for minions on ${this.#address.host} port ${port}`, { port });
     return new Agent({
@@ -105,7 +110,11 @@ export class Front implements ClusterNode {
       brief: (hub) => {
         this.#minions = [];
         for (const { fd } of listeners)
-          hub.tell("openHub", { key, software: installation.version }, native.duplicate(fd));
+          hub.tell(
+            "openHub",
+            { key, software: installation.version, expectsMinions: expectsMinions() },
+            native.duplicate(fd),
+          );
         this.#publish(false);
       },
     });

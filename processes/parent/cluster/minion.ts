@@ -82,7 +82,8 @@ export class Minion implements ClusterNode {
   async start(server: NodeServer): Promise<undefined> {
     this.#server = server;
     this.#key = keyFrom(this.#options.token);
-    claimStore(this.#store, this.#plan.user);
+    // The parent keeps its claim while a stand-in serves for it.
+    if (!server.upgrade.isStandIn) claimStore(this.#store, this.#plan.user);
     await this.#uplink.start(this.#plan);
   }
 

@@ -3,6 +3,8 @@ import type { MinionStatus } from "../../../ipc/cluster/messages.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import type { LoadedSettings } from "../../../settings/load.ts";
 import type { Settings } from "../../../settings/model.ts";
+import type { Listeners } from "../listeners.ts";
+import type { Upgrade } from "../upgrade/upgrade.ts";
 import type { Worker } from "../worker.ts";
 import type { Fleet } from "../worker-services.ts";
 
@@ -13,6 +15,7 @@ export interface Address {
 
 /** The server that a node is part of. */
 export interface NodeServer extends Fleet {
+  upgrade: Upgrade;
   reload(): Promise<void>;
   forward(signal: ForwardedSignal): void;
 }
@@ -28,6 +31,10 @@ export interface ClusterNode {
   /** Extends the dispatcher for a worker's messages with this node's own. */
   services(worker: Worker, local: Dispatcher): Dispatcher;
   stop(): Promise<void>;
+  /** Its own sockets, which an upgrade hands over too. */
+  listeners?: Listeners;
+  /** Another server has taken over, while this one still drains. */
+  handOver?(): void;
   forward?(signal: ForwardedSignal): void;
   minions?(): MinionStatus[];
 }

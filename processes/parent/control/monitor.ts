@@ -2,6 +2,7 @@ import { X509Certificate } from "node:crypto";
 import type { AppStatus, CertificateStatus, Location, ProcessStatus, Status } from "../../../ipc/control.ts";
 import { Slot } from "../../../ipc/counters.ts";
 import type { Credentials } from "../../../ipc/messages.ts";
+import { manifest } from "../../../native/installation.ts";
 import { secretsOf } from "../../../sandbox/secrets.ts";
 import { domainId, tlsDomains } from "../../../settings/queries.ts";
 import type { Apps } from "../apps/apps.ts";
@@ -11,12 +12,14 @@ import type { ClusterNode } from "../cluster/node.ts";
 import type { Generation } from "../generation.ts";
 import type { Keymgr } from "../keymgr.ts";
 import { isOutOfDescriptors, usageOf } from "../resources.ts";
+import type { Upgrade } from "../upgrade/upgrade.ts";
 import type { Fleet } from "../worker-services.ts";
 import { metricsText } from "./metrics.ts";
 import { requestsIn, totals, workerTotals } from "./totals.ts";
 
 export interface Watched extends Pick<Fleet, "generations" | "serving"> {
   locations(): { current: Location; next: Location };
+  upgrade: Upgrade;
   keymgr: Keymgr;
   apps: Apps;
   certificates: Certificates;
@@ -37,6 +40,8 @@ export class Monitor {
     const { current, next } = this.#watched.locations();
     return {
       pid: process.pid,
+      version: manifest.version,
+      upgrade: this.#watched.upgrade.status,
       ...current,
       next,
       listeners: [...new Set(serving?.listeners.map(({ url }) => url))],
