@@ -48,6 +48,8 @@ type GlobalDirective =
   | `pgsql_${"conn_max" | "queue_limit"}`
   | "task_threads"
   | "outbound"
+  | "secret"
+  | "secret_header"
   | "outbound_strict"
   | `curl_${"timeout" | "recv_max"}`;
 
@@ -74,6 +76,8 @@ type AppDirective =
   | "memory_max"
   | "overlap"
   | "outbound"
+  | "secret"
+  | "secret_header"
   | "runas"
   | "pledge"
   | "unveil"

@@ -11,6 +11,7 @@ import type { Sample } from "./measure.ts";
 import { measureOutbound, OUTBOUND_HEADING } from "./outbound.ts";
 import { median, printHeading, printRow, ratiosOf, runRounds, spread } from "./rounds.ts";
 import { type Scenario, scenarios, type Target } from "./scenarios.ts";
+import { measureSecret } from "./secrets.ts";
 import { keyOf, LISTENERS, type Ports, type ServerName, servers } from "./servers.ts";
 import { CLIENT_CPU, freePort, Testbed, untilListening } from "./testbed.ts";
 
@@ -129,6 +130,11 @@ try {
     await using testbed = new Testbed();
     printHeading(OUTBOUND_HEADING);
     (await measureOutbound(testbed, Number(options.rounds), Number(options.seconds))).forEach(printRow);
+  }
+  if (wanted.test("A request with a secret")) {
+    await using testbed = new Testbed();
+    printHeading(["Median time, ms", "Without a secret", "With one", "Added"]);
+    (await measureSecret(testbed, Number(options.rounds), Number(options.seconds))).forEach(printRow);
   }
 
   await using testbed = new Testbed();

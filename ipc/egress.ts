@@ -11,11 +11,12 @@ import * as v from "valibot";
 import { hostNameOf } from "../sandbox/peer-list.ts";
 import type { Destination } from "../settings/model.ts";
 import { parseSocketAddress } from "./broker.ts";
+import { secretMessages } from "./secrets.ts";
 import { count, fromParent, nothing } from "./shapes.ts";
 
 export const DNS_PORT = 53;
 
-/** All that an egress process is told. */
+/** What an egress process is told, apart from its secrets. */
 export interface EgressConfig {
   peers: Destination[];
   /** Unlisted peers are reported, and then allowed. */
@@ -44,6 +45,7 @@ export const egressMessages = {
   /** With the socket on which one client asks. */
   egressLink: { body: fromParent<{ link: number }>(), descriptors: 1 },
   egressUnlink: { body: fromParent<{ link: number }>() },
+  ...secretMessages,
 
   // Egress to the parent.
   peerRefused: { body: v.object({ link: count, peer: refusedPeer }) },

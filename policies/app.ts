@@ -6,6 +6,7 @@ import { fromSettings } from "../sandbox/rules.ts";
 import { secretsOf } from "../sandbox/secrets.ts";
 import { type App, type Settings, STANDARD_OUTPUT } from "../settings/model.ts";
 import { accessLogPaths } from "../settings/queries.ts";
+import { withSecrets } from "./secrets.ts";
 
 /**
  * An app reads its directory and writes its data. Each instance gets a temporary directory on top of this.
@@ -19,7 +20,7 @@ export function appPolicy(app: App, settings: Settings, configuration: readonly 
     ...app.data.map(({ path }): PathGrant => ({ path, access: "rw" })),
     ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
   ];
-  return throughEgress({
+  const policy = throughEgress({
     rules: sandbox.rules.map(fromSettings),
     promises: ["stdio", "rpath", ...sandbox.promises],
     paths,
@@ -35,6 +36,7 @@ export function appPolicy(app: App, settings: Settings, configuration: readonly 
     tracing: sandbox.tracing,
     dumpable: true,
   });
+  return withSecrets(policy, app.secrets, settings);
 }
 
 function filesOfServer(settings: Settings): string[] {

@@ -8,6 +8,7 @@ import { parseConninfo } from "../settings/conninfo.ts";
 import type { Settings } from "../settings/model.ts";
 import { targetsOf } from "../settings/queries.ts";
 import { parseUpstreamUrl } from "../settings/upstream-url.ts";
+import { withSecrets } from "./secrets.ts";
 
 /** A worker serves the connections that it is given and reads its application. All else needs a directive. */
 export function workerPolicy(settings: Settings): Policy {
@@ -45,7 +46,8 @@ export function workerPolicy(settings: Settings): Policy {
     dumpable: true,
   };
   // Only egress can tell `learn` which hosts are used.
-  return settings.outbound.isStrict || settings.isLearning ? throughEgress(policy) : policy;
+  const isHeld = settings.outbound.isStrict || settings.isLearning;
+  return withSecrets(isHeld ? throughEgress(policy) : policy, settings.secrets, settings);
 }
 
 function temporaryDirectory({ privsep: { worker } }: Settings): string {

@@ -1,5 +1,5 @@
 // What a process may do, as data. Everything that a policy does not grant is denied.
-import type { Destination } from "../settings/model.ts";
+import type { Destination, SecretSettings } from "../settings/model.ts";
 import type { PromiseName } from "../settings/promises.ts";
 import { isAddressOrRange } from "./peer-list.ts";
 import type { SyscallRule } from "./rules.ts";
@@ -12,6 +12,16 @@ export interface PathGrant {
 /** Whether reaching the destination takes a name server. */
 export function needsDns(destination: Destination): boolean {
   return "host" in destination && !isAddressOrRange(destination.host) && destination.host !== "localhost";
+}
+
+/** The `secret` lines of a process, which its egress holds for it. */
+export interface HeldSecrets extends SecretSettings {
+  /** The peers that it would have without them. */
+  plainPeers: Destination[];
+  /** What their hosts are verified against. Unset: the public roots. */
+  trusted?: string[];
+  /** The lines came to a minion from its front. */
+  isFromFront: boolean;
 }
 
 export interface Policy {
@@ -29,6 +39,7 @@ export interface Policy {
   destinations: Destination[];
   /** Set if the process cannot connect at all, and has an egress process connect its sockets to these. */
   peers?: Destination[];
+  heldSecrets?: HeldSecrets;
   /** The line that keeps a process from being held to its peers, though it was meant to be. */
   opensNetwork?: string;
   /** Unmatched calls are logged and allowed. */

@@ -8,14 +8,15 @@ const KEY_LIKE = /\.(pem|key|der|p12|pfx)\b/i;
 
 /**
  * Every path that holds, or may come to hold, a private key. A certificate file may have its key inside.
- * A cluster's token counts as one.
+ * A cluster's token counts as one, and so does the file of a `secret`.
  */
 export function secretsOf(settings: Settings): string[] {
   const files = settings.domains.flatMap(({ certFile, keyFile }) => [certFile, keyFile]);
   const { externalAccount, dnsKey } = settings.acme;
+  const values = [settings, ...settings.apps].flatMap(({ secrets }) => secrets.entries);
   const store = keyStoreOf(settings);
   return [
-    ...new Set([...files, externalAccount?.secretFile, dnsKey].flatMap((file) => file?.path ?? [])),
+    ...new Set([...files, externalAccount?.secretFile, dnsKey, ...values].flatMap((file) => file?.path ?? [])),
     ...[settings.cluster?.tokenFile ?? []].flat(),
     ...Object.values(StoreEntry).map((entry) => join(store, entry)),
   ];

@@ -75,6 +75,7 @@ export function defaultSettings(directory: string): Settings {
     pgsql: { databases: [], connMax: 2, queueLimit: 1000 },
     tasks: { threads: 2 },
     outbound: { timeout: 60 * SECOND, receiveMax: 2 * 1024 * 1024, destinations: [], isStrict: false },
+    secrets: { entries: [], headers: [] },
     apps: [],
     servers: [],
     ports: {},

@@ -42,6 +42,8 @@ export interface Settings {
   pgsql: PgsqlSettings;
   tasks: { threads: number };
   outbound: OutboundSettings;
+  /** The workers'. */
+  secrets: SecretSettings;
   apps: App[];
   servers: Server[];
   /** Those that were given, for a configuration that declares no server. */
@@ -255,6 +257,21 @@ export interface OutboundSettings {
 /** A TCP peer, or a Unix socket. In an `outbound` line, a host may also be a wildcard or a range of addresses. */
 export type Destination = { host: string; port: number } | { socket: string };
 
+export interface SecretSettings {
+  entries: Secret[];
+  /** Those that carry credentials besides the usual ones, in lower case. */
+  headers: string[];
+}
+
+/** A value that the application uses but never has. Only egress reads the file at `path`. */
+export interface Secret extends LocatedPath {
+  /** Of the variable that holds its placeholder. */
+  name: string;
+  hosts: SecretHost[];
+}
+
+export type SecretHost = { host: string; port: number };
+
 export const APP_NAME = /^[A-Za-z\d][\w.-]{0,63}$/;
 export const MAX_INSTANCES = 255;
 
@@ -274,6 +291,7 @@ export interface App extends Located {
   memoryMax?: number;
   overlap: boolean;
   destinations: Destination[];
+  secrets: SecretSettings;
   runas?: Privsep["runas"];
   sandbox: SandboxSettings;
 }

@@ -2,6 +2,8 @@
 import { quoted, SettingsError, suggestion } from "./errors.ts";
 import type { Located } from "./model.ts";
 
+export const VARIABLE_NAME = /^[A-Za-z_][\w.-]*$/;
+
 /** Finds a declaration by name, or throws an error located at `at`. */
 export function lookUp<T extends { name: string }>(declared: readonly T[], kind: string, name: string, at: string): T {
   const found = declared.find((candidate) => candidate.name === name);

@@ -47,13 +47,20 @@ export function resolvePaths(settings: Settings): void {
     entry.path = forWorkers(settings, entry.path, entry.at, entry.isData ? "data" : undefined);
   }
   settings.http.bodyDiskPath = underRoot(settings, "worker", settings.http.bodyDiskPath);
+  for (const secret of settings.secrets.entries) secret.path = fromStart(secret.path);
   for (const app of settings.apps) resolveAppPaths(app, settings.directory);
 }
 
 function resolveAppPaths(app: App, start: string): void {
   const { directory, node, environmentFiles, data, sandbox } = app;
   directory.path = existing(resolve(start, directory.path), directory.at, "directory");
-  for (const entry of [...environmentFiles, ...data, ...sandbox.unveiled, ...(node ? [node] : [])]) {
+  for (const entry of [
+    ...environmentFiles,
+    ...app.secrets.entries,
+    ...data,
+    ...sandbox.unveiled,
+    ...(node ? [node] : []),
+  ]) {
     entry.path = resolve(directory.path, entry.path);
   }
   // Beneath what it may write, the app could put a link to anything in a granted path's place.

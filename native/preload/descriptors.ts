@@ -6,3 +6,5 @@ export const PORT_BROKER_DESCRIPTOR = 250;
 export const EGRESS_DESCRIPTOR = 251;
 /** To the parent, which hears of denied files. */
 export const FILE_REPORT_DESCRIPTOR = 252;
+/** No socket, but the file of CAs that Node adds to its own. */
+export const TRUST_DESCRIPTOR = 253;

@@ -44,6 +44,8 @@ export async function dryRun(loaded: LoadedSettings, args: string[], checks: (()
   const plans = await attempt(() => draftSandboxes(loaded, inspectHost()));
   if (plans) {
     await attempt(() => loadCertificates(settings, plans));
+    for (const plan of [plans.worker, ...plans.apps.map(({ sandbox }) => sandbox)])
+      await attempt(() => readSecrets(plan));
     await attempt(() => loadApplication(settings, plans.worker, args));
   }
   return [...problems];
@@ -58,6 +60,15 @@ async function loadCertificates(settings: Settings, { keymgr: plan, acme }: Plan
     await new Certificates(keymgr).load(settings, acme);
   } finally {
     await keymgr.stop();
+  }
+}
+
+async function readSecrets(plan: Plan): Promise<void> {
+  const egress = new Egress({ ...plan, directory: built("processes", "egress") });
+  try {
+    if (egress.holdsSecrets) await egress.start();
+  } finally {
+    await egress.stop();
   }
 }
 

@@ -107,6 +107,7 @@ export class Generation {
   async start(states?: ReadonlyMap<number, string>): Promise<void> {
     const firstId = this.settings.cluster?.firstId ?? 1;
     const ids = Array.from({ length: this.size }, (_unused, index) => firstId + index);
+    if (this.egress.holdsSecrets) await this.egress.start();
     const launching = Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
     const [workers] = await Promise.all([launching, this.egress.start()]);
     for (const worker of workers) this.#requireMemoryToSpare(worker);

@@ -13,6 +13,7 @@ import type { LocatedPath, Settings } from "../../settings/model.ts";
 import { acmeNames, keyStoreOf, rootOf, StoreEntry, tlsDomains } from "../../settings/queries.ts";
 import { type AppPlan, planApps } from "./apps/plan.ts";
 import { checkData, prepareData } from "./data-directories.ts";
+import { checkSecretFiles } from "./egress/secrets.ts";
 
 export interface Plans {
   worker: Plan;
@@ -37,6 +38,7 @@ export function draftSandboxes({ settings, files }: Configured, host: Host): Pla
   const apps = settings.cluster?.role === "front" ? [] : planApps(settings, files, host);
 
   const plans = [worker, keymgr, acme, ...apps.map(({ sandbox }) => sandbox)].filter((plan) => plan !== undefined);
+  plans.forEach(checkSecretFiles);
   const missing = [...new Set(plans.flatMap((plan) => plan.missing))];
   if (missing.length > 0 && settings.deployment === "production") {
     throw new Error(

@@ -2,7 +2,7 @@ import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn } from "../directive.ts";
 import { quoted } from "../errors.ts";
 import { APP_NAME, type App, MAX_INSTANCES } from "../model.ts";
-import { declare } from "../names.ts";
+import { declare, VARIABLE_NAME } from "../names.ts";
 import { readDestinations } from "./outbound.ts";
 import { readPromises, readSeccompRules, readUnveiled } from "./sandbox.ts";
 
@@ -21,6 +21,7 @@ export function newApp(name: string, at: string): App {
     data: [],
     overlap: true,
     destinations: [],
+    secrets: { entries: [], headers: [] },
     sandbox: { tracing: false, promises: [], unveiled: [], rules: [] },
   };
 }
@@ -29,7 +30,7 @@ export function newApp(name: string, at: string): App {
 function readVariable(args: Arguments): [name: string, value: string] {
   if (args.next.includes("=")) args.misuse("a space goes between the name and the value");
   const name = args.word();
-  if (!/^[A-Za-z_][\w.-]*$/.test(name)) args.fail(`${quoted(name)} cannot name a variable`);
+  if (!VARIABLE_NAME.test(name)) args.fail(`${quoted(name)} cannot name a variable`);
   return [name, args.restOrEmpty()];
 }
 

@@ -14,6 +14,7 @@ import { proxyOptionDirectives } from "./proxy-options.ts";
 import { responseDirectives } from "./responses.ts";
 import { routingDirectives } from "./routing.ts";
 import { sandboxDirectives } from "./sandbox.ts";
+import { secretDirectives } from "./secrets.ts";
 import { serverDirectives } from "./servers.ts";
 import { tlsDirectives } from "./tls.ts";
 import { upstreamDirectives } from "./upstreams.ts";
@@ -24,6 +25,7 @@ export const topics: Record<string, readonly Directive[]> = {
   Processes: processDirectives,
   Application: applicationDirectives,
   Apps: appDirectives,
+  Secrets: secretDirectives,
   Sandbox: sandboxDirectives,
   "Servers and domains": serverDirectives,
   TLS: tlsDirectives,

@@ -7,7 +7,6 @@ import { before, beforeEach, test } from "node:test";
 import tls from "node:tls";
 import zlib from "node:zlib";
 import { WebSocket, WebSocketServer } from "ws";
-import { MAX_CONNECTIONS } from "../../processes/egress/secrets/terminator.ts";
 import { suiteScope } from "../support/server.ts";
 import { OTHER, PLACEHOLDER, startTerminator, VALUE } from "../support/terminator.ts";
 import { until } from "../support/wait.ts";
@@ -279,14 +278,4 @@ test("a client that offers only HTTP/2, no TLS or no trust fails, and the log sa
   await warned(/a secret needs HTTPS/);
   await once(tls.connect({ ...rig.client, ca: undefined }), "error");
   await warned(/must trust the certificates/);
-});
-
-test("connections are limited, and closed ones make room", async (t) => {
-  const own = await startTerminator(t);
-  const sockets = Array.from({ length: MAX_CONNECTIONS }, () => new net.Socket());
-  for (const socket of sockets) own.terminator.accept(socket, { host: "api.test", port: 443 });
-  await assert.rejects(own.request());
-  assert.match(own.warnings[0], /1024 to secrets' hosts are open/);
-  await Promise.all(sockets.map((socket) => once(socket.destroy(), "close")));
-  assert.equal((await own.request()).text, "ok");
 });

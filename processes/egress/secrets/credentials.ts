@@ -1,4 +1,5 @@
 // The values of the secrets, and where they may go.
+import type { SecretHost } from "../../../settings/model.ts";
 import { Redactor, type Replacement } from "./redactor.ts";
 
 /** A host may store any other header and show it later, so only these and those of `secret_header` get a value. */
@@ -19,15 +20,10 @@ const REMEMBERED_VALUES = 4;
 const REMEMBERED_TOKENS = 8;
 const BASIC = /^(basic +)([A-Za-z\d+/]{1,2048}={0,2})$/i;
 
-export interface Host {
-  host: string;
-  port: number;
-}
-
 export interface Secret {
   name: string;
   placeholder: string;
-  hosts: readonly Host[];
+  hosts: readonly SecretHost[];
 }
 
 export class Credentials {
@@ -66,7 +62,7 @@ export class Credentials {
   }
 
   /** A credential header's value as `peer` gets it. `onWithheld` hears of each secret that is not for that peer. */
-  fill(value: string, peer: Host, onWithheld: (secret: Secret) => void): string {
+  fill(value: string, peer: SecretHost, onWithheld: (secret: Secret) => void): string {
     const [, scheme, token] = BASIC.exec(value) ?? [];
     if (token === undefined) return this.#substitute(value, peer, onWithheld);
     const login = Buffer.from(token, "base64").toString("latin1");
@@ -80,7 +76,7 @@ export class Credentials {
   }
 
   /** Each secret goes in once, which bounds how much a header grows. */
-  #substitute(text: string, peer: Host, onWithheld: (secret: Secret) => void): string {
+  #substitute(text: string, peer: SecretHost, onWithheld: (secret: Secret) => void): string {
     for (const secret of this.secretsIn(text)) {
       if (!secret.hosts.some(({ host, port }) => host === peer.host && port === peer.port)) {
         onWithheld(secret);

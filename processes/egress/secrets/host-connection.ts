@@ -1,7 +1,7 @@
 import { Agent, type ClientRequest, request } from "node:http";
 import { isIP, type LookupFunction } from "node:net";
 import { connect, type SecureContext, type TLSSocket } from "node:tls";
-import type { Host } from "./credentials.ts";
+import type { SecretHost } from "../../../settings/model.ts";
 import { MAX_HEAD_BYTES } from "./request-head.ts";
 
 const CONNECT_TIMEOUT = 30_000;
@@ -17,10 +17,10 @@ export interface Network {
  * host closes it, and kept for as long as the app keeps its own.
  */
 export class HostConnection extends Agent {
-  readonly #peer: Host;
+  readonly #peer: SecretHost;
   readonly #network: Network;
 
-  constructor(peer: Host, network: Network) {
+  constructor(peer: SecretHost, network: Network) {
     super({ keepAlive: true, maxSockets: 1 });
     this.#peer = peer;
     this.#network = network;

@@ -1,8 +1,10 @@
 // Decides whether a request of the app's goes to the host, and with which headers. llhttp has checked its syntax.
+
 import type { IncomingMessage } from "node:http";
 import { isIPv6 } from "node:net";
 import { forEachEndToEnd } from "../../../base/hop-by-hop.ts";
-import type { Credentials, Host, Secret } from "./credentials.ts";
+import type { SecretHost } from "../../../settings/model.ts";
+import type { Credentials, Secret } from "./credentials.ts";
 
 export const MAX_HEAD_BYTES = 64 * 1024;
 export const MAX_HEADERS = 200;
@@ -32,7 +34,7 @@ export class Refusal extends Error {
 }
 
 /** As in a `host` header. */
-export function authorityOf({ host, port }: Host): string {
+export function authorityOf({ host, port }: SecretHost): string {
   return `${isIPv6(host) ? `[${host}]` : host}${port === 443 ? "" : `:${port}`}`;
 }
 
@@ -47,7 +49,7 @@ export function asksForWebSocket(request: IncomingMessage): boolean {
 /** Names and values in turn. Throws a Refusal. `warn` hears of each placeholder that goes out as it is. */
 export function headersForHost(
   request: IncomingMessage,
-  peer: Host,
+  peer: SecretHost,
   credentials: Credentials,
   warn: (problem: string) => void,
 ): string[] {
@@ -76,7 +78,7 @@ export function headersForHost(
 
 function check(
   { method, url, httpVersion, rawHeaders, headers }: IncomingMessage,
-  peer: Host,
+  peer: SecretHost,
   authority: string,
 ): void {
   if (httpVersion !== "1.1" && httpVersion !== "1.0") throw new Refusal(505, "only HTTP/1 is spoken here");

@@ -2,7 +2,8 @@ import { type ClientRequest, type IncomingMessage, ServerResponse } from "node:h
 import type { Socket } from "node:net";
 import { type Duplex, pipeline } from "node:stream";
 import { codeOf, messageOf } from "../../../base/errors.ts";
-import type { Credentials, Host } from "./credentials.ts";
+import type { SecretHost } from "../../../settings/model.ts";
+import type { Credentials } from "./credentials.ts";
 import { FrameRedactor } from "./frames.ts";
 import { HostConnection, type Network } from "./host-connection.ts";
 import { authorityOf, hasBody, headersForHost, Refusal } from "./request-head.ts";
@@ -19,13 +20,13 @@ export interface SessionServices extends Network {
 /** The requests on one connection of the app's to a secret's host. They are forwarded one at a time. */
 export class Session {
   readonly #socket: Socket;
-  readonly #peer: Host;
+  readonly #peer: SecretHost;
   readonly #services: SessionServices;
   readonly #host: HostConnection;
   /** The first is being served. */
   readonly #queue: (() => void)[] = [];
 
-  constructor(socket: Socket, peer: Host, services: SessionServices) {
+  constructor(socket: Socket, peer: SecretHost, services: SessionServices) {
     this.#socket = socket;
     this.#peer = peer;
     this.#services = services;

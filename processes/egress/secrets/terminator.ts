@@ -1,17 +1,16 @@
 // Ends the TLS of the app's connections to its secrets' hosts, and reads the requests on them with a strict llhttp.
+
 import { createServer, type Server } from "node:http";
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import tls from "node:tls";
 import { codeOf } from "../../../base/errors.ts";
+import type { SecretHost } from "../../../settings/model.ts";
 import type { Authority } from "./authority.ts";
-import type { Host } from "./credentials.ts";
 import { asksForWebSocket, authorityOf, MAX_HEAD_BYTES } from "./request-head.ts";
 import { Session, type SessionServices } from "./session.ts";
 
-/** Each holds at most a head, a collected body and the buffers of its streams. */
-export const MAX_CONNECTIONS = 1024;
-const HANDSHAKE_TIMEOUT = 30_000;
+export const HANDSHAKE_TIMEOUT = 30_000;
 
 export class Terminator {
   readonly #authority: Authority;
@@ -19,7 +18,6 @@ export class Terminator {
   readonly #server: Server;
   readonly #tlsServers = new Map<string, tls.Server>();
   readonly #sessions = new WeakMap<Duplex, Session>();
-  #connections = 0;
 
   constructor(authority: Authority, services: SessionServices) {
     this.#authority = authority;
@@ -43,19 +41,13 @@ export class Terminator {
   }
 
   /** Takes over a connection that the app has made to `peer`, which is a host of one of its secrets. */
-  accept(socket: Socket, peer: Host): void {
-    const authority = authorityOf(peer);
-    if (this.#connections >= MAX_CONNECTIONS) {
-      this.#services.warn(`a connection to ${authority} was closed: ${MAX_CONNECTIONS} to secrets' hosts are open`);
-      socket.destroy();
-      return;
-    }
-    this.#connections++;
-    socket.setNoDelay().once("close", () => this.#connections--);
-    this.#tlsServers.getOrInsertComputed(authority, () => this.#createTlsServer(peer)).emit("connection", socket);
+  accept(socket: Socket, peer: SecretHost): void {
+    this.#tlsServers
+      .getOrInsertComputed(authorityOf(peer), () => this.#createTlsServer(peer))
+      .emit("connection", socket);
   }
 
-  #createTlsServer(peer: Host): tls.Server {
+  #createTlsServer(peer: SecretHost): tls.Server {
     const pair = this.#authority.issue(peer.host);
     const server = tls.createServer({ ...pair, ALPNProtocols: ["http/1.1"], handshakeTimeout: HANDSHAKE_TIMEOUT });
     server.on("tlsClientError", (error, socket) => {

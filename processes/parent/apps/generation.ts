@@ -74,6 +74,7 @@ export class AppGeneration {
   /** Resolves once every instance listens. They get no request until `serve`. */
   async start(): Promise<void> {
     prepareData(this.plan.app.data, this.plan.sandbox, this.plan.settings);
+    if (this.egress.holdsSecrets) await this.egress.start();
     const outcomes = await Promise.allSettled([
       this.egress.start(),
       ...this.#slots.map(async (slot) => {

@@ -11,7 +11,7 @@ import { isBundled, type SharedSettings } from "./shared-settings.ts";
  * the log. Paths move into `tree`, where the bundle lies.
  */
 export function minionSettings(own: Settings, sent: SharedSettings, tree: string, firstId: number): Settings {
-  const { args, root, isProduction, ...shared } = sent;
+  const { args, root, isProduction, trusted, ...shared } = sent;
   const paths = new MinionPaths(tree);
   const moved = (path: string): string => paths.inBundle(path);
   const settings: Settings = {
@@ -24,6 +24,7 @@ export function minionSettings(own: Settings, sent: SharedSettings, tree: string
     apps: sent.apps.map((app) => paths.app(app)),
     workers: { ...own.workers, ...sent.workers },
     privsep: { ...own.privsep, worker: { ...own.privsep.worker, root: root && { ...root, path: moved(root.path) } } },
+    proxy: { ...own.proxy, trusted },
     http: { ...sent.http, bodyDiskPath: moved(sent.http.bodyDiskPath) },
     files: { ...sent.files, assets: moved(sent.files.assets) },
     domains: sent.domains.map((domain) => ({ ...domain, acme: false, rules: [] })),

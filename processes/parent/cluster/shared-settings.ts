@@ -8,6 +8,7 @@ import { frontPath, parsed } from "../../../ipc/cluster/manifest.ts";
 import { isServedByFront } from "../../../ipc/cluster/routes.ts";
 import { count } from "../../../ipc/shapes.ts";
 import { APP_NAME, MAX_INSTANCES, type Route, type SandboxSettings, type Settings } from "../../../settings/model.ts";
+import { VARIABLE_NAME } from "../../../settings/names.ts";
 import { promiseNames } from "../../../settings/promises.ts";
 import type { ProxyOptions } from "../../../settings/proxy-options.ts";
 import { rootOf } from "../../../settings/queries.ts";
@@ -67,6 +68,18 @@ const sandbox = v.object({
 
 const destinations = v.array(v.union([v.object({ host: text, port: count }), v.object({ socket: text })]));
 
+/** Where each minion finds its own files. No value travels. */
+const secrets = v.object({
+  entries: v.array(
+    v.object({
+      ...located.entries,
+      name: v.pipe(text, v.regex(VARIABLE_NAME)),
+      hosts: v.array(v.object({ host: text, port: count })),
+    }),
+  ),
+  headers: v.array(text),
+});
+
 /** Without `runas`, since a minion keeps its own users, and with the variables of its files. */
 const app = v.object({
   at,
@@ -80,6 +93,7 @@ const app = v.object({
   memoryMax: v.optional(count),
   overlap: v.boolean(),
   destinations,
+  secrets,
   sandbox,
 });
 
@@ -124,6 +138,9 @@ const sharedSettings = v.object({
     isStrict: v.optional(v.boolean(), false),
     destinations,
   }),
+  secrets,
+  /** The certificates of `proxy_ca`, which the hosts of secrets are verified against. */
+  trusted: v.optional(v.array(text)),
   validators: forWorkers<Settings["validators"]>(),
   authentications: forWorkers<Settings["authentications"]>(),
   domains: v.array(domain),
@@ -156,6 +173,7 @@ export function sharedSettingsOf(settings: Settings, args: string[]): SharedSett
     isProduction: settings.deployment === "production",
     http: { ...settings.http, rateLimit: undefined },
     pgsql: { ...settings.pgsql, databases },
+    trusted: settings.proxy.ca && readCertificates(settings.proxy.ca),
     domains: settings.domains.map((each) => ({
       ...each,
       // Its headers may hold secrets, which only apps need there.

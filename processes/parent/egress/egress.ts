@@ -2,16 +2,16 @@ import { closeSync } from "node:fs";
 import { messageOf } from "../../../base/errors.ts";
 import { log } from "../../../base/log.ts";
 import { realPathOf } from "../../../base/paths.ts";
-import { BackOff } from "../../../base/timing.ts";
+import { BackOff, withTimeout } from "../../../base/timing.ts";
 import type { Broker } from "../../../ipc/broker.ts";
 import type { EgressConfig } from "../../../ipc/egress.ts";
 import { native } from "../../../native/index.ts";
 import { EGRESS_DESCRIPTOR } from "../../../native/preload/descriptors.ts";
 import { egressPolicy } from "../../../policies/egress.ts";
-import type { Program } from "../../../sandbox/launch.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { Child } from "../child.ts";
 import { refuseRequests } from "./refusals.ts";
+import { EgressSecrets, type Launchable } from "./secrets.ts";
 
 const START_TIMEOUT = 30_000;
 
@@ -29,18 +29,21 @@ export class Egress {
   /** That of its clients. */
   readonly #plan: Plan;
   readonly #config: EgressConfig;
+  readonly #secrets?: EgressSecrets;
   readonly #links = new Map<number, Link>();
   readonly #backOff = new BackOff();
   #lastLink = 0;
   #child?: Child;
   /** While the first process starts, requests wait in their sockets. While it is down, they fail. */
   #state: "starting" | "serving" | "down" | "stopped" = "starting";
+  #started?: Promise<void>;
   #restart?: NodeJS.Timeout;
 
   constructor(plan: Plan) {
     const { policy, application, chroot, directory } = plan;
     this.#name = application?.app === undefined ? "egress" : `egress ${application.app}`;
     this.#plan = plan;
+    this.#secrets = policy.heldSecrets && new EgressSecrets(policy.heldSecrets, plan);
     this.#config = {
       peers: policy.peers ?? [],
       isLearning: policy.isLearning === true,
@@ -55,24 +58,50 @@ export class Egress {
     return this.#child;
   }
 
+  /** If so, clients must wait for `start`, since they need its CA. */
+  get holdsSecrets(): boolean {
+    return this.#secrets !== undefined;
+  }
+
   get #needsProcess(): boolean {
     return this.#plan.policy.peers !== undefined && (this.#config.peers.length > 0 || this.#config.isLearning);
   }
 
-  /** Clients need not wait for it. Even if it fails, the process is started again until `stop`. */
+  /** Even if it fails, the process is started again until `stop`. */
   async start(): Promise<void> {
-    if (this.#needsProcess) await this.#launch();
+    if (this.#needsProcess) this.#started ??= this.#launch();
+    await this.#started;
+  }
+
+  /** Resolves with the complaints about those that keep their value. A process that is down reads them as it starts. */
+  async reloadSecrets(): Promise<string[]> {
+    if (!this.#secrets || !this.#child || this.#state !== "serving") return [];
+    const sending = withTimeout(
+      this.#secrets.send(this.#child.channel),
+      START_TIMEOUT,
+      `${this.#name} does not answer`,
+    );
+    const failures = await sending.catch((error) => [messageOf(error)]);
+    for (const failure of failures) log.error(`${failure}; the secret keeps its last value`);
+    return failures;
   }
 
   async stop(): Promise<void> {
     this.#state = "stopped";
     clearTimeout(this.#restart);
     await this.#child?.dismiss();
+    this.#secrets?.close();
   }
 
   /** Has `spawn` start the program with a socket that leads here, and serves it until it ends. */
-  serve<P extends Pick<Program, "descriptors">, C extends Child>(program: P, spawn: (program: P) => C): C {
+  serve<P extends Launchable, C extends Child>(given: P, spawn: (program: P) => C): C {
+    const program = this.#secrets?.withPlaceholders(given) ?? given;
     if (!this.#plan.policy.peers) return spawn(program);
+    const linked = (each: P): C => this.#link(each, spawn);
+    return this.#secrets ? this.#secrets.trusting(program, linked) : linked(program);
+  }
+
+  #link<P extends Launchable, C extends Child>(program: P, spawn: (program: P) => C): C {
     const [ours, theirs] = native.socketPair("packets");
     let client: C;
     try {
@@ -126,7 +155,10 @@ export class Egress {
         peerRefused: ({ link, peer }) => this.#links.get(link)?.client.denials.peer(peer),
       });
       this.#child = child;
-      await child.start(START_TIMEOUT, () => child.channel.ask("egressConfig", message));
+      await child.start(START_TIMEOUT, async () => {
+        await this.#secrets?.brief(child.channel);
+        await child.channel.ask("egressConfig", message);
+      });
       child.ended.then((ending) => this.#restartLater(`${this.#name} (pid ${child.pid}) ${ending}`));
       this.#enter("serving");
     } catch (error) {

@@ -17,12 +17,12 @@ export class Permissions {
   readonly #reachesAnyPeer: boolean;
   readonly #reachesAnySocket: boolean;
 
-  constructor({ outbound, sandbox, isLearning }: Settings) {
+  constructor({ outbound, secrets, sandbox, isLearning }: Settings) {
     const isOpen =
       isLearning || sandbox.tracing || sandbox.rules.some(({ syscall, errno }) => syscall === "connect" && !errno);
     this.#reachesAnyPeer = isOpen || sandbox.promises.includes("inet");
     this.#reachesAnySocket = isOpen || sandbox.promises.includes("unix");
-    this.#peers = new PeerList(outbound.destinations);
+    this.#peers = new PeerList([...outbound.destinations, ...secrets.entries.flatMap(({ hosts }) => hosts)]);
     for (const socket of this.#peers.sockets) this.#sockets.add(insideJail(socket) ?? outsideRoot(socket));
   }
 
