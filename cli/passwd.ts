@@ -54,7 +54,7 @@ async function hashOf(password: string): Promise<string> {
 function linesOf(file: string): string[] {
   try {
     const text = statSync(file, { throwIfNoEntry: false }) ? readFileSync(file, "latin1") : "";
-    return text === "" ? [] : text.replace(/\n$/, "").split("\n");
+    return text === "" ? [] : text.replace(/[\r\n]+$/, "").split(/\r*\n|\r/);
   } catch (error) {
     throw failure(`cannot read ${file}`, error);
   }

@@ -41,7 +41,7 @@ function hiddenRoutes({ rules, routes }: Domain): string[] {
     return prefix !== undefined && startOf(later).startsWith(prefix);
   };
   return inMatchingOrder(routes).flatMap((route, index, ordered) => {
-    const hiders = ordered.slice(0, index).filter((earlier) => covers(earlier, route));
+    const hiders = ordered.slice(0, index).filter((earlier) => !earlier.fallsThrough && covers(earlier, route));
     const isTaken = (method: string): boolean => hiders.some((hider) => takesMethod(hider, method));
     const hider =
       rules.find(({ pattern }) => covers({ match: "regex", path: pattern }, route)) ??

@@ -25,7 +25,7 @@ export function formOf(hash: string): HashForm | undefined {
 /** Takes the file as Latin-1. A line may be a password, so no error repeats more of one than its user. */
 export function parseHtpasswd(text: string, file: string): PasswordEntry[] {
   const entries = new Map<string, PasswordEntry>();
-  for (const [line, written] of text.split("\n").entries()) {
+  for (const [line, written] of text.split(/\r*\n|\r/).entries()) {
     const content = written.replace(/^(?:\xef\xbb\xbf)?[ \t]*/, "").trimEnd();
     if (content === "" || content.startsWith("#")) continue;
     const at = `${file}:${line + 1}`;

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, renameSync, statSync } from "node:fs";
+import https from "node:https";
 import { join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { test } from "node:test";
@@ -204,6 +205,13 @@ inEveryArrangement(options, (site) => {
   });
 
   if (site.version === "HTTP/2") return;
+
+  test("body_max stops a body that comes only after its request has been routed", async () => {
+    const headers = { expect: "100-continue", "transfer-encoding": "chunked" };
+    const outgoing = https.request(site.server.url("/small"), { method: "POST", headers, rejectUnauthorized: false });
+    outgoing.on("error", () => {}).on("continue", () => outgoing.end(Buffer.alloc(11)));
+    assert.equal((await once(outgoing, "response"))[0].resume().statusCode, 413);
+  });
 
   test("WebSocket messages are deflated both ways, and stay in order", async (t) => {
     const { socket, response } = await openSocket(t, site.server);

@@ -22,7 +22,7 @@ test("a check that fails does not stop the queue", async () => {
 
 test("a password file may have a byte order mark, comments and blank lines, but no mistake", () => {
   const hash = "abcdefghijklm";
-  const entries = parseHtpasswd(`\xef\xbb\xbfann:${hash}:Ann\r\n\n# gone:x\n  bob b:${hash}  `, "f");
+  const entries = parseHtpasswd(`\xef\xbb\xbfann:${hash}:Ann\r\n\n# gone:x\r  bob b:${hash}  `, "f");
   assert.deepEqual(
     entries.map(({ user, hash }) => [user, hash]),
     [
