@@ -82,7 +82,7 @@ const rows: Record<string, OptionRow> = {
   proxy_http2: {
     usage: "yes|no",
     summary: "Whether https upstreams are offered HTTP/2.",
-    byDefault: () => true,
+    byDefault: "they are",
     once: true,
     read(args: Arguments, options: ProxyOptions): void {
       options.http2 = args.flag();

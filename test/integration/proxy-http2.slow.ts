@@ -83,7 +83,13 @@ const secureGrpc = await startGrpc(
 );
 
 const files = { "ca.pem": pem.cert, "keys/cert.pem": pem.cert, "keys/key.pem": pem.key };
-const config = (global = "") => `${site({
+const config = (global = "") => `
+domain older.test {
+  attach main
+  proxy_http2 no
+  proxy / ${urls.both}
+}
+${site({
   load: "",
   tls: true,
   global: `http_body_max 1g\nproxy_ca ca.pem\n${global}`,
@@ -96,12 +102,7 @@ const config = (global = "") => `${site({
     proxy /second/ ${urls.mistaken} ${urls.h2c}
     proxy /test.Words/ h2c://127.0.0.1:${plainGrpc}
     proxy /secure/ https://localhost:${secureGrpc}/`,
-})}
-domain older.test {
-  attach main
-  proxy_http2 no
-  proxy / ${urls.both}
-}`;
+})}`;
 
 async function startCluster(t, options) {
   const front = await startFront(t, options);
@@ -123,7 +124,11 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
           { ...each, path: prefix + each.path },
         ]);
         const Client = grpc.makeGenericClientConstructor(Object.fromEntries(methods), "Words");
-        const options = { "grpc.ssl_target_name_override": "localhost", "grpc.enable_http_proxy": 0 };
+        const options = {
+          "grpc.ssl_target_name_override": "localhost",
+          "grpc.default_authority": "localhost",
+          "grpc.enable_http_proxy": 0,
+        };
         const client = new Client(`127.0.0.1:${server.port()}`, grpc.credentials.createSsl(pem.cert), options);
         t.after(() => client.close());
         return client;

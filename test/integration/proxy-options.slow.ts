@@ -35,7 +35,7 @@ function serve(server, name) {
     for (let count = 0; url === "/flood" && count < 50; count++) res.writeEarlyHints({ link: "</a>; rel=preload" });
     if (url === "/trailers") {
       res.write("body");
-      res.addTrailers({ "x-sum": "42", "content-length": "1" });
+      res.addTrailers({ "x-sum": "42", "keep-alive": "1" });
       return res.end();
     }
     res.end(JSON.stringify({ name, headers, servername: socket.servername }));
@@ -75,7 +75,6 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
   const domain = (name, lines) => `domain ${name}.test {\nattach main\n${lines}\n}`;
   const all = `proxy / ${a.url} ${b.url} ${c.url}\nproxy /app/ app:pair/`;
   const config = [
-    site({ load: "", tls: true, routes, global: `proxy_ca ca.pem\nproxy_connect_timeout 2s\n${appBlock("shop")}` }),
     appBlock("shop", "instances 2").replace("app shop", "app pair"),
     domain(
       "own",
@@ -96,6 +95,7 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
       `proxy_health /health?deep 100ms\nproxy_header x-token s3cret\nproxy_balance turns
       proxy / ${sick.url} ${sound.url}\nproxy /app/ app:pair/`,
     ),
+    site({ load: "", tls: true, routes, global: `proxy_ca ca.pem\nproxy_connect_timeout 2s\n${appBlock("shop")}` }),
   ].join("\n");
   const server = await start(suite, { files, config });
   const ask = (name, path, { headers, ...options } = {}) =>
