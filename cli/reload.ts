@@ -9,7 +9,7 @@ Has a running server read its configuration and its code again, and waits for th
 If that fails, the server carries on as it was, and the exit status is 1.
 
 ${SERVER_HELP}
-      --certs          read only certificates, keys, client CAs and CRLs
+      --certs          read only certificates, keys, client CAs, CRLs and secrets
       --app NAME       restart only this app, as its block is written now
       --keep-apps      reload everything but the apps that run`;
 

@@ -151,10 +151,14 @@ export class Server {
     });
   }
 
-  /** Reopens the logs too. Resolves with an error for each domain that keeps its old certificate. */
+  /** Also reopens the logs and reads the secrets. Resolves with an error for each certificate or secret that stays old. */
   reloadCertificates(): Promise<string[]> {
     this.#reopenLogs();
-    return this.#changes.make("certificate reload", () => this.#refreshCertificates());
+    return this.#changes.make("certificate reload", async () => {
+      const holders = [...this.#generations, ...this.#apps.generations];
+      const failures = await Promise.all(holders.map(({ egress }) => egress.reloadSecrets()));
+      return [...new Set(failures.flat()), ...(await this.#refreshCertificates())];
+    });
   }
 
   /** Resolves once the new code serves. */
