@@ -82,7 +82,7 @@ export class ChallengeProofs {
     // No client trusts this key, so one does for every challenge.
     this.#key ??= generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey;
     const chain = challengeCertificate(this.#key, name, hash("sha256", keyAuthorization, "buffer"));
-    return this.#keyring.pin({ chain, key: this.#key });
+    return this.#keyring.pin("challenge", { chain, key: this.#key });
   }
 
   responseTo(token: string): Promise<string | undefined> {

@@ -7,6 +7,7 @@ import { mebibytes } from "../../base/sizes.ts";
 import { BackOff, within, withTimeout } from "../../base/timing.ts";
 import { createLoadBoard } from "../../ipc/load-board.ts";
 import type { Body, Credentials, Dispatcher } from "../../ipc/messages.ts";
+import { FileGrants } from "../../sandbox/file-grants.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { SettingsError } from "../../settings/errors.ts";
 import { MAX_WORKERS, type Settings } from "../../settings/model.ts";
@@ -33,6 +34,12 @@ const REPLACEMENT_RETRY_DELAY = 10_000;
 type State = "starting" | "serving" | "draining" | "ended";
 
 export type Summary = { workers: number; listeners: { server: string; url: string }[] };
+
+interface LaunchOptions {
+  state?: string;
+  grants?: FileGrants;
+  isReplacement?: boolean;
+}
 
 export interface GenerationSetup {
   settings: Settings;
@@ -108,7 +115,9 @@ export class Generation {
     const firstId = this.settings.cluster?.firstId ?? 1;
     const ids = Array.from({ length: this.size }, (_unused, index) => firstId + index);
     if (this.egress.holdsSecrets) await this.egress.start();
-    const launching = Promise.all(ids.map((id) => this.#launch(id, new BackOff(), states?.get(id))));
+    // Once for them all, because it looks at every key's file.
+    const grants = new FileGrants(this.#setup.plan.policy);
+    const launching = Promise.all(ids.map((id) => this.#launch(id, new BackOff(), { state: states?.get(id), grants })));
     const [workers] = await Promise.all([launching, this.egress.start()]);
     for (const worker of workers) this.#requireMemoryToSpare(worker);
   }
@@ -170,19 +179,20 @@ export class Generation {
 
   /** Whether any worker can read what is at `path` now. */
   exposes(path: string): boolean {
-    return [...this.#workers].some(({ child }) => child.grants.exposes(path));
+    return new Set(this.workers.map(({ child }) => child.grants)).values().some((grants) => grants.exposes(path));
   }
 
   #confirm(change: (worker: Worker) => Promise<unknown>): Promise<void> {
     return within(Promise.allSettled([...this.#workers].map(change)), CONFIRMATION_TIMEOUT);
   }
 
-  async #launch(id: number, backOff: BackOff, state?: string, isReplacement: boolean = false): Promise<Worker> {
+  async #launch(id: number, backOff: BackOff, { state, grants, isReplacement }: LaunchOptions = {}): Promise<Worker> {
     const { settings, plan, listeners, accessLogs, keymgr, apps, args, services } = this.#setup;
     const codeDirectories = codeDirectoriesFor(settings);
     const worker = new Worker({
       assignment: { id, count: this.size, settings, args, state, codeDirectories },
       plan,
+      grants,
       egress: this.egress,
       listeners: listeners.filter(({ worker }) => (worker ? worker === id : !settings.workers.noAccept.includes(id))),
       accessLogs: accessLogs.of(settings),
@@ -232,7 +242,7 @@ export class Generation {
       ).catch((error) => ({ state: undefined, veto: messageOf(error) }));
       if (veto !== undefined) log.warn(`replacing ${name} without its consent or its state: ${veto}`);
       if (!isWanted()) return;
-      next = await this.#launch(old.id, new BackOff(), state, true);
+      next = await this.#launch(old.id, new BackOff(), { state, isReplacement: true });
       this.#requireMemoryToSpare(next);
       if (!isWanted() || !this.#workers.has(next)) throw new Error("one of the two has ended");
     } catch (error) {

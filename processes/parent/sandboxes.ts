@@ -61,7 +61,8 @@ export function planSandboxes(loaded: Configured, host: Host): Plans {
     throw failure(`http_body_disk_path: cannot make ${bodyDiskPath}`, error);
   }
   prepareData(dataOfWorkers(settings), worker, settings);
-  for (const path of new FileGrants(worker.policy).splitWritable) {
+  const writes = worker.policy.paths.some(({ access }) => access === "rw");
+  for (const path of writes ? new FileGrants(worker.policy).splitWritable : []) {
     log.warn(
       `a key lies beneath ${path}, so workers cannot make files directly in it; unveil a directory without keys`,
     );
@@ -119,6 +120,8 @@ function makeDirectoryFor(user: User | undefined, path: string): void {
   try {
     make();
   } catch (error) {
+    // Another server that shares the store has just made it.
+    if (codeOf(error) === "EEXIST" && existsSync(path)) return;
     if (!user || codeOf(error) !== "EACCES" || statSync(dirname(path)).uid !== user.uid) throw error;
     asUser(user, make);
     return;

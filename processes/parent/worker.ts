@@ -7,6 +7,7 @@ import { createRing, RingReader } from "../../ipc/ring.ts";
 import { native } from "../../native/index.ts";
 import { built, installationRoot } from "../../native/installation.ts";
 import { codeDirectoriesOf, libraryDirectoriesOf } from "../../sandbox/code-directories.ts";
+import type { FileGrants } from "../../sandbox/file-grants.ts";
 import type { Program } from "../../sandbox/launch.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import type { Settings } from "../../settings/model.ts";
@@ -39,6 +40,8 @@ export function codeDirectoriesFor(settings: Settings): Assignment["codeDirector
 export interface WorkerSetup {
   assignment: Assignment;
   plan: Plan;
+  /** Unset: they are worked out from the plan. */
+  grants?: FileGrants;
   egress: Egress;
   listeners: readonly Listener[];
   accessLogs: readonly AccessLog[];
@@ -87,7 +90,11 @@ export class Worker {
     };
     try {
       this.child = startInstrumented(name, settings, program, setup.plan, (instrumented, plan) =>
-        setup.egress.serve(instrumented, (served) => new Child(name, served, plan, setup.services(this))),
+        setup.egress.serve(
+          instrumented,
+          (served) =>
+            new Child(name, served, plan, setup.services(this), plan === setup.plan ? setup.grants : undefined),
+        ),
       );
     } catch (error) {
       this.#releaseRing();

@@ -214,6 +214,19 @@ describe("forty domains", () => {
     assert.equal((await servedChain(server, "site8.test"))[0].serialNumber, next.serial);
   });
 
+  test("a watched link that comes to lead where workers can read has them replaced first", async () => {
+    server.write({ "redoubt.conf": configFor(names, "watch_certificates yes"), "spare/notes.txt": "" });
+    await server.reload();
+    const [next, since] = [await pairFor("site9.test"), server.logs.length];
+    server.write(filesOf("spare", next));
+    for (const file of ["key.pem", "cert.pem"]) link(`../../spare/${file}`, server.path(`tls/site9.test/${file}`));
+    await server.waitForLog(/^a key has moved to where the workers can read it/, since);
+    await untilServed(server, "site9.test", next);
+    await server.waitForLog(/^certificates reloaded$/, since);
+    const read = await attempt(server, `fs.readFileSync("spare/key.pem")`, { headers: { host: "site9.test" } });
+    assert.deepEqual(read, { error: "EACCES" });
+  });
+
   test("the first bad pair among them fails a reload, and a start", async (t) => {
     const { key } = await pairFor("other.test");
     server.write({ "tls/site38.test/key.pem": key, "tls/site39.test/cert.pem": "" });
