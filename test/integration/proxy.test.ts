@@ -222,6 +222,24 @@ test("when a reused connection is closed under it, a GET is retried once and a P
   assert.equal(arrivalsAt("/pool/stale-manual").length, 2);
 });
 
+test("a connection is given up if more follows an answer, at once or later, or if it is about to time out", async () => {
+  const answer = (body, more = "") => `HTTP/1.1 200 OK\r\n${more}content-length: ${body.length}\r\n\r\n${body}`;
+  for (const [name, first, later] of [
+    ["at-once", answer("mine") + answer("stray")],
+    ["bodiless", answer("") + answer("stray")],
+    ["later", answer("mine"), answer("stray")],
+    ["short-lived", answer("mine", "keep-alive: timeout=1\r\n")],
+  ]) {
+    const pending = server.request(`/pool/manual/${name}`);
+    const { socket } = (await arrivalAt(`/pool/manual/${name}`)).req;
+    socket.write(first);
+    assert.equal((await pending).text, name === "bodiless" ? "" : "mine");
+    if (later) socket.write(later);
+    assert.equal((await seen(`/pool/after-${name}`)).url, `/pool/after-${name}`);
+    assert.notEqual(arrivalsAt(`/pool/after-${name}`)[0].req.socket, socket);
+  }
+});
+
 test("upstreams take turns, and one that refuses connections is skipped without losing a body", async () => {
   for (const prefix of ["/both/", "/limping/"]) {
     const order = [];

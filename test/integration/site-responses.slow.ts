@@ -110,7 +110,6 @@ inEveryArrangement(options, (site) => {
       assert.equal(headers["x-frame-options"], "DENY", path);
       assert.equal(headers["content-security-policy"], "default-src 'self'; img-src *", path);
     }
-    if (site.isFront) return;
     const socket = new WebSocket(site.server.url("/socket"), { rejectUnauthorized: false });
     const [[{ headers }]] = await Promise.all([once(socket, "upgrade"), once(socket, "open")]);
     socket.terminate();

@@ -1,11 +1,12 @@
 // A client's end of a WebSocket, or of another upgrade, whose other end is an upstream or a mounted application.
 import type { Readable, Writable } from "node:stream";
 import { noteGarbage } from "../../../../native/garbage.compat.ts";
-import { type HeaderList, mergeHeaders } from "../../core/headers.ts";
+import type { HeaderList } from "../../core/headers.ts";
 import { NEVER } from "../../transport/connection/connection.ts";
 import type { OutgoingConnection } from "../../transport/connection/outgoing.ts";
 import type { UpgradableExchange } from "../../transport/connection/upgrade.ts";
 import { upgradeOf } from "../../transport/connection/upgrade.ts";
+import { headerLines } from "../../transport/http1/response-head.ts";
 import { ByteRelay, FrameRelay } from "./frame-relay.ts";
 
 /** Close frames with code 1001. A client's is masked, here with zeros. */
@@ -22,16 +23,14 @@ export interface Tunnel {
 
 /** Answers 101. `release` is called a little after the client has gone. */
 export function openTunnel(exchange: UpgradableExchange, own: HeaderList, release: () => void): Tunnel {
-  const headers = mergeHeaders(exchange.addedHeaders, own);
+  const headers = exchange.headersFor(101, own);
   const { workers, proxy } = exchange.service.settings;
   const protocol = upgradeOf(exchange) ?? "websocket";
   const isWebSocket = protocol === "websocket";
   const client = exchange.upgrade();
-  const lines = ["connection", "upgrade", "upgrade", protocol, ...headers].map((text, index) =>
-    index % 2 === 0 ? `${text}: ` : `${text}\r\n`,
-  );
-  const standard = exchange.service.standardHeaders.textFor(headers);
-  client.write(`HTTP/1.1 101 Switching Protocols\r\n${standard}${lines.join("")}\r\n`, "latin1");
+  const lines = headerLines(["connection", "upgrade", "upgrade", protocol, ...headers]);
+  const standard = exchange.standardHeaders.textFor(headers);
+  client.write(`HTTP/1.1 101 Switching Protocols\r\n${standard}${lines}\r\n`, "latin1");
   exchange.upgraded(101);
 
   const toClient = isWebSocket ? new FrameRelay(SERVER_GOING_AWAY, HELD_FOR_CLIENT) : new ByteRelay();
