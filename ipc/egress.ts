@@ -4,7 +4,8 @@
 //      reply takes the place of the caller's, and ENOSYS has the caller make the call itself.
 //   N  "FAMILY PORT NAME", where either number may be 0. The reply has addresses, separated by spaces, or fails with
 //      ENOENT or EAGAIN.
-//   P  the same, after a connection to that name has failed. It gives a refusal its port, and has no reply.
+//   P  the same, or a socket's path, after the caller has given up a connection. It is logged unless the peer is
+//      listed, and has no reply.
 import { isIP } from "node:net";
 import { resolve } from "node:path";
 import * as v from "valibot";
@@ -63,6 +64,12 @@ export function parseNameRequest(payload: Buffer): NameRequest | undefined {
   const port = Number(digits);
   if (name === undefined || port > 65_535) return undefined;
   return { name, family: Number(family) as NameRequest["family"], port: port || undefined };
+}
+
+export function parseReport(payload: Buffer): Destination | undefined {
+  if (payload.toString("latin1", 0, 1) === "/") return { socket: resolve(payload.toString()) };
+  const request = parseNameRequest(payload);
+  return request?.port ? { host: request.name, port: request.port } : undefined;
 }
 
 export function peerOf({ name, port }: NameRequest): RefusedPeer {

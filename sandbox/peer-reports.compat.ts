@@ -2,6 +2,7 @@
 import { fstatSync, writeSync } from "node:fs";
 import { Socket } from "node:net";
 import { EGRESS_DESCRIPTOR } from "../native/preload/descriptors.ts";
+import type { Destination } from "../settings/model.ts";
 
 /** At once, before the program can open a file of its own under that number. */
 const hasEgress = isSocket(EGRESS_DESCRIPTOR);
@@ -15,9 +16,9 @@ function isSocket(fd: number): boolean {
 }
 
 /** Has the peer logged and counted, unless it is listed. ipc/egress.ts describes the request. */
-export function reportPeer(host: string, port: number): void {
+export function reportPeer(peer: Destination): void {
   try {
-    if (hasEgress) writeSync(EGRESS_DESCRIPTOR, `P0 ${port} ${host}`);
+    if (hasEgress) writeSync(EGRESS_DESCRIPTOR, "socket" in peer ? `P${peer.socket}` : `P0 ${peer.port} ${peer.host}`);
   } catch {
     // The program has closed the descriptor.
   }
@@ -30,7 +31,7 @@ export function reportPortsOfFailedLookups(): void {
     // net.connect passes its arguments on as one array.
     const [first] = args.flat();
     const port = Number(typeof first === "object" ? (first as { port?: unknown } | null)?.port : first);
-    if (port) this.once("lookup", (error, _address, _family, host) => error && reportPeer(host, port));
+    if (port) this.once("lookup", (error, _address, _family, host) => error && reportPeer({ host, port }));
     return Reflect.apply(connect, this, args);
   };
 }

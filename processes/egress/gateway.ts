@@ -10,6 +10,7 @@ import {
   type NameRequest,
   parseConnectRequest,
   parseNameRequest,
+  parseReport,
   peerOf,
   type RefusedPeer,
 } from "../../ipc/egress.ts";
@@ -63,8 +64,11 @@ export class Gateway {
       },
       N: (payload) => this.#lookUp(parseNameRequest(payload), report),
       P: (payload) => {
-        const request = parseNameRequest(payload);
-        if (request?.port && !this.#peers.mayAllow(request.name, request.port)) report(peerOf(request));
+        const peer = parseReport(payload);
+        if (!peer) return undefined;
+        const isListed =
+          "socket" in peer ? this.#peers.sockets.has(peer.socket) : this.#peers.mayAllow(peer.host, peer.port);
+        if (!isListed) report(peer);
         return undefined;
       },
     };

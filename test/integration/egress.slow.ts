@@ -421,6 +421,8 @@ inTestNetwork("apps and strict workers reach their peers and nothing else", ["cc
     assert.equal((await invoke(server, "plain", `http://${Host.unlisted}:81/`)).cause, "EACCES");
     assert.equal((await invoke(server, "call", "http://unlisted.test/")).code, "denied");
     await server.waitForLog(/add: outbound unlisted\.test 80$/);
+    assert.equal((await invoke(server, "call", "http://api.test/", { socketPath: `${socket}.other` })).code, "denied");
+    await server.waitForLog(/add: outbound unix:\S+\.sock\.other$/);
   });
 
   test("a front's own workers are held to their upstreams", async (t) => {

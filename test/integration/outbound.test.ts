@@ -467,7 +467,7 @@ test("the outbound directive takes hosts with ports and ranges, and Unix sockets
     [withServer("outbound example.com"), 1, /HOST PORT/],
     [withServer("outbound example.com:443"), 1, /a space and the port/],
     [withServer("outbound https://example.com 443"), 1, /host alone/],
-    [withServer("outbound *.example.com 443"), 1, /not a host name/],
+    [withServer("outbound a?.example.com 443"), 1, /not a host name/],
     [withServer("outbound example.com 0"), 1, /not a port/],
     [withServer("outbound example.com 9-8"), 1, /not a port/],
     [withServer("outbound example.com 1-2000"), 1, /at most 1024/],

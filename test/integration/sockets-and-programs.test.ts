@@ -173,8 +173,8 @@ describe("with pledge proc exec", needs("bash", "timeout"), () => {
     const workers = readFileSync(`/proc/${server.children("worker")[0]}/status`, "latin1");
     assert.deepEqual(identity((await run("/bin/cat", ["/proc/self/status"])).stdout), identity(workers));
     assert.match((await run("/bin/cat", [import.meta.filename])).stderr, /Permission denied/);
-    // The last is the listing's own.
-    assert.equal((await run("/bin/ls", ["/proc/self/fd"])).stdout, "0\n1\n2\n3\n");
+    // 252 reports denied files to the parent, and 3 is the listing's own.
+    assert.equal((await run("/bin/ls", ["/proc/self/fd"])).stdout, "0\n1\n2\n252\n3\n");
   });
 
   test("it outlives neither a reload nor a crash, even if it is detached or leads a group", async () => {

@@ -80,7 +80,7 @@ test("whatever is asked, only a listed name is looked up", async () => {
     3000,
     fc.asyncProperty(requests, edits(PIECES), async (request, changes) => {
       const names = namesWith();
-      const { N, P } = gatewayWith(names, ({ host }) => assert.match(host, /^[\w.:-]+$/));
+      const { N, P } = gatewayWith(names, ({ host = "socket" }) => assert.match(host, /^[\w.:-]+$/));
       const payload = mutate(Buffer.from(request), changes);
       assert.equal(P(payload), undefined);
       assert.ok([0, -ENOENT].includes((await N(payload)).result));

@@ -9,6 +9,7 @@ import {
   loopbackOf,
   parseConnectRequest,
   parseNameRequest,
+  parseReport,
   peerOf,
 } from "../../../ipc/egress.ts";
 import type { Denials } from "../denials/denials.ts";
@@ -43,8 +44,8 @@ export function refuseRequests(
       return { result: denials ? -ENOENT : -EAGAIN };
     },
     P(payload) {
-      const request = parseNameRequest(payload);
-      if (request) denials?.peer(peerOf(request));
+      const peer = parseReport(payload);
+      if (peer) denials?.peer(peer);
       return undefined;
     },
   });

@@ -28,7 +28,7 @@ export class Permissions {
 
   requirePeer(peer: TcpPeer): void {
     if (this.#reachesAnyPeer || this.#peers.mayAllow(peer.host, peer.port)) return;
-    reportPeer(peer.host, peer.port);
+    reportPeer(peer);
     throw denial(peer);
   }
 
@@ -37,6 +37,7 @@ export class Permissions {
     const isAbstract = written.startsWith("@");
     const path = isAbstract ? `\0${written.slice(1)}` : (insideJail(resolve(written)) ?? resolve(written));
     if (this.#reachesAnySocket || this.#sockets.has(path)) return path;
+    if (!isAbstract) reportPeer({ socket: resolve(written) });
     throw refusal(quoted(written), isAbstract ? "pledge unix" : `outbound unix:${resolve(written)}`);
   }
 }
