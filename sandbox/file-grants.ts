@@ -20,6 +20,8 @@ const SYSTEM_FACTS = [
 const APP_FACTS = [
   ...["/etc/fonts", "/usr/share/fonts", "/usr/local/share/fonts", "/usr/share/fontconfig", "/var/cache/fontconfig"],
   ...["/usr/share/locale", "/usr/share/icu", "/usr/share/nodejs", "/etc/os-release", "/etc/mime.types", "/dev/random"],
+  // Packages with prebuilt addons read this script to tell glibc from musl.
+  "/usr/bin/ldd",
   ...["cpuinfo", "stat", "meminfo", "loadavg", "uptime", "version"].map((name) => `/proc/${name}`),
 ];
 

@@ -29,7 +29,7 @@ export function dockerfileOf({ environmentFiles }: Site, project: string): strin
 # All above is Redoubt's image. From here on it is the application's.
 FROM toolchain AS application
 # For packages that compile an addon.
-RUN apt-get install -y --no-install-recommends make python3
+RUN apt-get update && apt-get install -y --no-install-recommends make python3
 # Redoubt's own Node installs and builds, so that addons fit the one that runs them.
 RUN ln -s "$(dirname node_modules/node-linux-*/bin)" node
 ENV PATH=/opt/redoubt/node/bin:$PATH npm_config_nodedir=/opt/redoubt/node

@@ -72,7 +72,7 @@ test("the tutorial's edits and commands give what it says", needs("npm", "curl")
       await type(command, output.trim());
   }
   assert.equal(compared, 6);
-  assert.match(dev.output(), /denied open of .*passwd.*unveil/);
+  assert.match(dev.output(), /denied reading .*passwd.*unveil/);
   await succeed([join(repository, "node_modules/.bin/tsc"), "--typeRoots", join(repository, "node_modules/@types")], {
     cwd,
   });

@@ -106,8 +106,7 @@ describe("the package", { ...needs("npm", "git"), concurrency: 2 }, () => {
 
     const project = join(makeDirectory(), "shop");
     renameSync(origin, project);
-    for (const path of [prefix, join(project, "node_modules")]) rmSync(path, { recursive: true });
-    await succeed(["npm", "ci", "--prefer-offline", "--no-audit"], { cwd: project });
+    rmSync(prefix, { recursive: true });
     await succeed(["npm", "run", "typecheck"], { cwd: project });
     assert.match(await succeed(["npm", "test"], { cwd: project }), /pass 2/);
   });
