@@ -61,7 +61,7 @@ export const messages = {
   directory: { body: fromParent<{ path: string }>(), descriptors: 1 },
   counters: { body: nothing, descriptors: 1 },
   keymgrLink: { body: nothing, descriptors: 1 },
-  credentials: { body: fromParent<{ domain: string; credentials: Credentials }>(), answer: nothing },
+  credentials: { body: fromParent<[domain: string, credentials: Credentials][]>(), answer: nothing },
   /** With the log ring, the load board and the socket for borrowing files. Answered with the handlers' names. */
   start: { body: fromParent<Assignment>(), answer: v.array(v.string()), descriptors: 3 },
   /** In place of `start`, with the socket for borrowing files. */

@@ -23,6 +23,7 @@ import { raiseOomScore } from "./resources.ts";
 
 const RING_CAPACITY = 4 * 1024 * 1024;
 const RING_INTERVAL = 50;
+const CREDENTIALS_AT_ONCE = 100;
 /** Roughly the descriptors that Node, the pump and the channels hold before the first connection. */
 const RUNTIME_DESCRIPTORS = 32;
 
@@ -141,9 +142,11 @@ export class Worker {
   /** Settles once the worker has them, or has ended. */
   install(credentials: ReadonlyMap<string, Credentials>): Promise<unknown> {
     const { channel } = this.child;
-    return Promise.allSettled(
-      [...credentials].map(([domain, each]) => channel.ask("credentials", { domain, credentials: each })),
+    // A revocation list may be as large as a frame can be, so a domain that verifies clients travels alone.
+    const batches = Map.groupBy(credentials, ([domain, { clientCa }], index) =>
+      clientCa ? domain : Math.floor(index / CREDENTIALS_AT_ONCE),
     );
+    return Promise.allSettled(batches.values().map((batch) => channel.ask("credentials", batch)));
   }
 
   /** Returns a socket on which `borrower`, the worker or a probe in its place, can borrow the worker's code. */

@@ -48,8 +48,10 @@ const parent: Channel = connectToParent({
   start,
   clusterLink: (_nothing, fd) => cluster.attach(fd),
   keymgrLink: (_nothing, fd) => keymgr.attach(fd),
-  credentials({ domain, credentials }) {
-    if (contexts.install(domain, credentials)) pump.retireWhere((connection) => connection.tls?.domainId === domain);
+  credentials(batch) {
+    for (const [domain, credentials] of batch) {
+      if (contexts.install(domain, credentials)) pump.retireWhere((connection) => connection.tls?.domainId === domain);
+    }
   },
   async serve() {
     await Promise.all([keymgr.ready(), cluster.join(parent)]);
