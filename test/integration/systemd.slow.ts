@@ -1,8 +1,10 @@
 // The shipped unit, unchanged, under a real systemd.
+
 import assert from "node:assert/strict";
-import { existsSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import { existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { applyLoad } from "../support/client.ts";
 import { needs, needsRoot, unlessHostHas } from "../support/prerequisites.ts";
 import { repository } from "../support/server.ts";
 import { bootSystemd, cgroupMount } from "../support/systemd.ts";
@@ -76,7 +78,6 @@ test(
     symlinkSync("deep", join(root, "srv/releases/1/public/inside"));
     symlinkSync("../app.ts", join(root, "srv/releases/1/public/outside.txt"));
     await succeed("systemctl", "start", "redoubt");
-    await logged('"msg":"ready"');
     const pid = await property("MainPID");
     assert.match(await succeed("cat", `/proc/${pid}/status`), /^Seccomp:\s+2$/m);
     assert.equal(await get("/files/deep/file.txt"), "file 1 200");
@@ -106,6 +107,10 @@ test(
     assert.equal(await get("/rotated"), "404");
     assert.equal(await succeed("cat", `/proc/${pid}/task/${pid}/children`), children);
 
+    await succeed("/usr/local/sbin/redoubt", "upgrade");
+    assert.deepEqual([await property("MainPID"), await property("ActiveState")], [pid, "active"]);
+    assert.equal(await get("/release"), "2 200");
+
     await succeed("systemctl", "stop", "redoubt");
     assert.equal(await property("Result"), "success");
     assert.match(accessLog(".1"), /GET \/release/);
@@ -115,3 +120,37 @@ test(
     assert.doesNotMatch(output(), /running without|OOM score|denied/);
   },
 );
+
+test("with systemd's sockets, no client is refused through a restart or an upgrade", options, async (t) => {
+  const unit = (name) => [`units/${name}`, readFileSync(join(repository, "deploy", name))];
+  const { root, run } = await bootSystemd(t, {
+    ...Object.fromEntries(["redoubt.service", "redoubt.socket"].map(unit)),
+    "units/redoubt.service.d/output.conf": "[Service]\nStandardOutput=append:/var/output\n",
+    "srv/redoubt/app.ts":
+      "export const who = (req) => [req.address, ...Object.keys(process.env).filter((name) => /LISTEN|NOTIFY/.test(name))].join();",
+    "srv/redoubt/conf/redoubt.conf": `workers 1\nprivsep keymgr {\n root /var/lib/redoubt\n}\nload app.ts
+      domain localhost {\n route /who {\n handler who\n}\n}`,
+  });
+  const output = () => readFileSync(join(root, "var/output"), "utf8");
+  const get = async () => {
+    const { stdout, stderr } = await run("curl", "-4sSkL", "--noproxy", "*", "http://localhost/who");
+    assert.equal(stdout + stderr, "127.0.0.1");
+  };
+  assert.equal((await run("systemctl", "start", "redoubt.socket")).status, 0);
+  // The first client starts the service.
+  await get();
+
+  const stop = applyLoad(1, get);
+  for (const command of [
+    ["systemctl", "restart", "redoubt"],
+    ["/usr/local/sbin/redoubt", "upgrade"],
+    ["systemctl", "reload", "redoubt"],
+  ])
+    assert.equal((await run(...command)).status, 0, output());
+  assert.deepEqual((await stop()).failures, [], output());
+  assert.doesNotMatch(output(), /no bind line/);
+
+  // A start that fails is no success.
+  writeFileSync(join(root, "srv/redoubt/app.ts"), "throw new Error()");
+  assert.notEqual((await run("systemctl", "restart", "redoubt")).status, 0);
+});

@@ -139,6 +139,7 @@ export function createClients(site) {
     new Http1Client("download", site, () => ["/public/file.bin", FILE], { isSecure: false }),
     new Http1Client("upload", site, () => ["/upload", FILE_DIGEST, FORM]),
     new Http1Client("query", site, (number) => [`/query?${number}`, String(number)]),
+    new Http1Client("app", site, (number) => [`/relay/?${number}`, String(number)]),
     new Http2Client("http2", site),
     new WebSocketClient("websocket", site),
   ];

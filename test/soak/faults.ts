@@ -30,6 +30,21 @@ function clientPortsOf(pid) {
 
 const anyWorker = (server) => server.children("worker")[Math.floor(Math.random() * WORKERS)];
 
+/** For the one request that a client of this kind had under way. */
+function excusesOne(kind) {
+  let excused;
+  return (failure) => {
+    if (failure.kind === kind) excused ??= failure;
+    return failure === excused;
+  };
+}
+
+/** Resolves once those that a reload has replaced have ended. */
+export function settled(server) {
+  const counts = () => ["worker", "app", "egress", "stand-in"].map((role) => server.children(role).length);
+  return until(() => String(counts()) === String([WORKERS, 1, 2, 0]), "the old processes to end");
+}
+
 export const faults = {
   async "reloads and certificate swaps"(site, traffic) {
     const { server } = site;
@@ -41,11 +56,16 @@ export const faults = {
       assert.equal((await servedChain(server, "localhost"))[0].serialNumber, serial);
       await traffic.flows();
     }
-    await until(() => !old.some(isAlive) && server.children("worker").length === WORKERS, "the old workers to end");
+    await until(() => !old.some(isAlive), "the old workers to end");
+    await settled(server);
   },
 
   async "each process is paused"({ server }, traffic) {
-    for (const pid of [anyWorker(server), ...server.children("keymgr"), server.pid]) {
+    for (const pid of [
+      anyWorker(server),
+      ...["keymgr", "app", "egress relay"].flatMap((role) => server.children(role)),
+      server.pid,
+    ]) {
       await pause(pid);
       await traffic.flows();
     }
@@ -84,7 +104,23 @@ export const faults = {
     await server.reload();
     await server.waitForLog(/^acme was killed/, since);
     await whenServing(server, site.orderedName, since);
-    await until(() => server.children("worker").length === WORKERS, "the old workers to end");
+    await settled(server);
+  },
+
+  async "the app is killed"({ server }) {
+    const since = server.logs.length;
+    process.kill(server.children("app")[0], "SIGKILL");
+    await server.waitForLog(/^app relay is serving/, since);
+    return excusesOne("app");
+  },
+
+  async "each egress is killed"({ server }) {
+    const since = server.logs.length;
+    for (const pid of server.children("egress")) process.kill(pid, "SIGKILL");
+    for (const name of ["egress", "egress relay"])
+      await server.waitForLog(new RegExp(`^${name} is serving again`), since);
+    // The workers' connections to PostgreSQL are made already.
+    return ({ kind, status }) => kind === "app" && status === 502;
   },
 
   async "PostgreSQL restarts"({ postgres }) {
@@ -111,6 +147,6 @@ export const faults = {
     await sleep(OUTAGE);
     for (const { socket } of idlers) socket.destroy();
     // These need a descriptor besides their connection.
-    return ({ kind, status }) => ["download", "http2", "upload", "query"].includes(kind) && status >= 500;
+    return ({ kind, status }) => ["download", "http2", "upload", "query", "app"].includes(kind) && status >= 500;
   },
 };

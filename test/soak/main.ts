@@ -1,11 +1,13 @@
 // Mixed load on one server, first undisturbed and then through rounds of faults. docs/internals/testing.md has the method.
 //
 //   npm run soak -- --duration SECONDS
+
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
-import { faults } from "./faults.ts";
+import { runCommand } from "../support/server.ts";
+import { faults, settled } from "./faults.ts";
 import { Site } from "./site.ts";
 import { Traffic } from "./traffic.ts";
 import { descriptorCounts, expectDescriptors, expectFlat, expectNoSteadyGrowth, measureMemory } from "./usage.ts";
@@ -18,8 +20,8 @@ const LEAST_STEPS = 150;
 const LONGEST_SLICE = 30_000;
 /** Lines that say that something has died or thrown. */
 const MISHAP = /restarting it|uncaught|broke the protocol|a connection failed|has been stuck|reload failed/;
-const KILLED = /^(worker \d+ \(pid \d+\)|keymgr|acme) was killed by SIGKILL/;
-const KILLS_IN_A_ROUND = 3;
+const KILLED = /^((worker \d+|app relay|egress( relay)?) \(pid \d+\)|keymgr|acme) was killed by SIGKILL/;
+const KILLS_IN_A_ROUND = 6;
 
 const { values } = parseArgs({ options: { duration: { type: "string", default: "600" } } });
 const duration = Number(values.duration) * 1000;
@@ -93,6 +95,20 @@ test(`a soak of ${values.duration} s`, async (t) => {
     expectFlat(flat, afterRounds, ["parent"]);
     expectNoSteadyGrowth(flat, "parent", afterRounds, [...afterRounds.keys()], "round");
   });
+
+  // Last, since an upgrade gives the parent new memory.
+  for (let number = 1; number <= Math.ceil(rounds / 2); number++) {
+    await phase(t, `upgrade ${number}`, async () => {
+      await traffic.during(async () => {
+        const { status, stderr } = await runCommand(["upgrade", "--pid", String(server.pid)]);
+        assert.equal(status, 0, stderr);
+        await settled(server);
+      });
+      // The pools open their connections when they are measured.
+      await measureMemory(server);
+      await expectDescriptors(server, descriptors);
+    });
+  }
 
   await t.test("nothing died but what was killed, and the server stops cleanly", async () => {
     const mishaps = server.logs.map(({ msg }) => msg).filter((msg) => MISHAP.test(msg));

@@ -1,6 +1,9 @@
-// The server under test, with its database, its CA and its log disk.
+// The server under test, with its database, its CA, its app's peer and its log disk.
+
 import { randomBytes } from "node:crypto";
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import http from "node:http";
 import { join } from "node:path";
 import { whenServing } from "../support/acme.ts";
 import { makeCertificate } from "../support/certificates.ts";
@@ -13,6 +16,14 @@ export const WORKERS = 2;
 export const SPARE_DESCRIPTORS = 64;
 /** Too large for the file cache, so each download takes descriptors. */
 export const FILE = randomBytes(200_000);
+
+/** An app that asks the peer for each answer, on a new connection, which egress makes. */
+const RELAY = `
+  const http = require("node:http");
+  http.createServer((req, res) => {
+    const call = http.get(process.env.PEER + req.url, { agent: false }, (answer) => answer.pipe(res));
+    call.on("error", () => res.writeHead(502).end());
+  }).listen(process.env.PORT);`;
 
 export class Site {
   disk = new LogDisk();
@@ -27,10 +38,14 @@ export class Site {
       makeCertificate({ name: "root", ca: true }),
     ]);
     await site.writeCertificate("p256");
+    site.peer = http.createServer((req, res) => res.end(req.url.slice(2))).listen(0, "127.0.0.1");
+    t.after(() => site.peer.close());
+    await once(site.peer, "listening");
     site.server = await startServer(t, {
       config: site.#configuration(),
       app: readFileSync(join(import.meta.dirname, "app.ts")),
       files: {
+        "relay/server.js": RELAY,
         "ca.pem": site.ca.ca,
         "public/file.bin": FILE,
         "live-bytes.ts": readFileSync(join(import.meta.dirname, "live-bytes.ts")),
@@ -64,6 +79,7 @@ export class Site {
     const routes = `
       accesslog ${this.disk.logPath}
       filemap /public/ public
+      proxy /relay/ app:relay/
       ${["echo", "socket", "upload", "query"].map((name) => `route /${name} {\n handler ${name}\n }`).join("\n")}`;
     return `
       workers ${WORKERS}
@@ -73,7 +89,14 @@ export class Site {
       acme_ca ca.pem
       pgsql main "${this.postgres.conninfo}"
       pgsql_conn_max 1
+      outbound_strict yes
       load app.ts
+      app relay {
+        directory relay
+        run server.js
+        env PEER http://localhost:${this.peer.address().port}
+        outbound localhost ${this.peer.address().port}
+      }
       server secure {
         bind 127.0.0.1 0
       }
