@@ -7,12 +7,12 @@ import { fromStartDirectory } from "./start-directory.ts";
 
 export const clusterFlags = {
   badass: { type: "string", short: "b" },
-  minion: { type: "string", short: "m" },
+  minion: { type: "string", short: "m", multiple: true },
   "token-file": { type: "string" },
   workers: { type: "string" },
 } as const;
 
-type Flags = Partial<Record<keyof typeof clusterFlags | "config", string>>;
+type Flags = Partial<Record<Exclude<keyof typeof clusterFlags, "minion"> | "config", string> & { minion: string[] }>;
 
 /** Takes the token out of the environment, which workers inherit and the configuration can quote. */
 export function clusterFrom(flags: Flags, rest: string[], source: Source): RunOptions["cluster"] {
@@ -29,7 +29,8 @@ export function clusterFrom(flags: Flags, rest: string[], source: Source): RunOp
   if (minion !== undefined) {
     if (badass !== undefined || flags.config !== undefined || rest.length > 0)
       throw new UsageError("a minion takes no -b, configuration or arguments; it gets everything from its front");
-    const options = { front: addressFrom("-m", minion, 1), token: token(), workers: countFrom(workers) };
+    const fronts = minion.map((each) => addressFrom("-m", each, 1));
+    const options = { fronts, token: token(), workers: countFrom(workers) };
     return (log) => new Minion(source, options, log);
   }
   if (workers !== undefined)

@@ -19,7 +19,7 @@ ${SETTINGS_HELP}
 ${DEBUGGING_HELP}
 
   -b HOST:PORT         be the front of a cluster, which minions join there
-  -m HOST:PORT         be a minion of the front that is there
+  -m HOST:PORT         be a minion of every front that HOST names; repeatable
   --token-file FILE    the cluster's token, which a front makes if it is missing (default: $REDOUBT_TOKEN)
   --workers N          a minion's workers (default: one for each CPU)
 

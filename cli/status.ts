@@ -98,8 +98,15 @@ function asTables({
       certificates.map((each) => [each.domain, each.source, expiryOf(each), each.renewal]),
     ),
     ...section(
-      ["MINION", "ADDRESS", "WORKERS", "FIRST ID", "VERSION"],
-      minions.map((each) => [each.name, each.address, each.workers, each.firstId, shortVersion(each.version ?? "")]),
+      ["MINION", "ADDRESS", "WORKERS", "FIRST ID", "VERSION", "REDOUBT"],
+      minions.map((each) => [
+        each.name,
+        each.address,
+        each.workers,
+        each.firstId,
+        shortVersion(each.version ?? ""),
+        each.software,
+      ]),
     ),
   ].join("\n\n");
 }

@@ -8,7 +8,6 @@ version: "3.8"
 
 x-node: &node
   image: "${REDOUBT_IMAGE:-redoubt}"
-  build: ..
   restart: always
   # The token is the secret if there is one. Otherwise the front makes one, in a volume that minions share.
   entrypoint:
@@ -33,6 +32,8 @@ x-node: &node
 services:
   front:
     <<: *node
+    # Only here: two builds of one tag would race.
+    build: ..
     command: ["-c", "/etc/redoubt.conf", "-b", "0.0.0.0:7443"]
     # The cluster's own port stays inside its network.
     ports:

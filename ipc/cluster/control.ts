@@ -7,6 +7,8 @@ import type { Dispatcher } from "../messages.ts";
 import type { FrameListener } from "../socket.ts";
 
 export const CONTROL_PATH = "/control";
+/** In the response to that POST. It holds a `Greeting`, as JSON. */
+export const GREETING_FIELD = "redoubt-front";
 /** In megabytes. Node refuses new streams above it, and `Channel.isBehind` is the real bound. */
 export const SESSION_MEMORY = 256;
 

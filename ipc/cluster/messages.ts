@@ -1,4 +1,6 @@
 // The cluster's part of the message table. The hub is the front's confined child, and the uplink a minion's.
+// Between those two, the peer may be one release older or newer. It ignores a field that it does not know, and ends the
+// connection over an unknown message. So new fields are optional, and new messages go only to peers that have them.
 
 import * as v from "valibot";
 import { FORWARDED_SIGNALS } from "../../base/signals.ts";
@@ -7,6 +9,9 @@ import { count, fromParent, logLine, nothing } from "../shapes.ts";
 
 export const digest = v.pipe(v.string(), v.regex(/^[\da-f]{64}$/));
 const nodeName = v.pipe(v.string(), v.regex(/^[\w.-]{1,80}$/));
+/** Redoubt's version. */
+const software = v.pipe(v.string(), v.regex(/^[\w.+-]{1,40}$/));
+const uuid = v.pipe(v.string(), v.uuid());
 const workerId = v.pipe(count, v.minValue(1), v.maxValue(2 ** 30));
 const workerCount = v.pipe(count, v.minValue(1), v.maxValue(MAX_WORKERS));
 
@@ -23,18 +28,27 @@ const minionStatus = v.object({
   workers: count,
   /** The bundle that it serves, if any. */
   version: v.optional(digest),
+  software,
 });
 export type MinionStatus = v.InferOutput<typeof minionStatus>;
 
-/** A rollout replaces the workers even if the version and their ids are the same. */
-const offer = v.object({ version: digest, firstId: workerId, isRollout: v.boolean() });
+/** How a hub introduces itself. `id` and `startedAt` last as long as its process. */
+export const greeting = v.object({ id: uuid, startedAt: count, software });
+export type Greeting = v.InferOutput<typeof greeting>;
+
+/** A front's last good version. `since` is when it became that, and `isRolledOut` whether minions had tried it. */
+const offer = v.object({ version: digest, since: count, isRolledOut: v.boolean() });
+export type Offer = v.InferOutput<typeof offer>;
+
+const release = v.object({ front: uuid, version: digest, settings: v.unknown() });
+/** `latestStamp` is the latest `since` that the minion is offered. One that is stopping tries nothing. */
+const trial = v.object({ isStopping: v.boolean(), latestStamp: count });
 
 const introduction = v.object({
   name: nodeName,
   /** The same for as long as the minion's parent lives. */
-  instance: v.pipe(v.string(), v.uuid()),
-  /** Redoubt's version. */
-  software: v.string(),
+  instance: uuid,
+  software,
   count: workerCount,
   /** The ids that its workers have from an earlier join. */
   firstId: v.optional(workerId),
@@ -52,7 +66,14 @@ export const clusterMessages = {
   /** With the listening socket. */
   openHub: { body: fromParent<{ expectsMinions: boolean; key: string; software: string }>(), descriptors: 1 },
   /** With the contents of the manifest's files, end to end. */
-  publish: { body: fromParent<{ manifest: string; isRollout: boolean }>(), descriptors: 1 },
+  publish: { body: fromParent<{ manifest: string } & Omit<Offer, "version">>(), descriptors: 1 },
+  /** Likewise. Answered once every minion runs it, and followed by `publish` or `rollBack`. */
+  rollOut: {
+    body: fromParent<{ manifest: string; timeout: number }>(),
+    answer: v.object({ minions: count, latestStamp: count }),
+    descriptors: 1,
+  },
+  rollBack: { body: nothing },
 
   // The hub to the parent.
   minions: { body: v.array(minionStatus) },
@@ -69,7 +90,9 @@ export const clusterMessages = {
   },
 
   // The parent to the uplink.
-  openUplink: { body: fromParent<{ host: string; port: number; key: string; introduction: Introduction }>() },
+  openUplink: {
+    body: fromParent<{ fronts: { host: string; port: number }[]; key: string; introduction: Introduction }>(),
+  },
   /** Answered once the last log lines have gone. */
   leave: { body: nothing, answer: nothing },
 
@@ -78,20 +101,34 @@ export const clusterMessages = {
   relayLog: { body: logLine },
 
   // The uplink to the parent.
-  /** A bundle has been unpacked. Answered with the versions that are still in use. */
-  install: { body: v.object({ ...offer.entries, settings: v.unknown() }), answer: v.array(digest) },
+  /** An offered bundle has been unpacked. */
+  install: { body: v.object({ ...release.entries, ...offer.entries }) },
+  /** So has that of a rollout. Answered once it serves. */
+  installTrial: { body: release, answer: trial },
+  /** Answered once the minion has gone back. */
+  abandonTrial: { body: v.object({ front: uuid }), answer: nothing },
+  frontLost: { body: v.object({ front: uuid }) },
+  useIds: { body: v.object({ firstId: workerId }) },
+  versionsInUse: { body: nothing, answer: v.array(digest) },
 
   // The uplink to a minion worker.
   /** With a new connection to the front. */
   serveLink: { body: ticket, descriptors: 1 },
 
   // The uplink to the hub.
-  join: { body: introduction, answer: v.object({ name: nodeName, firstId: workerId }) },
+  join: { body: introduction, answer: v.object({ name: nodeName }) },
+  /** To the primary front. Answered with the ids that it has if they are free, and otherwise with others. */
+  claimIds: { body: v.object({ firstId: v.optional(workerId) }), answer: workerId },
+  /** To the other fronts, any of which may become the primary. */
+  holdIds: { body: v.object({ firstId: workerId }) },
   /** The serials of the workers that take requests. */
   workers: { body: v.pipe(v.array(count), v.maxLength(2 * MAX_WORKERS)) },
 
   // The hub to the uplink.
   offer: { body: offer },
+  /** The minion runs the version until this front offers it, ends the trial, or is lost. */
+  tryVersion: { body: v.object({ version: digest }), answer: trial },
+  endTrial: { body: nothing, answer: nothing },
   dial: { body: v.object({ serial: count, ticket }) },
 
   // From one minion's parent to the others', through the uplinks and the hub. Broadcasts go the same way.

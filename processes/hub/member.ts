@@ -6,9 +6,10 @@ export interface Member {
   /** No other member has it. */
   readonly name: string;
   readonly instance: string;
+  readonly software: string;
   readonly address: string;
   /** Its workers have `count` ids from this one on. */
-  readonly firstId: number;
+  firstId: number;
   readonly count: number;
   /** The serials of the workers that take requests. */
   workers: readonly number[];

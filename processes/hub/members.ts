@@ -3,10 +3,11 @@ import type { TLSSocket } from "node:tls";
 import { messageOf } from "../../base/errors.ts";
 import { log, ThrottledLog } from "../../base/log.ts";
 import type { Channel } from "../../ipc/channel.ts";
-import { CONTROL_PATH, controlChannel, SESSION_MEMORY } from "../../ipc/cluster/control.ts";
+import { CONTROL_PATH, controlChannel, GREETING_FIELD, SESSION_MEMORY } from "../../ipc/cluster/control.ts";
 import { SUSPECT_AFTER, watchHeartbeat } from "../../ipc/cluster/heartbeat.ts";
 import { shortVersion } from "../../ipc/cluster/manifest.ts";
-import type { Introduction } from "../../ipc/cluster/messages.ts";
+import type { Greeting, Introduction, Offer } from "../../ipc/cluster/messages.ts";
+import { mismatchOf, worksWith } from "../../ipc/cluster/software.ts";
 import { Violation } from "../../ipc/frames.ts";
 import type { Body } from "../../ipc/messages.ts";
 import type { BundleServer } from "./bundle-server.ts";
@@ -24,6 +25,7 @@ export class Members {
   readonly #parent: Channel;
   readonly #bundles: BundleServer;
   readonly #pairings: Pairings;
+  #offered?: Offer;
 
   constructor(parent: Channel, bundles: BundleServer, pairings: Pairings) {
     this.#parent = parent;
@@ -31,8 +33,17 @@ export class Members {
     this.#pairings = pairings;
   }
 
+  /** In the order of joining. */
+  get all(): ReadonlySet<Member> {
+    return this.#members;
+  }
+
+  get offered(): Offer | undefined {
+    return this.#offered;
+  }
+
   /** Takes a connection that has proved the token. */
-  admit(socket: TLSSocket, software: string): void {
+  admit(socket: TLSSocket, greeting: Greeting): void {
     const address = socket.remoteAddress ?? "";
     const session = performServerHandshake(socket, {
       settings: { maxConcurrentStreams: MAX_STREAMS },
@@ -50,16 +61,18 @@ export class Members {
     };
 
     const serveControl = (stream: ServerHttp2Stream): void => {
-      stream.respond({ ":status": 200 });
+      stream.respond({ ":status": 200, [GREETING_FIELD]: JSON.stringify(greeting) });
       const channel: Channel = controlChannel(
         stream,
         {
           join: (introduction) => {
             if (member) throw new Error("it has joined already");
-            checkSoftware(introduction, software);
+            checkSoftware(introduction, greeting.software);
             member = this.#add(introduction, { channel, address, dismiss });
-            return { name: member.name, firstId: member.firstId };
+            return { name: member.name };
           },
+          claimIds: ({ firstId }) => this.#claimIds(joined(), firstId),
+          holdIds: ({ firstId }) => this.#update(joined(), { firstId }),
           workers: (workers) => this.#update(joined(), { workers }),
           serving: ({ version }) => this.#noteVersion(joined(), version),
           relayLog: (line) => this.#log(joined(), line),
@@ -81,9 +94,10 @@ export class Members {
     watchHeartbeat(session, socket, (silence) => silence >= SUSPECT_AFTER && dismiss("it does not answer"));
   }
 
-  offer(isRollout: boolean, members: Iterable<Member> = this.#members): void {
-    const { version } = this.#bundles;
-    if (version) for (const { channel, firstId } of members) channel.tell("offer", { version, firstId, isRollout });
+  /** To those that join later too. */
+  offer(offer: Offer): void {
+    this.#offered = offer;
+    for (const { channel } of this.#members) channel.tell("offer", offer);
   }
 
   signal(signal: Body<"relaySignal">): void {
@@ -91,17 +105,23 @@ export class Members {
   }
 
   #add(introduction: Introduction, connection: Pick<Member, "channel" | "address" | "dismiss">): Member {
-    const { instance, count } = introduction;
+    const { instance, software, count } = introduction;
     for (const earlier of this.#members) if (earlier.instance === instance) earlier.dismiss("it has dialled again");
     const others = [...this.#members];
     const name = allotName(others, introduction.name);
     const firstId = allotIds(others, count, introduction.firstId);
-    const member: Member = { ...connection, name, instance, firstId, count, workers: [] };
+    const member: Member = { ...connection, name, instance, software, firstId, count, workers: [] };
     this.#members.add(member);
     log.info(`minion ${name} joined from ${connection.address}`, { node: name });
     this.#announce();
-    this.offer(false, [member]);
+    if (this.#offered) member.channel.tell("offer", this.#offered);
     return member;
+  }
+
+  #claimIds(member: Member, preferred: number = member.firstId): number {
+    const others = [...this.#members].filter((other) => other !== member);
+    this.#update(member, { firstId: allotIds(others, member.count, preferred) });
+    return member.firstId;
   }
 
   #remove(member: Member, reason: string | undefined): void {
@@ -127,12 +147,13 @@ export class Members {
     this.#pairings.setMembers(members);
     this.#parent.tell(
       "minions",
-      members.map(({ name, address, firstId, workers, version }) => ({
+      members.map(({ name, address, firstId, workers, version, software }) => ({
         name,
         address,
         firstId,
         workers: workers.length,
         version,
+        software,
       })),
     );
   }
@@ -166,10 +187,9 @@ export class Members {
   }
 }
 
-/** Another version of Redoubt could read the front's settings differently. */
 function checkSoftware({ name, software }: Introduction, own: string): void {
-  if (software === own) return;
-  const mismatch = `the minion runs Redoubt ${software.slice(0, 40)} and the front ${own}`;
+  if (worksWith(own, software)) return;
+  const mismatch = mismatchOf(software, own);
   refusals.write(`refused minion ${name}: ${mismatch}`);
   throw new Error(mismatch);
 }

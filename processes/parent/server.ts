@@ -17,7 +17,7 @@ import { findReach } from "./audit/reach.ts";
 import { Certificates } from "./certificates.ts";
 import { Changes } from "./changes.ts";
 import { readPeerTrust } from "./client-trust.ts";
-import type { ClusterNode } from "./cluster/node.ts";
+import type { ClusterNode, NodeServer } from "./cluster/node.ts";
 import { locate, type Source, settingsFrom } from "./configuration.ts";
 import { Monitor } from "./control/monitor.ts";
 import { openControlSocket } from "./control/socket.ts";
@@ -220,8 +220,7 @@ export class Server {
     await upgrade.predecessor?.inherit(this.#outgoing().listeners);
     // Should the start fail now, the stand-in serves on, and a reload tries again.
     if (upgrade.isSuccessor && !upgrade.isStandIn) await this.#openControlSocket();
-    const server = { ...this.#fleet, upgrade, reload: this.reload.bind(this), forward: this.forward.bind(this) };
-    const loaded = await (this.#node?.start(server) ?? settingsFrom(this.#source));
+    const loaded = await (this.#node?.start(this.#forNode()) ?? settingsFrom(this.#source));
     if (loaded) this.#serverLog.configure(loaded.settings);
     if (!upgrade.isSuccessor) await this.#openControlSocket();
     if (loaded && this.#source.startDirectory) warnOfStoreInRelease(loaded.settings, this.#source.startDirectory);
@@ -247,6 +246,17 @@ export class Server {
       reloadCertificates: () => this.reloadCertificates(),
       reach: () => findReach(this.#current?.generation, this.#apps.current.values()),
     });
+  }
+
+  #forNode(): NodeServer {
+    return {
+      ...this.#fleet,
+      upgrade: this.#upgrade,
+      isStopping: () => this.#stopping,
+      metrics: () => this.#monitor.metrics(),
+      reload: () => this.reload(),
+      forward: (signal) => this.forward(signal),
+    };
   }
 
   #outgoing(): Outgoing {
@@ -325,7 +335,7 @@ export class Server {
       const waiting = plans.apps.filter(({ app }) => predecessor?.blocks(app));
       const starting = this.#apps.outdated(plans.apps, restarts).filter((plan) => !waiting.includes(plan));
       this.#apps.hold(waiting);
-      rollout = this.#apps.rollOut(starting, !previous && !predecessor);
+      rollout = this.#apps.rollOut(starting, !previous && !predecessor && !this.#node);
       await rollout.start();
       const states = await (previous ?? predecessor)?.prepareReload();
       if (this.#stopping) throw new Error("the server is stopping");
@@ -343,6 +353,7 @@ export class Server {
       });
       this.#generations.add(generation);
       await generation.start(states);
+      await this.#node?.rollOut?.(settings);
       this.#serverLog.configure(settings);
       this.#pidFile.moveTo(pidFile);
       await rollout.commit();

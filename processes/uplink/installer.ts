@@ -12,40 +12,59 @@ import {
   shortVersion,
   sizeOf,
 } from "../../ipc/cluster/manifest.ts";
-import type { Body } from "../../ipc/messages.ts";
+import type { Offer } from "../../ipc/cluster/messages.ts";
+import { fieldsOnlyIn, refuseUnknown } from "../../ipc/cluster/unknown-fields.ts";
+import type { Answer } from "../../ipc/messages.ts";
+import type { Front } from "./front-connection.ts";
 import { prune, unpack } from "./store.ts";
 
 const RETRY_DELAY = 10_000;
 
-type Offer = Body<"offer">;
-
-/** Fetches the bundles that the front offers, one at a time, and hands each to the parent. */
+/** Fetches the bundles that fronts offer or roll out, one at a time, and hands each to the parent. */
 export class Installer {
   readonly #parent: Channel;
-  #latest?: Offer;
-  #work: Promise<void> = Promise.resolve();
+  readonly #latest = new WeakMap<Front, Offer>();
+  #work: Promise<unknown> = Promise.resolve();
   #unpacked?: { version: string; settings: unknown };
 
   constructor(parent: Channel) {
     this.#parent = parent;
   }
 
-  take(offer: Offer, session: ClientHttp2Session): void {
-    const isCurrent = (): boolean => this.#latest === offer && !session.destroyed;
-    this.#latest = offer;
-    this.#work = this.#work.then(async () => {
-      try {
-        if (isCurrent()) await this.#install(offer, session);
-      } catch (error) {
-        if (!isCurrent()) return;
-        log.error(`cannot fetch version ${shortVersion(offer.version)}, and will try again: ${messageOf(error)}`);
-        setTimeout(() => isCurrent() && this.take(offer, session), RETRY_DELAY).unref();
-      }
+  take(front: Front, offer: Offer): void {
+    const isCurrent = (): boolean => this.#latest.get(front) === offer && !front.session.destroyed;
+    this.#latest.set(front, offer);
+    this.#enqueue(async () => {
+      if (!isCurrent()) return;
+      const settings = await this.#fetch(front, offer.version);
+      this.#parent.tell("install", { ...offer, front: front.id, settings });
+    }).catch((error) => {
+      if (!isCurrent()) return;
+      log.error(`cannot fetch version ${shortVersion(offer.version)}, and will try again: ${messageOf(error)}`);
+      setTimeout(() => isCurrent() && this.take(front, offer), RETRY_DELAY).unref();
     });
   }
 
-  async #install(offer: Offer, session: ClientHttp2Session): Promise<void> {
-    const { version } = offer;
+  beginTrial(front: Front, version: string): Promise<Answer<"tryVersion">> {
+    return this.#enqueue(async () => {
+      const settings = await this.#fetch(front, version);
+      return this.#parent.ask("installTrial", { front: front.id, version, settings });
+    });
+  }
+
+  /** In its turn, so that it cannot overtake the trial. */
+  endTrial(front: Front): Promise<void> {
+    return this.#enqueue(() => this.#parent.ask("abandonTrial", { front: front.id }));
+  }
+
+  #enqueue<T>(job: () => Promise<T>): Promise<T> {
+    const done = this.#work.then(job);
+    this.#work = done.catch(() => {}).then(() => this.#prune());
+    return done;
+  }
+
+  /** Resolves with the version's settings, unless the front has been lost: the parent has forgotten it by then. */
+  async #fetch({ session }: Front, version: string): Promise<unknown> {
     if (this.#unpacked?.version !== version) {
       const manifest = await fetchManifest(session, version);
       const fetched = await unpack(version, manifest, ({ hash, size }) => download(session, hash, size));
@@ -53,14 +72,25 @@ export class Installer {
       log.info(`fetched ${share} for version ${shortVersion(version)}`);
       this.#unpacked = { version, settings: manifest.settings };
     }
-    const inUse = await this.#parent.ask("install", { ...offer, ...this.#unpacked });
-    await prune([version, ...inUse]).catch((error) => log.warn(`cannot remove old bundles: ${messageOf(error)}`));
+    if (session.destroyed) throw new Error("the front has been lost");
+    return this.#unpacked.settings;
+  }
+
+  async #prune(): Promise<void> {
+    if (!this.#unpacked) return;
+    try {
+      await prune([this.#unpacked.version, ...(await this.#parent.ask("versionsInUse", undefined))]);
+    } catch (error) {
+      log.warn(`cannot remove old bundles: ${messageOf(error)}`);
+    }
   }
 }
 
 async function fetchManifest(session: ClientHttp2Session, version: string): Promise<Manifest> {
-  const bytes = await buffer(download(session, version, MAX_MANIFEST));
-  return parsed(manifestSchema, JSON.parse(bytes.toString()), "the manifest");
+  const sent: unknown = JSON.parse((await buffer(download(session, version, MAX_MANIFEST))).toString());
+  const manifest = parsed(manifestSchema, sent, "the manifest");
+  refuseUnknown(fieldsOnlyIn(sent, manifest));
+  return manifest;
 }
 
 /** Throws, at the latest in place of its end, unless the content is what was asked for. */

@@ -1,4 +1,4 @@
-// The uplink is a minion's connection to its front, and so parses what the network sends.
+// The uplink is a minion's connection to its fronts, and so parses what the network sends.
 //
 // It holds the key that comes from the token, writes only in the store of bundles, and runs no application code. It
 // trusts no server until that has proved the key. Workers get from it connections that are already
@@ -8,7 +8,7 @@ import { connectToParent } from "../../ipc/parent-link.ts";
 import { Uplink } from "./uplink.ts";
 
 const parent: Channel = connectToParent({
-  openUplink: (setup) => void uplink.stayJoined(setup),
+  openUplink: (setup) => uplink.stayJoined(setup),
   clusterWorker: ({ serial }, fd) => uplink.addWorker(serial, fd),
   serving: ({ version }) => uplink.noteVersion(version),
   relayLog: (line) => uplink.log(line),

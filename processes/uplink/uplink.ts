@@ -1,167 +1,175 @@
-import { type ClientHttp2Session, connect } from "node:http2";
-import { setTimeout as sleep } from "node:timers/promises";
-import { codeOf, messageOf } from "../../base/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import { log, ThrottledLog } from "../../base/log.ts";
 import { Channel } from "../../ipc/channel.ts";
-import { CONTROL_PATH, controlChannel, SESSION_MEMORY } from "../../ipc/cluster/control.ts";
 import { descriptorFrom } from "../../ipc/cluster/descriptor.compat.ts";
-import { dial, reasonOf, secureAsClient, TOKEN_NAME } from "../../ipc/cluster/handshake.ts";
-import { watchHeartbeat } from "../../ipc/cluster/heartbeat.ts";
+import { dial, reasonOf } from "../../ipc/cluster/handshake.ts";
 import { LogQueue } from "../../ipc/cluster/log-queue.ts";
-import type { Body } from "../../ipc/messages.ts";
+import type { Introduction } from "../../ipc/cluster/messages.ts";
+import { mismatchOf, worksWith } from "../../ipc/cluster/software.ts";
+import type { Body, Dispatcher } from "../../ipc/messages.ts";
+import { Dialer, type Visit } from "./dialer.ts";
+import { connectToFront, type Front } from "./front-connection.ts";
 import { Installer } from "./installer.ts";
 
-const FIRST_DELAY = 100;
-const LONGEST_DELAY = 5000;
-/** A connection that has lasted this long starts the delays afresh. */
-const HEALTHY_TIME = 5000;
-const FRONT_SILENCE = 4000;
-const DOWNLOAD_WINDOW = 4 * 1024 * 1024;
 /** Workers send nothing at all. */
 const WORKER_FRAME_LIMIT = 0;
 
 const problems = new ThrottledLog("the front");
 
-/** Stays joined to the front, and carries all traffic between it and this minion except requests. */
+/**
+ * Stays joined to every front, and carries all traffic between them and this minion except requests. What must happen
+ * only once goes through the primary: worker ids, mail, broadcasts and log lines.
+ */
 export class Uplink {
   readonly #parent: Channel;
   readonly #installer: Installer;
   readonly #workers = new Map<number, Channel>();
   readonly #logQueue = new LogQueue();
-  /** Set while joined. */
-  #front?: { channel: Channel; address: string; port: number; ended: Promise<unknown> };
+  readonly #leaving = new AbortController();
+  /** By id, those that are joined or being joined. */
+  readonly #connected = new Map<string, Front>();
+  /** Oldest first. So all minions have the same primary, and a front that comes back does not displace it. */
+  #joined: Front[] = [];
   #version?: string;
-  #isLeaving = false;
+  #firstId?: number;
 
   constructor(parent: Channel) {
     this.#parent = parent;
     this.#installer = new Installer(parent);
   }
 
-  async stayJoined(setup: Body<"openUplink">): Promise<void> {
-    const { host, port } = setup;
-    const front = `the front at ${host} port ${port}`;
-    for (let delay = FIRST_DELAY; !this.#isLeaving; delay = Math.min(2 * delay, LONGEST_DELAY)) {
-      const began = performance.now();
-      try {
-        const reason = await this.#runSession(setup);
-        if (!this.#isLeaving) log.warn(`lost ${front}: ${reason}`);
-        if (performance.now() - began > HEALTHY_TIME) delay = FIRST_DELAY;
-      } catch (error) {
-        problems.write(`cannot join ${front}: ${reasonOf(error)}`);
-      }
-      // At random, so that a restarted front does not get all of its minions at once.
-      await sleep(delay * (0.5 + Math.random() / 2));
-    }
+  stayJoined({ fronts, key, introduction }: Body<"openUplink">): void {
+    this.#firstId = introduction.firstId;
+    const visit: Visit = async (address, port, onJoin) =>
+      this.#visit(
+        await connectToFront(address, port, key, (front) => this.#dispatcherFor(front)),
+        introduction,
+        onJoin,
+      );
+    for (const front of fronts) void new Dialer(front, visit, this.#leaving.signal).run();
   }
 
   addWorker(serial: number, fd: number): void {
     const onEnd = (): void => {
       this.#workers.delete(serial);
-      this.#reportWorkers();
+      this.#reportWorkers(this.#joined);
     };
     this.#workers.set(serial, new Channel(fd, { frameLimit: WORKER_FRAME_LIMIT, dispatcher: {}, onEnd }));
-    this.#reportWorkers();
+    this.#reportWorkers(this.#joined);
   }
 
   noteVersion(version: string): void {
     this.#version = version;
-    this.#front?.channel.tell("serving", { version });
+    for (const { channel } of this.#joined) channel.tell("serving", { version });
   }
 
   log(line: Body<"relayLog">): void {
     this.#logQueue.add(line);
-    if (this.#front) this.#logQueue.flush(this.#front.channel);
+    this.#flushLog();
   }
 
   broadcast(message: Body<"broadcast">): void {
     try {
-      this.#frontChannel().tell("broadcast", message);
+      this.#primaryChannel().tell("broadcast", message);
     } catch (error) {
       problems.write(`a broadcast did not reach the other minions: ${messageOf(error)}`);
     }
   }
 
   post(mail: Body<"relayMail">): Promise<void> {
-    return this.#frontChannel().ask("relayMail", mail);
+    return this.#primaryChannel().ask("relayMail", mail);
   }
 
   async leave(): Promise<void> {
-    this.#isLeaving = true;
-    this.#front?.channel.close();
-    await this.#front?.ended;
+    this.#leaving.abort();
+    const fronts = [...this.#connected.values()];
+    for (const { channel } of fronts) channel.close();
+    await Promise.all(fronts.map(({ ended }) => ended));
   }
 
-  #frontChannel(): Channel {
-    if (!this.#front) throw new Error("the front cannot be reached");
-    if (this.#front.channel.isBehind) throw new Error("the front is too far behind");
-    return this.#front.channel;
+  #primaryChannel(): Channel {
+    const [primary] = this.#joined;
+    if (!primary) throw new Error("the front cannot be reached");
+    if (primary.channel.isBehind) throw new Error("the front is too far behind");
+    return primary.channel;
   }
 
-  /** Rejects if it cannot join. Otherwise it resolves, once the connection is over, with why. */
-  async #runSession({ host, port, key, introduction }: Body<"openUplink">): Promise<string> {
-    const socket = await secureAsClient(await dial(host, port), { name: TOKEN_NAME, key }).catch(explainRefusal);
-    const address = socket.remoteAddress ?? host;
-    const session = connect("https://front", { createConnection: () => socket, maxSessionMemory: SESSION_MEMORY });
-    const { promise: ended, resolve: end } = Promise.withResolvers<string>();
-    session.on("error", (error) => end(error.message)).on("close", () => end("the connection closed"));
-    session.on("connect", () => session.setLocalWindowSize(DOWNLOAD_WINDOW));
-    watchHeartbeat(session, socket, (silence) => silence >= FRONT_SILENCE && end("it does not answer"));
-    const channel = this.#openChannel(session, end);
-    ended.then(() => channel.close());
+  async #visit(front: Front, introduction: Introduction, onJoin: () => void): Promise<string | undefined> {
+    const twin = this.#connected.get(front.id);
+    if (twin || this.#leaving.signal.aborted) {
+      // Another address of a front that is joined already. It is needed only once that one fails.
+      front.end("it is joined already");
+      await twin?.ended;
+      return undefined;
+    }
+    this.#connected.set(front.id, front);
     try {
-      const { name, firstId } = await channel.ask("join", introduction);
-      introduction.firstId = firstId;
-      this.#front = { channel, address, port, ended };
-      this.#reportWorkers();
-      if (this.#version) this.noteVersion(this.#version);
-      this.#logQueue.flush(channel);
-      log.info(`joined the front as ${name}`);
-      return await ended;
+      const { software } = introduction;
+      if (!worksWith(software, front.software)) throw new Error(mismatchOf(software, front.software));
+      const { name } = await front.channel.ask("join", { ...introduction, firstId: this.#firstId });
+      onJoin();
+      this.#reportWorkers([front]);
+      if (this.#version) front.channel.tell("serving", { version: this.#version });
+      this.#setJoined([...this.#joined, front]);
+      log.info(`joined the front as ${name}`, { front: `${front.address} port ${front.port}` });
+      return await front.ended;
     } finally {
-      this.#front = undefined;
-      session.destroy();
-      socket.destroy();
+      front.end("it was not joined");
+      this.#connected.delete(front.id);
+      this.#parent.tell("frontLost", { front: front.id });
+      this.#setJoined(this.#joined.filter((other) => other !== front));
     }
   }
 
-  #openChannel(session: ClientHttp2Session, end: (reason: string) => void): Channel {
+  #setJoined(fronts: Front[]): void {
+    this.#joined = fronts.sort((a, b) => a.startedAt - b.startedAt || a.id.localeCompare(b.id));
+    this.#flushLog();
+    // It fails only if the primary is lost, which leads here again.
+    this.#claimIds().catch(() => {});
+  }
+
+  async #claimIds(): Promise<void> {
+    const [primary] = this.#joined;
+    const firstId = await primary?.channel.ask("claimIds", { firstId: this.#firstId });
+    if (!firstId || primary !== this.#joined[0]) return;
+    this.#firstId = firstId;
+    this.#parent.tell("useIds", { firstId });
+    for (const { channel } of this.#joined.slice(1)) channel.tell("holdIds", { firstId });
+  }
+
+  #flushLog(): void {
+    const [primary] = this.#joined;
+    if (primary) this.#logQueue.flush(primary.channel);
+  }
+
+  #dispatcherFor(front: () => Front): Dispatcher {
     const parent = this.#parent;
-    return controlChannel(
-      session.request({ ":method": "POST", ":path": CONTROL_PATH }),
-      {
-        offer: (offer) => this.#installer.take(offer, session),
-        dial: (order) => this.#dial(order),
-        broadcast(message) {
-          if (parent.isBehind) problems.write("dropped a broadcast: the parent is too far behind");
-          else parent.tell("broadcast", message);
-        },
-        relayMail: (mail) => parent.ask("relayMail", mail),
-        relaySignal: (signal) => parent.tell("relaySignal", signal),
+    return {
+      offer: (offer) => this.#installer.take(front(), offer),
+      tryVersion: ({ version }) => this.#installer.beginTrial(front(), version),
+      endTrial: () => this.#installer.endTrial(front()),
+      dial: (order) => this.#dial(front(), order),
+      metrics: () => parent.ask("metrics", undefined),
+      broadcast: (message) => {
+        if (parent.isBehind) problems.write("dropped a broadcast: the parent is too far behind");
+        else parent.tell("broadcast", message);
       },
-      (violation) => end(violation ? `it sent ${violation}` : "the connection closed"),
-    );
+      relayMail: (mail) => parent.ask("relayMail", mail),
+      relaySignal: (signal) => parent.tell("relaySignal", signal),
+    };
   }
 
-  #reportWorkers(): void {
-    this.#front?.channel.tell("workers", [...this.#workers.keys()]);
+  #reportWorkers(fronts: readonly Front[]): void {
+    for (const { channel } of fronts) channel.tell("workers", [...this.#workers.keys()]);
   }
 
-  /** By address, because the name may stand for several fronts. */
-  async #dial({ serial, ticket }: Body<"dial">): Promise<void> {
-    if (!this.#front) return;
+  async #dial({ address, port }: Front, { serial, ticket }: Body<"dial">): Promise<void> {
     try {
-      const socket = await dial(this.#front.address, this.#front.port);
+      const socket = await dial(address, port);
       this.#workers.get(serial)?.tell("serveLink", ticket, descriptorFrom(socket));
       socket.destroy();
     } catch (error) {
       problems.write(`cannot open a link to the front: ${reasonOf(error)}`);
     }
   }
-}
-
-/** A network error names a system call. A handshake error has only a code, and means that the tokens differ. */
-function explainRefusal(error: NodeJS.ErrnoException): never {
-  const isNetworkError = error.syscall !== undefined || codeOf(error) === undefined || codeOf(error) === "ECONNRESET";
-  throw isNetworkError ? error : new Error(`it does not have this token (${reasonOf(error)})`);
 }

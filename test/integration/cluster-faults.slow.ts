@@ -8,7 +8,7 @@ import { before, describe, test } from "node:test";
 import tls from "node:tls";
 import { makeCertificate } from "../support/certificates.ts";
 import { applyLoad, connectTls, keepAliveAgent, RawClient } from "../support/client.ts";
-import { launchMinion, startFront, startMinion, tokenOf } from "../support/cluster.ts";
+import { launchMinion, nameOf, startFront, startMinion, tokenOf } from "../support/cluster.ts";
 import { needsRoot } from "../support/prerequisites.ts";
 import { launchServer, makeDirectory, runCommand, site, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
@@ -70,10 +70,12 @@ describe("a cluster's life", () => {
   let wire;
   let a;
   let b;
+  let firstVersion;
 
   before(async () => {
     const files = { "node_modules/big/data.bin": randomBytes(100_000) };
     front = await startFront(scope, { config: site({ handlers: HANDLERS }), app: appOf("one"), files });
+    firstVersion = (await front.waitForLog(/^offering/)).version;
     wire = await startWire(scope, front.clusterPort);
     a = await startMinion(scope, front, { label: "a" });
     b = await startMinion(scope, front, { label: "b", port: wire.port });
@@ -175,7 +177,7 @@ describe("a cluster's life", () => {
     assert.equal((await front.request("/first")).text, "one");
   });
 
-  test("a minion that cannot load a version keeps the old, says so, and gets no route that has a new guard", async () => {
+  test("a minion that cannot load what a restarted front has keeps the old, says so, and gets no route that has a new guard", async () => {
     const global = `
       validator v_ann function isAnn
       authentication ann {
@@ -186,7 +188,11 @@ describe("a cluster's life", () => {
     const routes = "route /first {\n handler hello\n authenticate ann\n }";
     const config = site({ handlers: HANDLERS.filter((name) => name !== "first"), global, routes });
     front.write({ "app.ts": appOf("not for b"), "redoubt.conf": config });
-    const report = await front.signal("SIGHUP", /^reload failed/);
+    await front.stop();
+    front = await startFront(scope, { directory: front.directory, port: front.clusterPort });
+    const report = await front.waitForLog(/^reload failed/);
+    // Names are given in the order of joining.
+    for (const minion of [a, b]) minion.name = await nameOf(minion, 2);
     assert.match(report.msg, /this version cannot load here/);
     assert.equal(report.node, b.name);
     await untilAnswersAre("a not for b", "b two");
@@ -207,8 +213,7 @@ describe("a cluster's life", () => {
     front.write({ "redoubt.conf": site({ handlers: HANDLERS }) });
     await front.reload();
     await untilAnswersAre("a three", "b three");
-    const { version } = front.logs.find(({ msg }) => msg.startsWith("offering"));
-    await until(() => !existsSync(a.path(`.minion/${version}`)), "the first version to be removed");
+    await until(() => !existsSync(a.path(`.minion/${firstVersion}`)), "the first version to be removed");
   });
 
   test("a worker that is only busy keeps its request", async () => {

@@ -14,7 +14,7 @@ import { connectTls, keepAliveAgent, RawClient } from "../support/client.ts";
 import { minionsOf, startFront, startMinion, tokenOf } from "../support/cluster.ts";
 import { isRoot, needsRoot } from "../support/prerequisites.ts";
 import { memoryHolds, threadsOf } from "../support/processes.ts";
-import { makeDirectory, site, suiteScope } from "../support/server.ts";
+import { makeDirectory, repository, site, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
 const APP = `
@@ -425,9 +425,10 @@ describe("a front with minions", () => {
 
   test("status lists the minions", async () => {
     const { version } = await front.waitForLog(/^offering version/);
+    const software = JSON.parse(readFileSync(`${repository}/package.json`, "utf8")).version;
     assert.deepEqual(await minionsOf(front), [
-      { name: minions[0].name, address: "127.0.0.1", firstId: 1, workers: 2, version },
-      { name: minions[1].name, address: "127.0.0.1", firstId: 3, workers: 1, version },
+      { name: minions[0].name, address: "127.0.0.1", firstId: 1, workers: 2, version, software },
+      { name: minions[1].name, address: "127.0.0.1", firstId: 3, workers: 1, version, software },
     ]);
   });
 

@@ -1,37 +1,15 @@
 // `redoubt upgrade`, between copies of this build that differ as releases would.
 import assert from "node:assert/strict";
-import { existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { existsSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
 import { test } from "node:test";
 import { obedientApp, siteWithApps } from "../support/apps.ts";
 import { applyLoad, keepAliveAgent, request } from "../support/client.ts";
 import { startFront, startMinion } from "../support/cluster.ts";
-import { publicInstallation } from "../support/installation.ts";
+import { editableInstallation } from "../support/installation.ts";
 import { childrenOf, titleOf } from "../support/processes.ts";
 import { makeDirectory, runCommand, site, startServer } from "../support/server.ts";
 import { until } from "../support/wait.ts";
-
-/** An installation whose files can be replaced, as a package manager does it. */
-function installation() {
-  const command = publicInstallation();
-  const edit = (name, change) => {
-    const path = join(dirname(command), "..", name);
-    const before = readFileSync(path, "utf8");
-    const write = (text) => {
-      // The file is a hard link to this checkout's.
-      rmSync(path);
-      writeFileSync(path, text);
-    };
-    write(change(before));
-    return () => write(before);
-  };
-  return {
-    command,
-    edit,
-    release: (version) => edit("package.json", (text) => JSON.stringify({ ...JSON.parse(text), version })),
-    run: (name, pid, ...flags) => runCommand([name, "--pid", String(pid), ...flags], { program: command }),
-  };
-}
 
 const COUNTER = `import { persistent } from "redoubt";
   const state = persistent("state", { count: 0 });
@@ -63,7 +41,7 @@ const onlyOwnChildren = (server) =>
   );
 
 test("an upgrade keeps the pid, the sockets and the state, and loses no request and no log line", async (t) => {
-  const installed = installation();
+  const installed = editableInstallation();
   const config = siteWithApps(
     { shop: "", till: "overlap no\n data data" },
     {
@@ -117,7 +95,7 @@ test("an upgrade keeps the pid, the sockets and the state, and loses no request 
 });
 
 test("if the new code cannot start, the old serves on and the command says why", async (t) => {
-  const installed = installation();
+  const installed = editableInstallation();
   const config = siteWithApps({ shop: "" }, { global: "load app.ts", routes: "route /hello {\n handler hello\n}" });
   const files = { "shop/server.js": obedientApp() };
   const server = await startServer(t, { config, files, app: COUNTER, command: installed.command });
@@ -148,7 +126,7 @@ test("if the new code cannot start, the old serves on and the command says why",
 });
 
 test("a worker of another release does not start under the old parent", async (t) => {
-  const installed = installation();
+  const installed = editableInstallation();
   const server = await startServer(t, hello({ command: installed.command }));
   installed.release("9.0.0");
   process.kill(server.children("worker")[0], "SIGKILL");
@@ -205,7 +183,7 @@ test("a daemon follows repointed links to a release with its own Redoubt, and ke
     [`${name}/app.ts`]: `export const hello = () => "${name}";`,
   });
   const top = makeDirectory({ ...release("one"), ...release("two") });
-  const [first, second] = [installation(), installation()];
+  const [first, second] = [editableInstallation(), editableInstallation()];
   second.release("9.0.0");
   symlinkSync(first.command, join(top, "one/redoubt"));
   symlinkSync(second.command, join(top, "two/redoubt"));

@@ -1,12 +1,13 @@
 // Starts a front and minions on loopback, each in a directory of its own.
 import { readFileSync } from "node:fs";
 import { launchServer, runCommand, startServer } from "./server.ts";
+import { until } from "./wait.ts";
 
 /** Sets `clusterPort`. The token is made in the file "token". */
-export async function startFront(t, { port = 0, args = [], ...options }) {
+export async function startFront(t, { host = "127.0.0.1", port = 0, args = [], ...options }) {
   const front = await startServer(t, {
     ...options,
-    args: ["-b", `127.0.0.1:${port}`, "--token-file", "token", ...args],
+    args: ["-b", `${host}:${port}`, "--token-file", "token", ...args],
   });
   return Object.assign(front, { clusterPort: (await front.waitForLog(/^listening for minions/)).port });
 }
@@ -28,11 +29,21 @@ export function launchMinion(
   });
 }
 
+/** The name that it got on its `nth` join. */
+export async function nameOf(minion, nth = 1) {
+  const joins = () => minion.logs.filter(({ msg }) => msg.startsWith("joined the front as"));
+  const { msg } = await until(
+    () => joins()[nth - 1],
+    () => `a join:\n${minion.transcript}`,
+  );
+  return msg.split(" ").at(-1);
+}
+
 /** Resolves once the front knows that it serves. Sets `name`. */
 export async function startMinion(t, front, options) {
   const since = front.logs.length;
   const minion = launchMinion(t, front, options);
-  const name = (await minion.waitForLog(/^joined the front as/)).msg.split(" ").at(-1);
+  const name = await nameOf(minion);
   await minion.waitForLog(/^ready$/);
   await front.waitForLog(new RegExp(`^minion ${name} serves`), since);
   return Object.assign(minion, { name });

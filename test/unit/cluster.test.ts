@@ -43,8 +43,8 @@ async function offer(t, entries, content = "text") {
   process.chdir(makeDirectory());
   const outcome = await new Promise((resolve) => {
     sendLogTo((level, message) => level === "error" && resolve(message));
-    const parent = { ask: () => new Promise(() => resolve("installed")) };
-    new Installer(parent).take({ version, firstId: 1, isRollout: false }, session);
+    const parent = { tell: () => resolve("installed"), ask: () => new Promise(() => {}) };
+    new Installer(parent).take({ session }, { version });
   });
   return { outcome, version };
 }
@@ -73,6 +73,7 @@ test("a bundle that is not what it claims, or would lead out of its directory, i
     [{ files: [{ ...fileOf("/a", "text"), hash: "../a" }] }, /files.0.hash/],
     [{ files: [{ ...fileOf("/a", "text"), size: 2 ** 31 }] }, /the files are too large/],
     [{ links: [{ path: "/a", target: "../b" }] }, /links.0.target: it is not a plain path/],
+    [{ files: [{ ...fileOf("/a", "text"), isPrivate: true }] }, /uses files.0.isPrivate, which .* does not know/],
     [{ data: [{ path: "/a", name: "app@/../../b" }] }, /data.0.name/],
     [
       {
@@ -175,7 +176,7 @@ test("the hub drops a minion after 2 s of silence, and no sooner", async (t) => 
   const [socket] = await once(listener, "connection");
 
   t.mock.timers.enable({ apis: ["setInterval"] });
-  new Members().admit(socket, "");
+  new Members().admit(socket, {});
   t.mock.timers.tick(1999);
   assert.equal(socket.destroyed, false);
   t.mock.timers.tick(1);

@@ -30,7 +30,7 @@ test("of all the children, only workers are dumpable", () => {
   const all = {
     ...Object.fromEntries(Object.entries(policies).map(([role, policyOf]) => [role, policyOf(settings)])),
     hub: hubPolicy([]),
-    uplink: uplinkPolicy({ host: "127.0.0.1", port: 1 }, "/store", []),
+    uplink: uplinkPolicy([{ host: "127.0.0.1", port: 1 }], "/store", []),
   };
   assert.deepEqual(
     Object.keys(all).filter((role) => all[role].dumpable),

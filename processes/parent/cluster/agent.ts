@@ -21,6 +21,8 @@ export interface AgentSetup {
   dispatcher: Dispatcher;
   /** Sends a new process its initial state. */
   brief(channel: Channel): void;
+  /** A process that had been briefed has ended. */
+  onEnd?(): void;
 }
 
 /** It has a user of its own and `directory` for a root, unless the workers' are waived. */
@@ -58,7 +60,7 @@ export class Agent {
 
   async start(plan: Plan): Promise<void> {
     if (this.#isStopped) return;
-    const { name, entry, dispatcher, brief } = this.#setup;
+    const { name, entry, dispatcher, brief, onEnd } = this.#setup;
     const child = new Child(name, { entry, environment: {} }, plan, dispatcher);
     this.#child = child;
     await child.start(START_TIMEOUT, async () => {});
@@ -67,6 +69,7 @@ export class Agent {
     for (const [worker, serial] of this.#workers) this.#connect(worker, serial);
     child.ended.then((ending) => {
       this.#isRunning = false;
+      onEnd?.();
       this.#restartLater(plan, `${name} ${ending}`);
     });
   }

@@ -7,6 +7,7 @@ import { type BundledFile, MAX_MANIFEST, type Manifest, sizeOf, versionOf } from
 import { native } from "../../../native/index.ts";
 import type { Settings } from "../../../settings/model.ts";
 import { type Found, takeInventory } from "./inventory.ts";
+import { withDefaultsNamed } from "./settings-skew.ts";
 import { sharedSettingsOf } from "./shared-settings.ts";
 
 const PIECE = 1024 * 1024;
@@ -23,7 +24,7 @@ export interface Bundle {
 
 /** `configuration` are the files that the settings came from. */
 export async function pack(settings: Settings, configuration: readonly string[], args: string[]): Promise<Bundle> {
-  const sharedSettings = sharedSettingsOf(settings, args);
+  const sharedSettings = withDefaultsNamed(sharedSettingsOf(settings, args));
   const { files: found, ...layout } = await takeInventory(settings, configuration);
   const contents = native.createSharedMemory("redoubt-bundle", sizeOf(found) || 1);
   try {

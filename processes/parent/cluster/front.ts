@@ -1,9 +1,10 @@
 import { closeSync } from "node:fs";
 import { log } from "../../../base/log.ts";
 import type { ForwardedSignal } from "../../../base/signals.ts";
+import { ChannelClosed } from "../../../ipc/channel.ts";
 import { shortVersion } from "../../../ipc/cluster/manifest.ts";
-import type { MinionStatus } from "../../../ipc/cluster/messages.ts";
-import type { Dispatcher } from "../../../ipc/messages.ts";
+import type { MinionStatus, Offer } from "../../../ipc/cluster/messages.ts";
+import type { Answer, Dispatcher } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
 import { built, manifest as installation } from "../../../native/installation.ts";
 import { hubPolicy } from "../../../policies/hub.ts";
@@ -20,6 +21,10 @@ import { type Bundle, pack } from "./bundle.ts";
 import type { Address, ClusterNode, NodeServer } from "./node.ts";
 import { createTokenIfMissing, keyFrom, type TokenSource } from "./token.ts";
 
+/** For each minion of a rollout, on top of the time that its settings give it to start and to drain. */
+const FETCH_TIMEOUT = 5 * 60_000;
+const LONGEST_TIMER = 2 ** 31 - 1;
+
 /** A front's parent: it packs the application for minions, and starts workers that have none of it. */
 export class Front implements ClusterNode {
   readonly #source: Source;
@@ -28,8 +33,9 @@ export class Front implements ClusterNode {
   readonly listeners = new Listeners();
   #hub?: Agent;
   /** The bundle loaded last, kept until workers serve with its settings. */
-  #pending?: { settings: Settings; bundle: Bundle };
-  #bundle?: Bundle;
+  #pending?: { settings: Settings; bundle: Bundle; trial?: Answer<"rollOut"> };
+  /** The last good one. */
+  #offered?: { bundle: Bundle } & Omit<Offer, "version">;
   #minions: MinionStatus[] = [];
 
   constructor(source: Source, address: Address, token: TokenSource) {
@@ -61,20 +67,46 @@ export class Front implements ClusterNode {
     return { ...loaded, settings };
   }
 
-  /** Only now do minions hear of the bundle, so a reload that fails here changes nothing there. */
+  /** The front's new workers wait meanwhile, so a failure on either side leaves both as they were. */
+  async rollOut(settings: Settings): Promise<void> {
+    const pending = this.#pending;
+    if (pending?.settings !== settings || !this.#offered) return;
+    const hub = this.#hub?.channel;
+    if (!hub) throw new Error("the hub is not running, so minions cannot be reached; try again");
+    const { manifest, contents } = pending.bundle;
+    const { startTimeout, drainTimeout } = settings.workers;
+    const timeout = Math.min(FETCH_TIMEOUT + 2 * startTimeout + drainTimeout, LONGEST_TIMER);
+    pending.trial = await hub.ask("rollOut", { manifest, timeout }, native.duplicate(contents)).catch((error) => {
+      throw error instanceof ChannelClosed ? new Error("the hub ended during the rollout") : error;
+    });
+    if (pending.trial.minions === 0) log.warn("no minion has joined, so none has tried the new version");
+  }
+
   commit(settings: Settings): void {
-    if (this.#pending?.settings !== settings) return;
-    const previous = this.#bundle;
-    const { bundle } = this.#pending;
-    this.#bundle = bundle;
+    const pending = this.#pending;
+    if (!pending) return;
     this.#pending = undefined;
-    if (previous) closeSync(previous.contents);
-    this.#publish(previous !== undefined);
+    const { bundle, trial } = pending;
+    if (pending.settings !== settings) {
+      if (trial) this.#hub?.channel?.tell("rollBack", undefined);
+      return closeSync(bundle.contents);
+    }
+    if (this.#offered) closeSync(this.#offered.bundle.contents);
+    const since = Math.max(Date.now(), (trial?.latestStamp ?? 0) + 1);
+    this.#offered = { bundle, since, isRolledOut: Boolean(trial?.minions) };
+    this.#publish();
     log.info(`offering version ${shortVersion(bundle.version)}: ${bundle.summary}`, { version: bundle.version });
   }
 
   services(worker: Worker, local: Dispatcher): Dispatcher {
-    return { ...local, joinCluster: () => this.#hub?.adopt(worker) };
+    return {
+      ...local,
+      joinCluster: () => this.#hub?.adopt(worker),
+      metrics: async () => {
+        const ofMinions = await this.#hub?.channel?.ask("metrics", undefined).catch(() => undefined);
+        return `${await local.metrics?.(undefined)}${ofMinions ?? ""}`;
+      },
+    };
   }
 
   forward(signal: ForwardedSignal): void {
@@ -115,15 +147,15 @@ export class Front implements ClusterNode {
             { key, software: installation.version, expectsMinions: expectsMinions() },
             native.duplicate(fd),
           );
-        this.#publish(false);
+        this.#publish();
       },
     });
   }
 
-  #publish(isRollout: boolean): void {
-    if (!this.#bundle) return;
-    const { manifest, contents } = this.#bundle;
-    this.#hub?.channel?.tell("publish", { manifest, isRollout }, native.duplicate(contents));
+  #publish(): void {
+    if (!this.#offered) return;
+    const { bundle, ...offer } = this.#offered;
+    this.#hub?.channel?.tell("publish", { ...offer, manifest: bundle.manifest }, native.duplicate(bundle.contents));
   }
 }
 

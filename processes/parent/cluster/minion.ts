@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { within } from "../../../base/timing.ts";
 import type { Channel } from "../../../ipc/channel.ts";
 import type { Introduction } from "../../../ipc/cluster/messages.ts";
-import type { Body, Dispatcher } from "../../../ipc/messages.ts";
+import type { Dispatcher } from "../../../ipc/messages.ts";
 import { manifest as installation } from "../../../native/installation.ts";
 import { uplinkPolicy } from "../../../policies/uplink.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
@@ -21,47 +21,44 @@ import { Agent, planAgent } from "./agent.ts";
 import { MinionRelay } from "./minion-relay.ts";
 import { minionSettings } from "./minion-settings.ts";
 import type { Address, ClusterNode, NodeServer } from "./node.ts";
-import { readSharedSettings } from "./shared-settings.ts";
+import { ReleaseFollower } from "./release-follower.ts";
+import { acceptSettings } from "./settings-skew.ts";
 import { claimStore, storeIn } from "./store.ts";
 import { keyFrom, type TokenSource } from "./token.ts";
 
 const LEAVE_TIMEOUT = 1000;
 
 export interface MinionOptions {
-  front: Address;
+  fronts: Address[];
   token: TokenSource;
   /** Unset: as many as there are CPUs to use. */
   workers?: number;
 }
 
-type Release = Body<"install">;
-
-/** A minion's parent: it runs whatever its uplink has fetched from the front. */
+/** A minion's parent: it runs whatever its uplink has fetched from its fronts. */
 export class Minion implements ClusterNode {
   readonly #options: MinionOptions;
   readonly #own: Settings;
   readonly #store: string;
   readonly #plan: Plan;
   readonly #introduction: Introduction;
-  readonly #releases = new WeakMap<Settings, Release>();
-  readonly #uplink = new Agent({
+  readonly #follower = new ReleaseFollower(() => this.#server);
+  readonly #uplink: Agent = new Agent({
     name: "uplink",
     entry: "processes/uplink/main.js",
     dispatcher: {
-      install: (release) => this.#install(release),
+      ...this.#follower.dispatcher,
+      metrics: () => this.#server.metrics(),
       broadcast: (message) => this.#relay.takeBroadcast(message),
       relayMail: (mail) => this.#relay.takeMail(mail),
       relaySignal: ({ signal }) => this.#server.forward(signal),
     },
     brief: (uplink) => this.#brief(uplink),
+    onEnd: () => this.#follower.loseFront(),
   });
   readonly #relay: MinionRelay = new MinionRelay(this.#uplink, () => this.#server);
   #server!: NodeServer;
   #key = "";
-  /** Three releases: the last to arrive, the last to be loaded, and the one that is serving. */
-  #latest?: Release;
-  #loaded?: Release;
-  #serving?: Release;
 
   constructor(source: Source, options: MinionOptions, log: ServerLog) {
     const { directory, skipChroot = false, skipRunas = false } = source;
@@ -74,7 +71,7 @@ export class Minion implements ClusterNode {
     source.amend?.(this.#own);
     resolvePaths(this.#own);
     this.#store = storeIn(directory);
-    this.#plan = planAgent(this.#own, uplinkPolicy(options.front, this.#store, secretsOf(this.#own)), this.#store);
+    this.#plan = planAgent(this.#own, uplinkPolicy(options.fronts, this.#store, secretsOf(this.#own)), this.#store);
     this.#introduction = { name, instance: randomUUID(), software: installation.version, count };
     log.copyTo((level, message, fields) => this.#relay.sendLog({ level, message, fields }));
   }
@@ -88,28 +85,19 @@ export class Minion implements ClusterNode {
   }
 
   async load(): Promise<LoadedSettings> {
-    const release = this.#latest;
-    if (!release) throw new Error("nothing has come from the front yet");
-    this.#loaded = release;
-    const { version, firstId } = release;
-    const settings = minionSettings(
-      this.#own,
-      readSharedSettings(release.settings),
-      join(this.#store, version),
-      firstId,
-    );
+    const deployment = this.#follower.beginLoad();
+    const { release, firstId } = deployment;
+    const { shared, notices } = acceptSettings(release.settings);
+    const settings = minionSettings(this.#own, shared, join(this.#store, release.version), firstId);
     const gaps = this.#plan.missing.map((layer) => `the uplink runs without ${layer}`);
     if (settings.deployment === "production" && gaps.length > 0)
       throw new Error(`deployment production needs every sandbox layer, but ${gaps.join("; and ")}`);
-    this.#releases.set(settings, release);
-    return { settings, notices: [], files: [], digest: version };
+    this.#follower.noteLoaded(settings, deployment);
+    return { settings, notices, files: [], digest: release.version };
   }
 
   commit(settings: Settings): void {
-    const release = this.#releases.get(settings);
-    if (!release || release === this.#serving) return;
-    this.#serving = release;
-    this.#uplink.channel?.tell("serving", { version: release.version });
+    if (this.#follower.noteServing(settings)) this.#reportVersion();
   }
 
   services(worker: Worker, local: Dispatcher): Dispatcher {
@@ -123,21 +111,14 @@ export class Minion implements ClusterNode {
   }
 
   #brief(uplink: Channel): void {
-    const introduction = { ...this.#introduction, firstId: this.#latest?.firstId };
-    uplink.tell("openUplink", { ...this.#options.front, key: this.#key, introduction });
-    if (this.#serving) uplink.tell("serving", { version: this.#serving.version });
+    const introduction = { ...this.#introduction, firstId: this.#follower.firstId };
+    uplink.tell("openUplink", { fronts: this.#options.fronts, key: this.#key, introduction });
+    this.#reportVersion();
     this.#relay.flushLog();
   }
 
-  /** Returns the versions that are in use. */
-  #install(release: Release): string[] {
-    const isKnown = release.version === this.#latest?.version && release.firstId === this.#latest.firstId;
-    // Joining again is no reason to replace workers that run the right code.
-    if (release.isRollout || !isKnown || !this.#serving) {
-      this.#latest = release;
-      void this.#server.reload();
-    }
-    const running = this.#server.generations().map(({ settings }) => this.#releases.get(settings));
-    return [...running, this.#loaded].flatMap((each) => each?.version ?? []);
+  #reportVersion(): void {
+    const { version } = this.#follower;
+    if (version) this.#uplink.channel?.tell("serving", { version });
   }
 }

@@ -16,6 +16,8 @@ export interface Address {
 /** The server that a node is part of. */
 export interface NodeServer extends Fleet {
   upgrade: Upgrade;
+  isStopping(): boolean;
+  metrics(): string;
   reload(): Promise<void>;
   forward(signal: ForwardedSignal): void;
 }
@@ -26,7 +28,9 @@ export interface ClusterNode {
   start(server: NodeServer): Promise<LoadedSettings | undefined>;
   /** The settings for a reload. */
   load(): Promise<LoadedSettings>;
-  /** A start or a reload is over, and workers with these settings serve. */
+  /** Workers with these settings have started. If this rejects, they never serve. */
+  rollOut?(settings: Settings): Promise<void>;
+  /** A start or a reload is over, whatever its outcome, and workers with these settings serve. */
   commit(settings: Settings): void;
   /** Extends the dispatcher for a worker's messages with this node's own. */
   services(worker: Worker, local: Dispatcher): Dispatcher;

@@ -1,5 +1,5 @@
 // The settings that a front sends its minions. Whatever the schema does not name stays behind, and a minion's parent,
-// which may be root, acts only on fields whose shape it has checked.
+// which may be root, acts only on fields whose shape it has checked. settings-skew.ts has the rules for new fields.
 
 import * as v from "valibot";
 import { logLevels } from "../../../base/log.ts";
@@ -10,29 +10,16 @@ import { count } from "../../../ipc/shapes.ts";
 import { APP_NAME, MAX_INSTANCES, type Route, type SandboxSettings, type Settings } from "../../../settings/model.ts";
 import { VARIABLE_NAME } from "../../../settings/names.ts";
 import { promiseNames } from "../../../settings/promises.ts";
-import type { ProxyOptions } from "../../../settings/proxy-options.ts";
 import { rootOf } from "../../../settings/queries.ts";
 import { variablesOf } from "../apps/plan.ts";
 import { readCertificates } from "../client-trust.ts";
 import { readSiteFiles } from "../site-files.ts";
+import * as forWorkers from "./worker-settings.ts";
 
 const text = v.string();
 const at = text;
-const exportName = v.object({ at, name: text });
+const { exportName } = forWorkers;
 const located = v.object({ at, path: frontPath });
-
-/** For what only workers read. They run the front's code in any case. */
-function forWorkers<T>(): v.GenericSchema<T> {
-  return v.custom<T>((value) => typeof value === "object" && value !== null, "it is not an object");
-}
-
-const target = v.variant("kind", [
-  v.object({ kind: v.literal("handler"), handler: exportName }),
-  v.object({ kind: v.literal("mount"), application: exportName }),
-  v.object({ kind: v.literal("app"), name: text, path: v.optional(text) }),
-  // One placeholder server replaces all of the front's.
-  v.object({ kind: v.literal("proxy"), upstreams: v.strictTuple([]) }),
-]);
 
 const domain = v.object({
   at,
@@ -41,10 +28,10 @@ const domain = v.object({
   server: text,
   clientVerify: v.optional(v.object({ ca: located })),
   clientVerifyDepth: count,
-  proxy: v.optional(forWorkers<ProxyOptions>()),
+  proxy: v.optional(forWorkers.proxyOptions),
   bodyMax: v.optional(count),
   errorPages: v.optional(v.array(v.object({ at, path: text, statuses: v.array(count), content: text }))),
-  routes: v.array(v.intersect([forWorkers<Route>(), v.looseObject({ target })])),
+  routes: v.array(forWorkers.route),
 });
 
 const seccompRule = v.object({
@@ -119,30 +106,27 @@ const sharedSettings = v.object({
   }),
   sandbox,
   apps: v.array(app),
-  http: v.intersect([
-    forWorkers<Settings["http"]>(),
-    v.looseObject({ bodyDiskOffload: count, bodyDiskPath: frontPath }),
-  ]),
-  files: v.intersect([forWorkers<Settings["files"]>(), v.looseObject({ assets: frontPath })]),
+  http: forWorkers.http,
+  files: forWorkers.files,
   pgsql: v.object({
     databases: v.array(v.object({ at, name: text, conninfo: text, trusted: v.optional(v.array(text)) })),
     connMax: count,
     queueLimit: count,
   }),
   proxy: v.object({ connectTimeout: count, timeout: count, path: v.picklist(["sent", "normalised"]) }),
-  websocket: forWorkers<Settings["websocket"]>(),
-  tasks: forWorkers<Settings["tasks"]>(),
+  websocket: forWorkers.websocket,
+  tasks: forWorkers.tasks,
   outbound: v.object({
     timeout: count,
     receiveMax: count,
-    isStrict: v.optional(v.boolean(), false),
+    isStrict: v.boolean(),
     destinations,
   }),
   secrets,
   /** The certificates of `proxy_ca`, which the hosts of secrets are verified against. */
   trusted: v.optional(v.array(text)),
-  validators: forWorkers<Settings["validators"]>(),
-  authentications: forWorkers<Settings["authentications"]>(),
+  validators: v.array(forWorkers.validator),
+  authentications: v.array(forWorkers.authentication),
   domains: v.array(domain),
 });
 export type SharedSettings = v.InferOutput<typeof sharedSettings>;
@@ -156,9 +140,6 @@ export function sharedSettingsOf(settings: Settings, args: string[]): SharedSett
   readSiteFiles(settings);
   const routeOf = (route: Route): Route => ({
     ...route,
-    rateLimit: undefined,
-    allowFrom: undefined,
-    basicAuth: undefined,
     target: isServedByFront(route) ? { kind: "proxy", upstreams: [] } : route.target,
   });
   const databases = settings.pgsql.databases.map((each) => ({
@@ -171,7 +152,6 @@ export function sharedSettingsOf(settings: Settings, args: string[]): SharedSett
     apps: settings.apps.map((each) => ({ ...each, environment: variablesOf(each) })),
     root: settings.privsep.worker.root,
     isProduction: settings.deployment === "production",
-    http: { ...settings.http, rateLimit: undefined },
     pgsql: { ...settings.pgsql, databases },
     trusted: settings.proxy.ca && readCertificates(settings.proxy.ca),
     domains: settings.domains.map((each) => ({
