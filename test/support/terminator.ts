@@ -31,7 +31,7 @@ export async function startTerminator(scope, certificate = {}) {
   const root = await makeCertificate({ name: "root", ca: true });
   const { key, cert } = await makeCertificate({ name: "api.test", issuer: root, ...certificate });
   const rig = { seen: [], warnings: [], answer: (_req, res) => res.end("ok") };
-  rig.host = https.createServer({ key, cert, maxHeaderSize: 1 << 20 }, async (req, res) => {
+  rig.host = https.createServer({ key, cert, maxHeaderSize: 1 << 20, keepAliveTimeout: 0 }, async (req, res) => {
     const body = await buffer(req).catch(() => undefined);
     if (!body) return;
     const { method, url, headers, rawHeaders, socket } = req;

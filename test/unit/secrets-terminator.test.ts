@@ -25,7 +25,6 @@ const warned = (pattern) =>
   until(
     () => rig.warnings.some((line) => pattern.test(line)),
     () => `${pattern} among ${rig.warnings}`,
-    5000,
   );
 
 test("the value goes into credential headers, and nowhere else", async () => {
@@ -76,10 +75,11 @@ test("a request that the host could read otherwise is refused, with those behind
   await rig.raw(head("GET / HTTP/1.1", host, "connection: close", `a: ${"b".repeat(70_000)}`));
   await warned(/was refused: .*Header overflow/);
   assert.equal(await rig.raw(head("CONNECT other.test:443 HTTP/1.1", host)), "");
+  await rig.raw(["/first", "*", "/behind"].map((target) => head(`GET ${target} HTTP/1.1`, host)).join(""));
   await rig.request({ path: "/last" });
   assert.deepEqual(
     rig.seen.map(({ url }) => url),
-    ["/last"],
+    ["/first", "/last"],
   );
 });
 
@@ -119,7 +119,7 @@ test("the connection to the host lasts as long as the app's, and is opened again
   const [first, second, third] = rig.seen.map(({ port }) => port);
   assert.deepEqual([first === second, second === third], [true, false]);
   agent.destroy();
-  await until(() => socket.destroyed, "the host's connection to close", 3000);
+  await until(() => socket.destroyed, "the host's connection to close");
 });
 
 test("a host whose certificate does not verify gets nothing", async (t) => {
