@@ -31,6 +31,8 @@ const NAMED_PATHS = [
   [/^\s*certfile (.+)/gm, leaf.cert],
   [/^\s*error_page [\d ]+(\S+)/gm, "a page"],
   [/^\s*certkey (.+)/gm, leaf.key],
+  // In an app's block, ".." leads from its directory back here.
+  [/^\s*secret \S+ (?:\.\.\/)?(\S+)/gm, "made-up-value"],
   [/^\s*acme_dns_key (.+)/gm, "hmac-sha256:example:c2VjcmV0"],
   [/^\s*(?:client_verify|proxy_ca|acme_ca) (\S+)(?: (\S+))?/gm, ca.cert, crl],
   [/^\s*(?:root|unveil|http_body_disk_path|filemap \S+) (\S+)/gm, DIRECTORY],

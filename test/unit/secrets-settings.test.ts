@@ -17,6 +17,12 @@ test("a secret's hosts are normalised, and its file starts from the app's direct
   assert.deepEqual([secrets.entries[0].path, secrets.headers], [join(directory, "keys/key"), ["x-key"]]);
 });
 
+test("the workers' secret implies outbound_strict, and an app's does not", () => {
+  const isStrict = (lines) => load(withServer(lines)).outbound.isStrict;
+  assert.equal(isStrict("secret KEY key a.test\noutbound_strict no"), true);
+  assert.equal(isStrict("app shop {\nrun server.js\nsecret KEY key a.test\n}"), false);
+});
+
 test("a mistake in a secret's line is named", () => {
   assertErrors(
     [

@@ -45,7 +45,8 @@ test("the large configuration uses every directive, and each line of it counts",
   const whole = load(everyDirective);
   assert.deepEqual(whole.notices, []);
   for (const [index, line] of lines.entries()) {
-    if (/^\s*(#|include|$)/.test(line)) continue;
+    // The workers' secret implies outbound_strict.
+    if (/^\s*(#|include|outbound_strict|$)/.test(line)) continue;
     let without;
     try {
       without = load(lines.toSpliced(index, 1).join("\n"));
