@@ -62,7 +62,7 @@ function userName(): string {
 }
 
 function layers(): Layer[] {
-  const { canSwitchUser, canChroot, hasSeccomp, landlockVersion } = inspectHost();
+  const { canSwitchUser, canChroot, hasSeccomp, isListenerTaken, landlockVersion } = inspectHost();
   const seccomp = { layer: "seccomp", available: hasSeccomp, needs: "Linux 5.7" };
   try {
     requireLibseccomp();
@@ -73,6 +73,11 @@ function layers(): Layer[] {
     { layer: "user switch", available: canSwitchUser, needs: "root, with SETUID, SETGID and KILL" },
     { layer: "chroot", available: canChroot, needs: "root, with SYS_CHROOT" },
     seccomp,
+    {
+      layer: "names of denied calls",
+      available: hasSeccomp && !isListenerTaken,
+      needs: "a seccomp listener that no outer filter has taken",
+    },
     { layer: "Landlock for files", available: landlockVersion > 0, needs: "Linux 5.13" },
     { layer: "Landlock for TCP ports", available: landlockVersion >= LANDLOCK_WITH_PORTS, needs: "Linux 6.7" },
     { layer: "Landlock for signals", available: landlockVersion >= LANDLOCK_WITH_SCOPES, needs: "Linux 6.12" },

@@ -1,5 +1,6 @@
 import { printable } from "../base/printable.ts";
 import { learned, runServer } from "../processes/parent/index.ts";
+import { inspectHost, requireListener } from "../sandbox/host.ts";
 import { parseFlags, requireProject, SETTINGS_HELP, settingsFlags, sourceFrom } from "./options.ts";
 import { report } from "./report.ts";
 
@@ -17,6 +18,7 @@ export default async function learn(args: string[]): Promise<number> {
   const { flags, rest } = parseFlags(args, settingsFlags);
   const source = sourceFrom(flags, rest);
   requireProject(source);
+  requireListener(inspectHost(), "learn");
   report(
     "learn trusts the application: it can use files, programs and the network as it likes, though no private key. " +
       "Use it now, and then stop the server to see the lines.",

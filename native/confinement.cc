@@ -12,6 +12,7 @@
 
 #include <csignal>
 #include <memory>
+#include <thread>
 
 #include "binding.h"
 #include "landlock.h"
@@ -24,6 +25,22 @@ Napi::Value landlockVersion(Arguments args) { return number(args, std::max(landl
 Napi::Value hasSeccomp(Arguments args) {
   uint32_t action = SECCOMP_RET_USER_NOTIF;
   return Napi::Boolean::New(args.Env(), syscall(SYS_seccomp, SECCOMP_GET_ACTION_AVAIL, 0, &action) == 0);
+}
+
+// A chain of filters may have one listener, and only trying shows whether it has. The filter ends with its thread.
+Napi::Value isListenerTaken(Arguments args) {
+  bool isTaken = false;
+  if (prctl(PR_GET_SECCOMP) != SECCOMP_MODE_DISABLED) {
+    std::thread([&isTaken] {
+      sock_filter allow = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW);
+      const sock_fprog filter{1, &allow};
+      prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+      const int listener = syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_NEW_LISTENER, &filter);
+      if (listener >= 0) close(listener);
+      else isTaken = errno == EBUSY;
+    }).join();
+  }
+  return Napi::Boolean::New(args.Env(), isTaken);
 }
 
 void enterDirectory(Arguments args) {
@@ -81,8 +98,10 @@ Napi::Value loadFilter(Arguments args) {
   const sock_fprog filter{static_cast<unsigned short>(bytes.ByteLength() / sizeof(sock_filter)),
                           reinterpret_cast<sock_filter*>(bytes.Data())};
   constexpr unsigned kFailIfAThreadCannotFollow = 1u << 4;  // SECCOMP_FILTER_FLAG_TSYNC_ESRCH
-  const unsigned flags = SECCOMP_FILTER_FLAG_TSYNC | kFailIfAThreadCannotFollow | SECCOMP_FILTER_FLAG_NEW_LISTENER;
-  return number(args, check(args, syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &filter), "seccomp"));
+  const unsigned listens = boolAt(args, 1) ? SECCOMP_FILTER_FLAG_NEW_LISTENER : 0;
+  const unsigned flags = SECCOMP_FILTER_FLAG_TSYNC | kFailIfAThreadCannotFollow | listens;
+  const int listener = check(args, syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &filter), "seccomp");
+  return listens ? number(args, listener) : args.Env().Undefined();
 }
 
 Napi::Value answerFilteredCall(Arguments args) {
@@ -111,6 +130,7 @@ Napi::Value answerFilteredCall(Arguments args) {
 void exportConfinement(Napi::Object exports) {
   define<landlockVersion>(exports, "landlockVersion");
   define<hasSeccomp>(exports, "hasSeccomp");
+  define<isListenerTaken>(exports, "isListenerTaken");
   define<enterDirectory>(exports, "enterDirectory");
   define<dropCapabilities>(exports, "dropCapabilities");
   define<dieWithParent>(exports, "dieWithParent");

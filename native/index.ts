@@ -70,6 +70,8 @@ interface Confinement {
   /** 0 where the kernel has no Landlock. */
   landlockVersion(): number;
   hasSeccomp(): boolean;
+  /** Whether this process runs under a seccomp filter that has a listener. */
+  isListenerTaken(): boolean;
   /** Tries again with the file permissions of `uid` if the process's own do not suffice. */
   enterDirectory(path: string, chroot: boolean, uid: number): void;
   /** On every thread. Takes over a descriptor of /proc/self/task. */
@@ -77,8 +79,8 @@ interface Confinement {
   dieWithParent(): void;
   forbidDumps(): void;
   unblockSignal(signal: number): void;
-  /** Installs a BPF program on every thread, and returns the descriptor that hears of unmatched calls. */
-  loadFilter(program: Uint8Array): number;
+  /** Installs a BPF program on every thread, and if it `listens`, returns the descriptor that hears of unmatched calls. */
+  loadFilter(program: Uint8Array, listens: boolean): number | undefined;
   /** Fails or permits one waiting call. Undefined if none waits; null if none ever will. */
   answerFilteredCall(listener: number, permit: boolean): FilteredCall | undefined | null;
 }

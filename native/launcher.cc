@@ -85,15 +85,47 @@ void pinToCpu(uint64_t index) {
   must(sched_setaffinity(0, sizeof chosen, &chosen), "sched_setaffinity");
 }
 
-void allowPath(int ruleset, uint64_t allowed, const char* path) {
+struct Grant {
+  const char* path;
+  dev_t device;
+  ino_t inode;
+};
+
+void allowPath(int ruleset, uint64_t allowed, const char* path, std::vector<Grant>& grants) {
   // The plan holds real paths. A link in their place now could lead to a key.
   const int fd = open(path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
   if (fd < 0 && (errno == ENOENT || errno == EACCES)) return;  // Granting less is safe.
   const landlock::PathRule rule{allowed, must(fd, path)};
   must(syscall(landlock::kAddRule, ruleset, landlock::kRulePath, &rule, 0), path);
+  struct stat file;
+  must(fstat(fd, &file), path);
+  if (S_ISDIR(file.st_mode) || S_ISREG(file.st_mode)) grants.push_back({path, file.st_dev, file.st_ino});
   // A rule names an inode, and /proc makes a new one whenever it has forgotten an entry that nobody holds open.
   if (std::string_view(path).starts_with("/proc/")) must(fcntl(fd, F_SETFD, 0), path);
   else close(fd);
+}
+
+// access() does not ask Landlock. A path that has come to name another file is none of the rule's business.
+bool isRefused(const Grant& grant) {
+  const int fd = open(grant.path, O_RDONLY | O_NONBLOCK | O_NOFOLLOW | O_NOCTTY | O_CLOEXEC);
+  if (fd >= 0) close(fd);
+  struct stat file;
+  return fd < 0 && errno == EACCES &&
+         (lstat(grant.path, &file) < 0 || (file.st_dev == grant.device && file.st_ino == grant.inode));
+}
+
+// 9p and some shared folders make a new inode for each look-up, so Landlock takes a rule and then never matches it.
+void enforce(int ruleset, std::vector<Grant> grants) {
+  std::erase_if(grants, isRefused);
+  must(syscall(landlock::kRestrictSelf, ruleset, 0), "Landlock");
+  for (const Grant& grant : grants) {
+    if (!isRefused(grant)) continue;
+    std::fprintf(stderr,
+                 "Landlock's rules do not hold on the file system of %s, as on 9p and some shared folders; "
+                 "move it to a local one: under WSL2 out of /mnt, and in Docker Desktop into a volume or the image\n",
+                 grant.path);
+    std::exit(126);
+  }
 }
 
 // Lays an empty directory over one that the app's user may not enter, and shows only `paths` in it.
@@ -137,16 +169,17 @@ void dropCapabilities() {
   must(syscall(SYS_capset, &header, none), "drop capabilities");
 }
 
-// Sends the parent the frame with which every child hands over the descriptor that hears of denied calls.
-void loadFilter(std::string_view hex) {
+// If it listens, it sends the parent the frame with which every child hands over the descriptor for denied calls.
+void loadFilter(std::string_view hex, bool listens) {
   std::vector<sock_filter> program(hex.size() / 2 / sizeof(sock_filter));
   auto* bytes = reinterpret_cast<unsigned char*>(program.data());
   for (size_t index = 0; index < program.size() * sizeof(sock_filter); index++) {
     bytes[index] = std::stoi(std::string(hex.substr(2 * index, 2)), nullptr, 16);
   }
   const sock_fprog filter{static_cast<unsigned short>(program.size()), program.data()};
-  const int listener =
-      must(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_NEW_LISTENER, &filter), "seccomp");
+  const unsigned flags = listens ? SECCOMP_FILTER_FLAG_NEW_LISTENER : 0;
+  const int listener = must(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &filter), "seccomp");
+  if (!listens) return;
 
   char message[] = R"({"type":"filterLoaded"})";
   uint32_t length = sizeof message - 1;
@@ -203,7 +236,9 @@ int main(int, char** argv) {
   const auto integer = [&word]() -> uint64_t { return std::strtoull(word(), nullptr, 10); };
 
   int ruleset = -1;
+  std::vector<Grant> grants;
   std::string_view filter, prefix;
+  bool listens = true;
   char* title = nullptr;
   for (std::string_view option = word(); option != "--"; option = word()) {
     if (option == "--descriptors") {
@@ -217,7 +252,7 @@ int main(int, char** argv) {
       ruleset = must(syscall(landlock::kCreateRuleset, &handled, sizeof handled, 0), "Landlock");
     } else if (option == "--path") {
       const uint64_t allowed = integer();
-      allowPath(ruleset, allowed, word());
+      allowPath(ruleset, allowed, word(), grants);
     } else if (option == "--port") {
       const landlock::PortRule rule{integer(), integer()};
       must(syscall(landlock::kAddRule, ruleset, landlock::kRulePort, &rule, 0), "Landlock port");
@@ -243,6 +278,8 @@ int main(int, char** argv) {
       must(chdir(directory), directory);
     } else if (option == "--filter") {
       filter = word();
+    } else if (option == "--no-listener") {
+      listens = false;
     } else if (option == "--variables") {
       prefix = word();
     } else if (option == "--title") {
@@ -252,8 +289,8 @@ int main(int, char** argv) {
       must(-1, option.data());
     }
   }
-  if (ruleset >= 0) must(syscall(landlock::kRestrictSelf, ruleset, 0), "Landlock");
-  if (!filter.empty()) loadFilter(filter);
+  if (ruleset >= 0) enforce(ruleset, std::move(grants));
+  if (!filter.empty()) loadFilter(filter, listens);
 
   const char* program = word();
   if (title) *argv = title;

@@ -15,6 +15,8 @@ export interface Jail {
   user?: User;
   /** A seccomp program, in base64. */
   filter?: string;
+  /** The filter fails unmatched calls itself, and has no listener. */
+  isSilent?: boolean;
   dumpable: boolean;
   hasEgress: boolean;
   parent: number;
@@ -59,7 +61,7 @@ export function enterJail(jail: Jail): number | undefined {
   // A change of user cancels the launcher's request.
   native.dieWithParent();
   if (process.ppid !== jail.parent) process.exit(1);
-  return jail.filter === undefined ? undefined : native.loadFilter(Buffer.from(jail.filter, "base64"));
+  return jail.filter === undefined ? undefined : native.loadFilter(Buffer.from(jail.filter, "base64"), !jail.isSilent);
 }
 
 /** Node caches it, and only its own chdir clears the cache. */

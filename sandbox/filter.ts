@@ -1,4 +1,5 @@
 // Turns a policy into a seccomp program in which the first rule that matches wins.
+import { constants } from "node:os";
 import { Action, compileProgram, syscallNumber } from "../native/libseccomp.compat.ts";
 import { needsDns, type Policy } from "./policy.ts";
 import {
@@ -44,9 +45,10 @@ export function rulesOf(policy: Policy): SyscallRule[] {
 
 /**
  * libseccomp has no order among rules. So each run of rules with one outcome becomes a program of its own,
- * which falls through to the next. A call that none matches goes to the parent.
+ * which falls through to the next. A call that none matches goes to the parent, or fails at once if that cannot listen.
  */
-export function compileFilter(rules: readonly SyscallRule[], pid: number): Buffer {
+export function compileFilter(rules: readonly SyscallRule[], pid: number, listens = true): Buffer {
+  const unmatched = listens ? Action.notify : Action.errno | constants.errno.EPERM;
   const runs: SyscallRule[][] = [];
   for (const rule of rules) {
     const run = runs.at(-1);
@@ -65,7 +67,7 @@ export function compileFilter(rules: readonly SyscallRule[], pid: number): Buffe
           })),
         }))
         .filter(({ number }) => number >= 0);
-      const otherwise = index === runs.length - 1 ? Action.notify : FALL_THROUGH;
+      const otherwise = index === runs.length - 1 ? unmatched : FALL_THROUGH;
       return jumpPastEnd(compileProgram(calls, errno === undefined ? Action.allow : Action.errno | errno, otherwise));
     }),
   );

@@ -10,6 +10,8 @@ export interface Host {
   /** 0 for none. */
   landlockVersion: number;
   hasSeccomp: boolean;
+  /** A filter that this process runs under has the one seccomp listener that the kernel allows, as on WSL2. */
+  isListenerTaken: boolean;
 }
 
 const Capability = { kill: 5n, setgid: 6n, setuid: 7n, chroot: 18n, admin: 21n };
@@ -25,5 +27,14 @@ export function inspectHost(): Host {
     canMount: has(Capability.admin),
     landlockVersion: native.landlockVersion(),
     hasSeccomp: native.hasSeccomp(),
+    isListenerTaken: native.isListenerTaken(),
   };
+}
+
+export const LISTENER_TAKEN =
+  "this process runs under a seccomp filter that already has a listener, as on WSL2 with mirrored networking";
+
+/** For a feature that lets unmatched calls pass, which only a listener can do. */
+export function requireListener(host: Host, feature: string): void {
+  if (host.isListenerTaken) throw new Error(`${feature} cannot work here: ${LISTENER_TAKEN}`);
 }

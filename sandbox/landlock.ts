@@ -27,6 +27,7 @@ const Tcp = { bind: 1, connect: 2 };
 const Scope = { abstractSockets: 1, signals: 2 };
 const DNS_PORT = 53;
 
+export const LANDLOCK_WITH_MOVES = 2;
 export const LANDLOCK_WITH_TRUNCATION = 3;
 export const LANDLOCK_WITH_PORTS = 4;
 export const LANDLOCK_WITH_SCOPES = 6;
@@ -36,11 +37,13 @@ function knownFileRights(version: number): number {
   return (1 << count) - 1;
 }
 
+/** Whether the policy gives the call for every port, so that no Landlock limits it. */
+export function opensPorts({ tracing, promises, rules }: Policy, syscall: "bind" | "connect"): boolean {
+  return tracing || promises.includes("inet") || rules.some((rule) => rule.syscall === syscall && !rule.errno);
+}
+
 export function landlockOptions(policy: Policy, grants: readonly FileGrant[], version: number): string[] {
-  const opens = (syscall: string): boolean =>
-    policy.tracing ||
-    policy.promises.includes("inet") ||
-    policy.rules.some((rule) => rule.syscall === syscall && !rule.errno);
+  const opens = (syscall: keyof typeof Tcp): boolean => opensPorts(policy, syscall);
   const files = knownFileRights(version);
   const tcp = version < LANDLOCK_WITH_PORTS ? 0 : (opens("bind") ? 0 : Tcp.bind) | (opens("connect") ? 0 : Tcp.connect);
   const scopes =

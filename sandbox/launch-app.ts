@@ -31,7 +31,8 @@ export function launchApp(program: AppProgram, plan: Plan, grants: FileGrants, c
     ...[...coversOf(plan)].map(([obstacle, paths]) => ["--cover", obstacle, paths.length, ...paths]),
     user ? ["--user", user.uid, user.gid] : [],
     ["--no-capabilities", "--directory", directory, "--title", title],
-    host.hasSeccomp ? ["--filter", compileFilter(rulesOf(policy), 0).toString("hex")] : [],
+    host.hasSeccomp ? ["--filter", compileFilter(rulesOf(policy), 0, !host.isListenerTaken).toString("hex")] : [],
+    host.isListenerTaken ? ["--no-listener"] : [],
   ];
   return spawnLauncher(
     [...options.flat().map(String), "--", policy.runtime as string, ...command],

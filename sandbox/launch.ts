@@ -99,12 +99,14 @@ export function timeZone(): string {
 
 export function jailFor(plan: Plan, pid: number): Jail {
   const { directory, chroot, user, policy, host } = plan;
-  const filter = host.hasSeccomp ? compileFilter(rulesOf(policy), pid).toString("base64") : undefined;
+  const isSilent = host.isListenerTaken;
+  const filter = host.hasSeccomp ? compileFilter(rulesOf(policy), pid, !isSilent).toString("base64") : undefined;
   return {
     directory,
     chroot,
     user,
     filter,
+    isSilent,
     dumpable: policy.dumpable,
     hasEgress: policy.peers !== undefined,
     parent: process.pid,

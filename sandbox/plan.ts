@@ -3,9 +3,16 @@
 import { requireLibseccomp } from "../native/libseccomp.compat.ts";
 import type { App, Role, Settings } from "../settings/model.ts";
 import { rootOf } from "../settings/queries.ts";
-import type { Host } from "./host.ts";
-import { LANDLOCK_WITH_PORTS, LANDLOCK_WITH_SCOPES, LANDLOCK_WITH_TRUNCATION } from "./landlock.ts";
-import type { Policy } from "./policy.ts";
+import { type Host, LISTENER_TAKEN, requireListener } from "./host.ts";
+import {
+  LANDLOCK_WITH_MOVES,
+  LANDLOCK_WITH_PORTS,
+  LANDLOCK_WITH_SCOPES,
+  LANDLOCK_WITH_TRUNCATION,
+  opensPorts,
+} from "./landlock.ts";
+import { type Policy, throughEgress } from "./policy.ts";
+import { packetPairs } from "./promises.ts";
 import { type User, userOf } from "./users.ts";
 
 export interface Plan {
@@ -30,6 +37,8 @@ export interface Plan {
   missing: string[];
   /** Layers that the operator turned off. */
   waived: string[];
+  /** What does not work on this host, though the sandbox is no weaker for it. */
+  limits: string[];
 }
 
 export function planSandbox(settings: Settings, role: Role, policy: Policy, host: Host): Plan {
@@ -52,7 +61,14 @@ export function planAppSandbox(settings: Settings, app: App, user: User, policy:
   return fit(forApplication(draft, settings, app.name), skipRunas, false);
 }
 
-type Draft = Omit<Plan, "chroot" | "missing" | "waived">;
+/** For Redoubt's own clients. Where Landlock cannot hold one to its ports, an egress process holds it to its peers. */
+export function heldToPeers(policy: Policy, host: Host): Policy {
+  if (host.landlockVersion >= LANDLOCK_WITH_PORTS || policy.destinations.length === 0) return policy;
+  const held = throughEgress(policy);
+  return held.peers ? { ...held, rules: [...held.rules, ...packetPairs] } : policy;
+}
+
+type Draft = Omit<Plan, "chroot" | "missing" | "waived" | "limits">;
 
 /** Under `learn`, system calls pass, and so do listing and starting programs. The parent opens files, and no key. */
 function forApplication(draft: Draft, { isLearning = false, remedies }: Settings, app?: string): Draft {
@@ -64,6 +80,7 @@ function forApplication(draft: Draft, { isLearning = false, remedies }: Settings
 function fit(draft: Draft, skipRunas: boolean, wantsChroot: boolean): Plan {
   const { policy, host, user } = draft;
   if (host.hasSeccomp) requireLibseccomp();
+  if (policy.tracing) requireListener(host, policy.isLearning ? "learn" : "seccomp_tracing");
 
   const missing: string[] = [];
   if (!skipRunas && !user) {
@@ -71,7 +88,7 @@ function fit(draft: Draft, skipRunas: boolean, wantsChroot: boolean): Plan {
   }
   if (wantsChroot && !host.canChroot) missing.push("chroot: start as root with SYS_CHROOT, or pass -n");
   if (!host.hasSeccomp) missing.push("seccomp: system calls are not filtered; it needs Linux 5.7");
-  missing.push(...missingLandlock(policy, host.landlockVersion));
+  missing.push(...missingLandlock(draft));
   if (draft.application && !user && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_TRUNCATION) {
     missing.push(
       "Landlock for truncation: workers can empty those of this user's files that they read; it needs Linux 6.2",
@@ -94,21 +111,44 @@ function fit(draft: Draft, skipRunas: boolean, wantsChroot: boolean): Plan {
       "Landlock for signals: apps can signal this user's processes; it needs Linux 6.12, or a start as root",
     );
   }
-  return { ...draft, chroot: wantsChroot && host.canChroot, missing, waived };
+  return { ...draft, chroot: wantsChroot && host.canChroot, missing, waived, limits: limitsOf(draft) };
+}
+
+function limitsOf({ policy, host, application }: Draft): string[] {
+  const limits: string[] = [];
+  if (host.isListenerTaken) limits.push(`denied system calls fail, but the log cannot name them: ${LISTENER_TAKEN}`);
+  // Each instance of an app has a temporary directory.
+  const writes = application && (policy.runtime || policy.paths.some(({ access }) => access === "rw"));
+  if (writes && host.landlockVersion > 0 && host.landlockVersion < LANDLOCK_WITH_MOVES) {
+    limits.push(
+      "before Linux 5.19, Landlock fails a rename or link between directories with EXDEV; copy the file instead",
+    );
+  }
+  return limits;
 }
 
 /** Seccomp covers for an older Landlock until a policy allows connecting or signalling at all. */
-function missingLandlock(policy: Policy, version: number): string[] {
+function missingLandlock(draft: Draft): string[] {
+  const { policy } = draft;
+  const version = draft.host.landlockVersion;
   if (version === 0) return ["Landlock: only file permissions keep workers from files and keys; it needs Linux 5.13"];
   const missing: string[] = [];
-  const connects = policy.promises.includes("dns") || (policy.peers && policy.promises.includes("unix"));
-  if (version < LANDLOCK_WITH_PORTS && (policy.destinations.length > 0 || connects)) {
-    missing.push("Landlock for TCP ports: a child that may connect can reach any port; it needs Linux 6.7");
-  }
+  const ports = version < LANDLOCK_WITH_PORTS && unlimitedPorts(draft);
+  if (ports) missing.push(`Landlock for TCP ports: ${ports}`);
   if (version < LANDLOCK_WITH_SCOPES && policy.promises.includes("proc")) {
     missing.push(
       "Landlock for signals: with pledge proc, workers can signal their user's processes; it needs Linux 6.12",
     );
   }
   return missing;
+}
+
+/** Why only Landlock could hold the process to its ports, if that is so. */
+function unlimitedPorts({ policy, application }: Draft): string | undefined {
+  if (opensPorts(policy, "connect")) return undefined;
+  const who = !application ? "the acme process" : application.app === undefined ? "workers" : `app ${application.app}`;
+  const problem = `${who} can reach any port; it needs Linux 6.7`;
+  if (policy.promises.includes("dns")) return `with ${application ? "pledge dns" : "dns-01"}, ${problem}`;
+  if (policy.peers && policy.promises.includes("unix")) return `with pledge unix, ${problem}`;
+  return policy.destinations.some((peer) => "host" in peer) ? `${problem}, or outbound_strict yes` : undefined;
 }

@@ -20,7 +20,9 @@ const ChoosingDevice = { BINDTODEVICE: 25, BINDTOIFINDEX: 62 };
 const ChangingTcp = { FASTOPEN_CONNECT: 30, ULP: 31 };
 const NETLINK_ADDRESS_BYTES = 12;
 const FICLONE = 0x4004_9409;
-const Ioctl = { TCGETS: 0x5401, TIOCGWINSZ: 0x5413, FIONREAD: 0x541b, FIONBIO: 0x5421, FIOCLEX: 0x5451 };
+/** glibc asks with TCGETS2 from 2.42 on. */
+const TerminalQuery = { TCGETS: 0x5401, TCGETS2: 0x802c_542a, TIOCGWINSZ: 0x5413 };
+const Ioctl = { FIONREAD: 0x541b, FIONBIO: 0x5421, FIOCLEX: 0x5451 };
 const Fcntl = { DUPFD: 0, GETFD: 1, SETFD: 2, GETFL: 3, SETFL: 4, DUPFD_CLOEXEC: 1030 };
 const Locks = { GETLK: 5, SETLK: 6, SETLKW: 7, OFD_GETLK: 36, OFD_SETLK: 37, OFD_SETLKW: 38 };
 const Prctl = { SET_NAME: 15, GET_NAME: 16, CAPBSET_READ: 23, SET_VMA: 0x5356_4d41 };
@@ -56,7 +58,7 @@ const stdio = [
     fadvise64 close close_range dup dup2 dup3 pipe pipe2 eventfd2 poll ppoll select pselect6
     epoll_create1 epoll_ctl epoll_wait epoll_pwait epoll_pwait2`),
   ...allowEach("fcntl", 1, Object.values(Fcntl)),
-  ...allowEach("ioctl", 1, [Ioctl.FIONREAD, Ioctl.FIONBIO, Ioctl.FIOCLEX]),
+  ...allowEach("ioctl", 1, Object.values(Ioctl)),
   // Sockets that are already connected. A fast-open send would connect without connect().
   ...allow("recvfrom recvmsg recvmmsg shutdown getsockname getpeername getsockopt setsockopt"),
   ...allow("sendto sendmmsg", masked(3, MSG_FASTOPEN, 0)),
@@ -87,7 +89,7 @@ export const promises: Record<PromiseName, SyscallRule[]> = {
   unix: [...allow("socket socketpair", equals(0, Family.unix)), ...allow("connect bind listen accept accept4")],
   dns: [...udpSockets, ...tcpSockets, ...allow("connect")],
   route: [...allow("socket", equals(0, Family.netlink), equals(2, 0)), ...allow("bind")],
-  tty: allowEach("ioctl", 1, [Ioctl.TCGETS, Ioctl.TIOCGWINSZ]),
+  tty: allowEach("ioctl", 1, Object.values(TerminalQuery)),
   proc: [
     ...allow("clone", masked(0, NEW_NAMESPACES, 0)),
     ...allow("socketpair", equals(0, Family.unix)),
@@ -183,5 +185,5 @@ export const runtimeProbes: SyscallRule[] = [
   // clone3 hides its flags from seccomp; the C library falls back on clone.
   ...failQuietly(ENOSYS, "clone3 io_uring_setup"),
   ...failQuietly(EACCES, "setpriority sched_setscheduler"),
-  ...[Ioctl.TCGETS, Ioctl.TIOCGWINSZ].flatMap((request) => failQuietly(ENOTTY, "ioctl", equals(1, request))),
+  ...Object.values(TerminalQuery).flatMap((request) => failQuietly(ENOTTY, "ioctl", equals(1, request))),
 ];

@@ -14,7 +14,7 @@ export interface Subject {
 
 /** Processes of one role share a user. Egress has that of its clients, for whom it opens Unix sockets. */
 function roleOf({ name }: Subject): string {
-  const [kind = "", app] = name.split(" ");
+  const [kind = "", app] = name.replace(/^egress for /, "").split(" ");
   if (kind === "app" || (kind === "egress" && app)) return `app ${app}`;
   return kind === "egress" ? "worker" : kind;
 }

@@ -4,7 +4,8 @@ import { log } from "../../base/log.ts";
 import { BackOff } from "../../base/timing.ts";
 import type { AcmeConfig } from "../../ipc/acme-messages.ts";
 import type { Plan } from "../../sandbox/plan.ts";
-import { Child } from "./child.ts";
+import type { Child } from "./child.ts";
+import { launchClient } from "./egress/client.ts";
 import type { Keymgr } from "./keymgr.ts";
 
 const START_TIMEOUT = 30_000;
@@ -71,7 +72,7 @@ export class Acme {
   }
 
   async #start(setup: AcmeSetup): Promise<Child> {
-    const child = new Child("acme", { entry: "processes/acme/main.js", environment: {} }, setup.plan, {
+    const child = launchClient("acme", "processes/acme/main.js", setup.plan, {
       renewalState: ({ name, state }) => this.#names.has(name) && this.renewals.set(name, state),
     });
     this.#running = { child, setup };

@@ -6,7 +6,7 @@ import { built } from "../../native/installation.ts";
 import { policies } from "../../policies/roles.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
 import type { Host } from "../../sandbox/host.ts";
-import { type Plan, planSandbox } from "../../sandbox/plan.ts";
+import { heldToPeers, type Plan, planSandbox } from "../../sandbox/plan.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
 import type { LocatedPath, Settings } from "../../settings/model.ts";
@@ -47,6 +47,7 @@ export function draftSandboxes({ settings, files }: Configured, host: Host): Pla
   }
   for (const layer of new Set([...missing, ...plans.flatMap((plan) => plan.waived)]))
     log.warn(`running without ${layer}`);
+  for (const limit of new Set(plans.flatMap((plan) => plan.limits))) log.warn(limit);
   return { worker, keymgr, acme, apps };
 }
 
@@ -77,7 +78,10 @@ function dataOfWorkers({ sandbox }: Settings): LocatedPath[] {
 /** It needs no files, so unless it has a root of its own, it gets the one directory that holds only its code. */
 function planAcme(settings: Settings, host: Host): Plan {
   const { root, skipChroot } = settings.privsep.acme;
-  const plan = planSandbox(settings, "acme", policies.acme(settings), host);
+  const policy = heldToPeers(policies.acme(settings), host);
+  // A CA's directory may name other hosts.
+  const peers = policy.peers?.flatMap((peer) => [peer, { ...peer, host: "*" }]);
+  const plan = planSandbox(settings, "acme", { ...policy, peers }, host);
   if (root && root.path !== rootOf(settings, "worker")) return plan;
   return { ...plan, directory: built("processes", "acme"), chroot: host.canChroot && !skipChroot };
 }

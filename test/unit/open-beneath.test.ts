@@ -40,7 +40,7 @@ const source = `
 
   // Load the call's number; if it is openat2, fail with ENOSYS; else allow.
   const filter = [[0x20, 0, 0], [0x15, 1, 437], [0x06, 0, 0x50026], [0x06, 0, 0x7fff0000]];
-  native.loadFilter(new Uint8Array(new Uint32Array(filter.flatMap(([code, skip, k]) => [code | (skip << 24), k])).buffer));
+  native.loadFilter(new Uint8Array(new Uint32Array(filter.flatMap(([code, skip, k]) => [code | (skip << 24), k])).buffer), true);
   const before = readdirSync("/proc/self/fd").length;
   const walked = outcomes();
   console.log(JSON.stringify({ kernel, walked, leaked: readdirSync("/proc/self/fd").length - before }));`;

@@ -5,11 +5,12 @@ import type { Channel } from "../../../ipc/channel.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import { native } from "../../../native/index.ts";
 import { inspectHost } from "../../../sandbox/host.ts";
-import { type Plan, planSandbox } from "../../../sandbox/plan.ts";
+import { heldToPeers, type Plan, planSandbox } from "../../../sandbox/plan.ts";
 import type { Policy } from "../../../sandbox/policy.ts";
 import { defaultUser } from "../../../sandbox/users.ts";
 import type { Settings } from "../../../settings/model.ts";
-import { Child } from "../child.ts";
+import type { Child } from "../child.ts";
+import { launchClient } from "../egress/client.ts";
 import type { Worker } from "../worker.ts";
 
 const START_TIMEOUT = 30_000;
@@ -32,7 +33,7 @@ export function planAgent(settings: Settings, policy: Policy, directory: string)
   const plan = planSandbox(
     { ...settings, privsep: { ...settings.privsep, worker: { skipChroot, skipRunas } } },
     "worker",
-    policy,
+    heldToPeers(policy, host),
     host,
   );
   return { ...plan, directory, chroot: host.canChroot && !skipChroot, user: plan.user && defaultUser("cluster") };
@@ -61,7 +62,7 @@ export class Agent {
   async start(plan: Plan): Promise<void> {
     if (this.#isStopped) return;
     const { name, entry, dispatcher, brief, onEnd } = this.#setup;
-    const child = new Child(name, { entry, environment: {} }, plan, dispatcher);
+    const child = launchClient(name, entry, plan, dispatcher);
     this.#child = child;
     await child.start(START_TIMEOUT, async () => {});
     this.#isRunning = true;

@@ -39,9 +39,10 @@ export class Egress {
   #started?: Promise<void>;
   #restart?: NodeJS.Timeout;
 
-  constructor(plan: Plan) {
-    const { policy, application, chroot, directory } = plan;
-    this.#name = application?.app === undefined ? "egress" : `egress ${application.app}`;
+  /** Workers have no `owner`. */
+  constructor(plan: Plan, owner: string | undefined = plan.application?.app) {
+    const { policy, chroot, directory } = plan;
+    this.#name = owner === undefined ? "egress" : `egress ${owner}`;
     this.#plan = plan;
     this.#secrets = policy.heldSecrets && new EgressSecrets(policy.heldSecrets, plan);
     this.#config = {
