@@ -8,8 +8,10 @@ services:
   redoubt:
     image: "${REDOUBT_IMAGE:-redoubt}"
     ports:
-      # Swarm's routing mesh is the balancer. The CA validates on port 443.
-      - "443:8443"
+      # On each node's own address, so that a replica sees its clients', and the CA finds it from the start.
+      - target: 8443
+        published: ${REDOUBT_PORT:-443}
+        mode: host
     volumes:
       # Every node that may run a replica has the same directory mounted here.
       - "${REDOUBT_SHARED:?name the directory that all nodes share}/conf:/srv/conf:ro"
@@ -25,7 +27,7 @@ services:
       - SETUID
       - SYS_CHROOT
     deploy:
+      # The port keeps them on different nodes.
       replicas: 2
       update_config:
-        order: start-first
         failure_action: rollback

@@ -1,14 +1,15 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
-import net from "node:net";
+import { spawn, spawnSync } from "node:child_process";
 import { freePorts } from "./pebble.ts";
 import { findProgram } from "./prerequisites.ts";
 import { makeDirectory } from "./server.ts";
 import { until } from "./wait.ts";
 
-/** A balancer of TCP connections before these ports of 127.0.0.1, as in the guide. Resolves with its own port. */
-export async function startHaproxy(t, ports) {
-  const [port] = await freePorts(1);
+/**
+ * A balancer of TCP connections before these ports of `address`, as in the guide. Resolves with its own port.
+ * `inside` is the start of a command that runs in the network of that address.
+ */
+export async function startHaproxy(t, ports, { address = "127.0.0.1", port, inside = [] } = {}) {
+  port ??= (await freePorts(1))[0];
   const config = `defaults
     mode tcp
     retries 3
@@ -18,21 +19,14 @@ export async function startHaproxy(t, ports) {
     timeout server 1m
 
 listen https
-    bind 127.0.0.1:${port}
-${ports.map((each) => `    server s${each} 127.0.0.1:${each} check`).join("\n")}
+    bind ${address}:${port}
+${ports.map((each) => `    server s${each} ${address}:${each} check`).join("\n")}
 `;
-  const child = spawn("setpriv", ["--pdeathsig", "KILL", findProgram("haproxy"), "-db", "-f", "haproxy.cfg"], {
-    cwd: makeDirectory({ "haproxy.cfg": config }),
-    stdio: "ignore",
-  });
+  const commandOf = (...words) => ["setpriv", ["--pdeathsig", "KILL", ...inside, ...words]];
+  const cwd = makeDirectory({ "haproxy.cfg": config });
+  const child = spawn(...commandOf(findProgram("haproxy"), "-db", "-f", "haproxy.cfg"), { cwd, stdio: "ignore" });
   t.after(() => child.kill("SIGKILL"));
-  const accepts = () => {
-    const socket = net.connect(port, "127.0.0.1");
-    return once(socket, "connect").then(
-      () => socket.destroy(),
-      () => false,
-    );
-  };
-  await until(accepts, "haproxy to listen");
+  const listing = commandOf(findProgram("ss"), "--no-header", "--listening", "--tcp", "src", `${address}:${port}`);
+  await until(() => spawnSync(...listing).stdout.length > 0, "haproxy to listen");
   return port;
 }
