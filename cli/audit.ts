@@ -10,6 +10,7 @@ import type { Finding } from "./audit/findings.ts";
 import { checkMemories } from "./audit/keys.ts";
 import { childrenOf } from "./audit/proc.ts";
 import { checkReach } from "./audit/reach.ts";
+import { checkSecrets } from "./audit/secrets.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags, refuseMore } from "./options.ts";
 import { printJson } from "./report.ts";
@@ -46,7 +47,7 @@ export default async function audit(args: string[]): Promise<number> {
   if (status.certificates.length > 0) findings.push(...checkMemories(everyone, () => keyFilesIn(status.secrets)));
   findings.push(
     ...(await ask("reach").then(
-      (reaches) => reaches.flatMap(checkReach),
+      (reaches) => [...checkSecrets(everyone, reaches), ...reaches.flatMap(checkReach)],
       (error): Finding[] => [{ process: "workers", check: "reach", outcome: "unknown", detail: messageOf(error) }],
     )),
   );

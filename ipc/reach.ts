@@ -24,4 +24,6 @@ export interface Reach {
   peers: string[];
   /** Names alone. */
   variables: string[];
+  /** Of those, the ones that hold a placeholder, with the file that has the value. */
+  secrets: { name: string; path: string }[];
 }

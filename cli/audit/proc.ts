@@ -35,6 +35,10 @@ export function childrenOf(parent: number): number[] {
     .map(({ Pid }) => Number(Pid));
 }
 
+export function descendantsOf(pid: number): number[] {
+  return childrenOf(pid).flatMap((child) => [child, ...descendantsOf(child)]);
+}
+
 /** Whether any of the needles is in the process's memory: all that is writable, and all that maps no file. */
 export function memoryHolds(pid: number, needles: readonly Buffer[]): boolean {
   const regions = readFileSync(`/proc/${pid}/maps`, "utf8").matchAll(/^(\w+)-(\w+) (?:rw|r-.. \w+ \S+ 0 +$)/gm);

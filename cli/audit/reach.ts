@@ -18,12 +18,13 @@ const VERBS: Record<Trial["action"], string> = {
 };
 
 export function checkReach(reach: Reach): Finding[] {
-  const { name, failure, trials, widenings, peers, variables } = reach;
+  const { name, failure, trials, widenings, peers, variables, secrets } = reach;
   if (failure) return [{ process: name, check: "reach", outcome: "unknown", detail: failure }];
   const inArea = (area: Area): Trial[] => trials.filter((trial) => trial.area === area);
   const check = (label: string, area: Area, lines: string[], describe: (tried: Trial[]) => string): Finding[] =>
     inArea(area).length > 0 ? [finding(name, label, () => judge(inArea(area), lines, describe))] : [];
-  const credentials = variables.filter((variable) => CREDENTIAL.test(variable));
+  const placeholders = secrets.map((secret) => secret.name);
+  const credentials = variables.filter((variable) => CREDENTIAL.test(variable) && !placeholders.includes(variable));
 
   return [
     ...check("cannot open a key", "keys", [], ({ length }) =>
@@ -43,7 +44,8 @@ export function checkReach(reach: Reach): Finding[] {
     ...check("peers", "peers", widenings.peers, () => listOf(peers)),
     ...check("variables", "variables", [], () => {
       const named = credentials.length > 0 ? `, with ${listOf(credentials)}` : "";
-      return `${variables.length} of its own${named}; no other process's`;
+      const kept = placeholders.length > 0 ? `; placeholders for ${listOf(placeholders)}` : "";
+      return `${variables.length} of its own${named}${kept}; no other process's`;
     }),
     finding(name, "system calls", () =>
       widenings.calls.length > 0 ? ["widened", widenings.calls.join("; ")] : [true, "only the built-in list"],

@@ -6,7 +6,7 @@ import { linkSync, readdirSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
 import { test } from "node:test";
-import { obedientApp, siteWithApps } from "../support/apps.ts";
+import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
 import { needsRoot } from "../support/prerequisites.ts";
 import { makeDirectory, runCommand, startServer } from "../support/server.ts";
 import { until } from "../support/wait.ts";
@@ -140,3 +140,34 @@ test(
     assert.match(details["app blog: user"], /shared with app shop/);
   },
 );
+
+test("a secret's value is found in its egress, and is a failure anywhere else", needsRoot, async (t) => {
+  const [ofShop, ofWorkers] = ["sk_live_0123456789abcdef", "sk_live_fedcba9876543210"];
+  const files = { ...FILES, "keys/shop": `${ofShop}\n`, "keys/workers": ofWorkers };
+  const config = siteWithApps(
+    { shop: "secret STRIPE_KEY ../keys/shop localhost:1", blog: "outbound localhost 1" },
+    { tls: true, global: "load app.ts\nsecret MAIL_KEY keys/workers localhost:1" },
+  );
+  const server = await startServer(t, { config, files });
+  const clean = await audit(server);
+  assert.deepEqual(clean.others, [], clean.stdout);
+  assert.match(clean.details["app shop: variables"], /^\d+ of its own; placeholders for STRIPE_KEY;/);
+  for (const name of [
+    "egress shop: holds the secrets",
+    "egress: holds the secrets",
+    "egress blog: no secret in memory",
+  ])
+    assert.ok(clean.details[name], name);
+
+  const keepInChild = (value) =>
+    new Promise((resolve) =>
+      require("node:child_process")
+        .spawn(process.execPath, ["-e", "setInterval(() => {}, 1000); console.log()"], { env: { KEPT: value } })
+        .stdout.once("data", () => resolve()),
+    );
+  await inApp(server, "shop", keepInChild, ofShop);
+  const leaked = await audit(server);
+  assert.ok(leaked.others.includes("app shop: no secret in memory: fail"), leaked.stdout);
+  assert.ok(!leaked.others.some((name) => /^app blog|^egress/.test(name)), leaked.stdout);
+  assert.doesNotMatch(leaked.stdout, /sk_live/);
+});

@@ -66,12 +66,14 @@ const NOTHING: Omit<Reach, "name"> = {
   widenings: { files: [], programs: [], peers: [], calls: [] },
   peers: [],
   variables: [],
+  secrets: [],
 };
 
 async function reachOf(subject: Subject): Promise<Reach> {
   const { name, model, sandbox, code } = subject;
   const { policy } = model.plan;
   const listed = policy.peers ?? policy.destinations;
+  const secrets = (policy.heldSecrets?.entries ?? []).map((secret) => ({ name: secret.name, path: secret.path }));
   try {
     using decoys = new Decoys();
     const peers = new PeerList(listed);
@@ -86,9 +88,9 @@ async function reachOf(subject: Subject): Promise<Reach> {
     // The resolver's error does not say whether its query left.
     for (const trial of trials) if (trial.action === "query") trial.outcome = decoys.wasQueried ? REACHED : "EACCES";
     const widenings = wideningsOf(policy, sandbox, code, dirname(decoys.directory));
-    return { name, trials, widenings, peers: [...new Set(listed.map(labelOf))], variables: model.variables };
+    return { name, trials, widenings, peers: [...new Set(listed.map(labelOf))], variables: model.variables, secrets };
   } catch (error) {
-    return { ...NOTHING, name, failure: messageOf(error) };
+    return { ...NOTHING, name, secrets, failure: messageOf(error) };
   }
 }
 
