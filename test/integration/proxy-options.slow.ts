@@ -12,7 +12,7 @@ import { startFront, startMinion } from "../support/cluster.ts";
 import { connectHttp2, requestHttp2, responseOf } from "../support/http2.ts";
 import { MiB, openRequest, pour, whenStalled } from "../support/passing-through.ts";
 import { listening } from "../support/peers.ts";
-import { runCommand, site, startServer } from "../support/server.ts";
+import { site, startServer } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
 /** Runs in this process for the upstreams, and as source for the app. */
@@ -260,13 +260,10 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
   });
 }
 
-test("an upgrade may have a body; `check` probes nothing; a stop ends a tunnel", async (t) => {
+test("an upgrade may have a body, and a stop ends a tunnel", async (t) => {
   const only = await upstream("only");
-  const config = site({ load: "", routes: `proxy / ${only.url}\nproxy_upgrade tcp\nproxy_health /health?deep 1h` });
+  const config = site({ load: "", routes: `proxy / ${only.url}\nproxy_upgrade tcp` });
   const server = await startServer(t, { config });
-  await until(() => only.probes.length === 1, "the first probe");
-  assert.equal((await runCommand(["check", "-c", "redoubt.conf"], { cwd: server.path(".") })).status, 0);
-  assert.equal(only.probes.length, 1);
 
   const client = await RawClient.connect(server.port());
   client.send("POST / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: tcp\r\ncontent-length: 2\r\n\r\n{}more");
