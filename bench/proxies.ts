@@ -7,7 +7,7 @@ import { app, CLIENT_CPU, REDOUBT, type Testbed } from "./testbed.ts";
 /** A server on the load generator's CPU, whose time is not counted. */
 function startOrigin(testbed: Testbed, port: number): void {
   const server = `server main {\nbind 127.0.0.1 ${port}\ntls no\n}`;
-  const domain = "domain * {\nattach main\nroute /hello {\nhandler hello\n}\n}";
+  const domain = "domain * {\nattach main\nroute /hello {\nhandler hello\n}\nroute /tagged {\nhandler tagged\n}\n}";
   testbed.write(`origin-${port}.conf`, `workers 1\nload "${app("redoubt")}"\n${server}\n${domain}`);
   testbed.launch([REDOUBT, "run", "-q", "-c", `origin-${port}.conf`], String(CLIENT_CPU));
 }

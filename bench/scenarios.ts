@@ -34,8 +34,8 @@ function scenario(
   return { name, path, load, targets };
 }
 
-function proxying(name: string, ...servers: ServerName[]): Scenario {
-  return { name, path: "/hello", load: measure, targets: servers.map((server) => ({ server, listener: "tls" })) };
+function proxying(name: string, path: string, ...servers: ServerName[]): Scenario {
+  return { name, path, load: measure, targets: servers.map((server) => ({ server, listener: "tls" })) };
 }
 
 export const scenarios: Scenario[] = [
@@ -55,8 +55,9 @@ export const scenarios: Scenario[] = [
   scenario("Full handshake, P-256", "/hello", "tls", ["nginx", "h2o", "Caddy"], measureByClient("handshakes")),
   scenario("Full handshake, RSA-2048", "/hello", "rsa", ["nginx", "h2o"], measureByClient("handshakes")),
   scenario("HTTP/2, 10 streams", "/hello", "tls", ["Caddy", "nginx", "h2o"], measureHttp2),
-  proxying("Proxy, TLS in front", "Redoubt as a proxy", "nginx as a proxy"),
-  proxying("Express as an app, TLS", "Redoubt and Express", "nginx and Express"),
+  proxying("Proxy, TLS in front", "/hello", "Redoubt as a proxy", "nginx as a proxy"),
+  proxying("Proxy, heads that differ", "/tagged", "Redoubt as a proxy", "nginx as a proxy"),
+  proxying("Express as an app, TLS", "/hello", "Redoubt and Express", "nginx and Express"),
   scenario("PostgreSQL query", "/query", "plain", ["Fastify"]),
   scenario("WebSocket echo", "/echo", "plain", ["ws"], measureByClient("echoes")),
 ];

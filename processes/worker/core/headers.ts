@@ -86,7 +86,7 @@ export class StandardHeaders {
 
   textFor(own: HeaderList): string {
     const { text } = this;
-    for (const [name] of this.#pairs) if (findHeader(own, name) !== undefined) return asText(this.pairsFor(own));
+    for (const [name] of this.#pairs) if (findHeader(own, name) !== undefined) return this.without(name).textFor(own);
     return text;
   }
 
