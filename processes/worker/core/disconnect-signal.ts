@@ -17,9 +17,14 @@ export class DisconnectSignal {
     if (this.aborted) throw this.signal.reason;
   }
 
-  listen(listener: (reason: unknown) => void): Disposable {
+  /** As `listen`, for as long as the request lasts, which saves making a Disposable. */
+  onAbort(listener: (reason: unknown) => void): void {
     if (this.aborted) queueMicrotask(() => this.#notify(listener));
     this.#listeners.push(listener);
+  }
+
+  listen(listener: (reason: unknown) => void): Disposable {
+    this.onAbort(listener);
     return { [Symbol.dispose]: () => this.#remove(listener) };
   }
 

@@ -71,7 +71,7 @@ export class ProxyRequest implements CallListener, UploadOwner {
       });
       return exchange.fail(503);
     }
-    exchange.disconnectSignal.listen(() => exchange.abort());
+    exchange.disconnectSignal.onAbort(() => exchange.abort());
     exchange.onFinish(() => this.#release());
     this.#attempt(true);
   }
