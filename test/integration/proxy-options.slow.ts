@@ -149,9 +149,10 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
         outgoing.on("information", ({ statusCode, headers }) => interims.push([statusCode, headers.link])).end();
         const stream = (await connectHttp2(t, server.url())).request({ ":path": `${prefix}hints` });
         stream.on("headers", (headers) => interims.push([headers[":status"], headers.link]));
+        const page = responseOf(stream);
         await until(() => interims.length >= 2, "the hints");
         await server.request(`${prefix}release`);
-        assert.deepEqual([(await responseOf(stream)).text, (await response).statusCode], ["page", 200]);
+        assert.deepEqual([(await page).text, (await response).statusCode], ["page", 200]);
         assert.deepEqual(interims, Array(2).fill([103, "</a.css>; rel=preload"]));
       });
 
