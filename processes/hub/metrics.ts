@@ -10,7 +10,8 @@ const MAX_TEXT = 1536 * 1024;
 /** A minion has no clients of its own. */
 const ONLY_ON_FRONTS = /^(connections|tls_|signing_|certificate_|access_log_)/;
 const HEAD = /^# HELP redoubt_(\w+) ([ -[\]-~]*)\n# TYPE redoubt_\1 (counter|gauge|histogram|summary)$/m;
-const SAMPLE = /^redoubt_(\w+)(?:\{((?:[a-z]\w*="[ !#-[\]-~]*",?)+)\})? (-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)$/;
+const SAMPLE =
+  /^redoubt_(\w+)(?:\{([a-z]\w*="[ !#-[\]-~]*"(?:,[a-z]\w*="[ !#-[\]-~]*")*)\})? (-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)$/;
 
 interface Family {
   help: string;
@@ -91,7 +92,9 @@ function addPage(families: Map<string, Family>, reserved: ReadonlySet<string>, m
     const names = ["", "_bucket", "_sum", "_count"].map((suffix) => name + suffix);
     for (const line of section.split("\n")) {
       const [, series = "", labels, value = ""] = SAMPLE.exec(line) ?? [];
-      if (!names.includes(series) || /(^|,)minion=/.test(labels ?? "")) continue;
+      if (!names.includes(series)) continue;
+      const labelNames = ["minion=", ...(labels?.match(/\w+=(?=")/g) ?? [])];
+      if (new Set(labelNames).size < labelNames.length) continue;
       samples.set(`redoubt_minion_${series}{minion="${minion}"${labels ? `,${labels}` : ""}}`, value);
     }
   }

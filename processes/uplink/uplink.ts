@@ -105,8 +105,9 @@ export class Uplink {
     this.#connected.set(front.id, front);
     try {
       const { software } = introduction;
-      if (!worksWith(software, front.software)) throw new Error(mismatchOf(software, front.software));
+      // The front refuses first, so that its log has the reason too.
       const { name } = await front.channel.ask("join", { ...introduction, firstId: this.#firstId });
+      if (!worksWith(software, front.software)) throw new Error(mismatchOf(software, front.software));
       onJoin();
       this.#reportWorkers([front]);
       if (this.#version) front.channel.tell("serving", { version: this.#version });

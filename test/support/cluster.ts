@@ -52,3 +52,20 @@ export async function startMinion(t, front, options) {
 export async function minionsOf(front) {
   return JSON.parse((await runCommand(["status", "--json", "--pid", String(front.pid)])).stdout).minions;
 }
+
+/** Runs `redoubt reload` to its end. */
+export function reloadOf(front) {
+  return runCommand(["reload", "--pid", String(front.pid)]);
+}
+
+/** Waits until these, in sorted order, are all that /hello answers. */
+export function answersOf(front, ...expected) {
+  let seen = [];
+  const ask = async () => {
+    const texts = new Set();
+    for (let n = 0; n < 3 * expected.length; n++) texts.add((await front.request("/hello")).text);
+    seen = [...texts].sort();
+    return seen.join() === expected.join();
+  };
+  return until(ask, () => `the answers ${expected}, and not ${seen}:\n${front.transcript}`);
+}
