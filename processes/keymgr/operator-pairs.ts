@@ -14,25 +14,25 @@ export function parseOperatorPair(cert: NamedBytes, secret: NamedBytes): Pair {
   }
   // The key comes first, because the command that extracts it from a PKCS #12 archive extracts the certificates too.
   const keys = keysIn(keyFile);
-  const certificates = [...new Map(certificatesIn(certFile).map((each) => [each.fingerprint256, each])).values()];
+  const certificates = [...new Map(certificatesIn(certFile).map((each) => [each.toString(), each])).values()];
   const matches = keys.flatMap((key) =>
     certificates.filter((leaf) => leaf.checkPrivateKey(key)).map((leaf) => ({ leaf, key })),
   );
   // A renewal may have kept the key, and have been appended to the file.
-  const match = matches.find(({ leaf }) => isValidNow(leaf)) ?? matches[0];
+  const match = (matches.length > 1 && matches.find(({ leaf }) => isValidNow(leaf))) || matches[0];
   if (!match) throw mismatch(keys, certificates, certFile, keyFile);
   const { leaf, key } = match;
-  const issued = certificates.find((other) => !other.ca && !other.checkPrivateKey(key) && isIssuedBy(other, leaf));
+  const others = certificates.filter((other) => other !== leaf && !other.checkPrivateKey(key));
+  const issued = others.find((other) => !other.ca && isIssuedBy(other, leaf));
   if (issued && !leaf.subjectAltName) {
     throw new Error(
       `the key in ${keyFile.name} is that of the CA ${displayName(leaf.subject)}; name the key of ${displayName(issued.subject)}`,
     );
   }
   supportedKey(key, keyFile.name);
-  const others = certificates.filter((other) => !other.checkPrivateKey(key));
   const chain = chainFrom(leaf, others);
   warnOfUnused(certFile.name, chain, others);
-  return { chain: servableChain(chain, certFile.name), key };
+  return { chain: servableChain(chain, key, certFile.name), key };
 }
 
 function mismatch(keys: KeyObject[], certificates: X509Certificate[], certFile: PkiFile, keyFile: PkiFile): Error {

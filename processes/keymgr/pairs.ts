@@ -32,7 +32,7 @@ export function parsePair(certFile: NamedBytes, keyFile: NamedBytes): ParsedPair
   if (!certificates[0]?.checkPrivateKey(key)) {
     throw new Error(`the key in ${keyFile.name} does not match the first certificate in ${certFile.name}`);
   }
-  return { chain: servableChain(certificates, certFile.name), key, leaf: certificates[0] };
+  return { chain: servableChain(certificates, key, certFile.name), key, leaf: certificates[0] };
 }
 
 export function parseKey({ name, bytes }: NamedBytes): KeyObject {
@@ -61,9 +61,9 @@ export function supportedKey(key: KeyObject, fileName: string): KeyObject {
 }
 
 /** Written out anew, so that nothing else in the file, such as its key, can leave this process. */
-export function servableChain(certificates: readonly X509Certificate[], fileName: string): string {
+export function servableChain(certificates: readonly X509Certificate[], key: KeyObject, fileName: string): string {
   const chain = certificates.join("");
-  const kind = certificates.map((each, index) => (index === 0 ? strengthOf(each) : each.fingerprint256)).join();
+  const kind = certificates.map((each, index) => (index === 0 ? strengthOf(each, key) : each.fingerprint256)).join();
   if (servableKinds.has(kind)) return chain;
   try {
     createSecureContext({ cert: chain, ca: chain });
@@ -75,8 +75,8 @@ export function servableChain(certificates: readonly X509Certificate[], fileName
 }
 
 /** All that OpenSSL judges a leaf by. One whose signature is not plainly SHA-2 is like no other. */
-function strengthOf(leaf: X509Certificate): string {
-  const { asymmetricKeyType, asymmetricKeyDetails: { modulusLength, namedCurve } = {} } = leaf.publicKey;
+function strengthOf(leaf: X509Certificate, key: KeyObject): string {
+  const { asymmetricKeyType, asymmetricKeyDetails: { modulusLength, namedCurve } = {} } = key;
   const isPlain = /sha(256|384|512)/i.test(leaf.signatureAlgorithm ?? "");
   return isPlain
     ? `${asymmetricKeyType} ${modulusLength ?? namedCurve} ${leaf.signatureAlgorithmOid}`

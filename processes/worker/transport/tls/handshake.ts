@@ -1,4 +1,5 @@
 import type { SecureContext } from "node:tls";
+import { messageOf } from "../../../../base/errors.ts";
 import { log, ThrottledLog } from "../../../../base/log.ts";
 import { Slot } from "../../../../ipc/counters.ts";
 import { native } from "../../../../native/index.ts";
@@ -79,7 +80,11 @@ class Handshake implements Protocol {
 
   async #answerValidator(serverName: string): Promise<void> {
     this.#protocol = CHALLENGE_PROTOCOL;
-    this.#identity = await challengeIdentity(serverName, this.#setup.settings, this.#setup.keymgr);
+    const { settings, keymgr } = this.#setup;
+    this.#identity = await challengeIdentity(serverName, settings, keymgr).catch((error) => {
+      failures.write(`cannot answer a tls-alpn-01 challenge: ${messageOf(error)}`);
+      return undefined;
+    });
     if (!this.#connection.isOpen) return;
     native.pump.answerHello(this.#connection.id, this.#identity?.context, CHALLENGE_PROTOCOL);
     if (!this.#identity) unknownNames.write(`refused a handshake for ${quoted(serverName)}: no challenge is pending`);
