@@ -19,6 +19,7 @@ const HarmlessIpv6 = { UNICAST_HOPS: 16, MTU_DISCOVER: 23, RECVERR: 25, V6ONLY: 
 const ChoosingDevice = { BINDTODEVICE: 25, BINDTOIFINDEX: 62 };
 const ChangingTcp = { FASTOPEN_CONNECT: 30, ULP: 31 };
 const NETLINK_ADDRESS_BYTES = 12;
+const SO_LINGER = 13;
 const FICLONE = 0x4004_9409;
 /** glibc asks with TCGETS2 from 2.42 on. */
 const TerminalQuery = { TCGETS: 0x5401, TCGETS2: 0x802c_542a, TIOCGWINSZ: 0x5413 };
@@ -162,6 +163,12 @@ export const nodeProgram: SyscallRule[] = [
   ...allow("inotify_init1 inotify_add_watch inotify_rm_watch mincore mlock munlock getitimer setitimer alarm"),
   ...allow("utimensat", isNull(1)),
 ];
+
+/**
+ * Ahead of `stdio`. The call seems to succeed. Closing a socket that lingers can block for hours, and an app can make
+ * the parent or egress the last to close one.
+ */
+export const noLingering: SyscallRule[] = failQuietly(0, "setsockopt", equals(1, Level.socket), equals(2, SO_LINGER));
 
 /** Ahead of `stdio`. A file in memory could be executed without Landlock's having a say. */
 export const noMemoryFiles: SyscallRule[] = failQuietly(ENOSYS, "memfd_create");

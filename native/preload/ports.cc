@@ -17,7 +17,7 @@
 namespace redoubt {
 namespace {
 
-// What a Unix socket pretends to be. It is kept as the socket's linger time, which Unix sockets ignore, so it stays
+// What a Unix socket pretends to be. It is kept as the socket's pacing rate, which Unix sockets ignore, so it stays
 // with a socket that is duplicated or passed to a child.
 enum Disguise : int {
   kPort = 0xffff,
@@ -26,8 +26,10 @@ enum Disguise : int {
   kUnix = 1 << 18,
   kListener = 1 << 19,
   kClient = 1 << 20,
-  kDisguised = 1 << 30,
+  kDisguised = 0x5a2 << 20,
 };
+// They tell a disguise from a real rate, and from the default, in which every bit is set.
+constexpr unsigned kMarkBits = 0xffeu << 20;
 
 union Address {
   sockaddr any;
@@ -44,16 +46,16 @@ thread_local struct {
 } deferred;
 
 int disguiseOf(int fd) {
-  linger mark{};
+  unsigned mark = 0;
   socklen_t size = sizeof mark;
   const bool hasBroker = portBroker().exists() || egressBroker().exists();
-  const bool isMarked = hasBroker && getsockopt(fd, SOL_SOCKET, SO_LINGER, &mark, &size) == 0;
-  return isMarked && (mark.l_linger & kDisguised) ? mark.l_linger : 0;
+  const bool isRead = hasBroker && getsockopt(fd, SOL_SOCKET, SO_MAX_PACING_RATE, &mark, &size) == 0;
+  return isRead && (mark & kMarkBits) == kDisguised ? mark : 0;
 }
 
 void disguise(int fd, int as) {
-  const linger mark{1, as | kDisguised};
-  setsockopt(fd, SOL_SOCKET, SO_LINGER, &mark, sizeof mark);
+  const unsigned mark = as | kDisguised;
+  setsockopt(fd, SOL_SOCKET, SO_MAX_PACING_RATE, &mark, sizeof mark);
 }
 
 const Address& asAddress(const sockaddr* address) { return *reinterpret_cast<const Address*>(address); }

@@ -222,6 +222,29 @@ describe("apps", () => {
       assert.equal(await inShop(start, program), "EACCES", program);
   });
 
+  test("cannot make a file in memory, which it could execute past Landlock", async () => {
+    const make = () =>
+      require("node:ffi")
+        .dlopen("libc.so.6", { memfd_create: { arguments: ["pointer", "uint32"], return: "int32" } })
+        .functions.memfd_create(Buffer.from("program\0"), 0);
+    assert.equal(await inApp(server, "shop", make), -1);
+  });
+
+  test("cannot make a socket linger, whose closing would stall the parent", async () => {
+    const lingers = () => {
+      const call = (...types) => ({ arguments: ["int32", "int32", "int32", ...types], return: "int32" });
+      const signatures = {
+        socket: call(),
+        setsockopt: call("pointer", "uint32"),
+        getsockopt: call("pointer", "pointer"),
+      };
+      const libc = require("node:ffi").dlopen("libc.so.6", signatures).functions;
+      const [fd, wanted, got] = [libc.socket(2, 1, 0), Int32Array.of(1, 3600), Int32Array.of(-1, -1)];
+      return [libc.setsockopt(fd, 1, 13, wanted, 8), libc.getsockopt(fd, 1, 13, got, Uint32Array.of(8)), got[0]];
+    };
+    assert.deepEqual(await inApp(server, "shop", lingers), [0, 0, 0]);
+  });
+
   test("cannot connect to the control socket, a port of this host, or another app's port", async (t) => {
     const bystander = createServer((socket) => socket.end()).listen(0, "127.0.0.1");
     await once(bystander, "listening");
