@@ -1,25 +1,33 @@
 // Measures Redoubt, as shipped and sandboxed, beside its peers on loopback. docs/internals/performance.md has the method.
 //
-//   npm run bench -- [--only REGEX] [--against REGEX] [--rounds N] [--seconds N] [--chart FILE]
+//   npm run bench -- [--headline] [--only REGEX] [--against REGEX] [--rounds N] [--seconds N] [--chart FILE]
 import { spawnSync } from "node:child_process";
-import { writeFileSync } from "node:fs";
+import { existsSync, writeFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
+import { join } from "node:path";
 import { parseArgs } from "node:util";
 import { type Bar, chart } from "./chart.ts";
 import { measureFootprint, measureIdleApp } from "./footprint.ts";
 import type { Sample } from "./measure.ts";
 import { measureOutbound, OUTBOUND_HEADING } from "./outbound.ts";
 import { median, printHeading, printRow, ratiosOf, runRounds, spread } from "./rounds.ts";
-import { type Scenario, scenarios, type Target } from "./scenarios.ts";
+import { HEADLINE, type Scenario, scenarios, type Target } from "./scenarios.ts";
 import { measureSecret } from "./secrets.ts";
 import { keyOf, LISTENERS, type Ports, type ServerName, servers } from "./servers.ts";
 import { CLIENT_CPU, freePort, Testbed, untilListening } from "./testbed.ts";
 
 const TOOLS = { wrk: "wrk", h2load: "nghttp2-client", openssl: "openssl", taskset: "util-linux" };
 const PEER_PROGRAMS: Partial<Record<ServerName, string>> = { nginx: "nginx", h2o: "h2o", Caddy: "caddy" };
+const NPM_PEERS: Partial<Record<ServerName, string>> = {
+  Bun: "bun",
+  Deno: "deno",
+  "@hono/node-server": "@hono/node-server",
+};
+const PEER_PACKAGES = join(import.meta.dirname, "peers/node_modules");
 
 const { values: options } = parseArgs({
   options: {
+    headline: { type: "boolean", default: false },
     only: { type: "string", default: "" },
     against: { type: "string", default: "" },
     rounds: { type: "string", default: "5" },
@@ -27,7 +35,10 @@ const { values: options } = parseArgs({
     chart: { type: "string" },
   },
 });
-const wanted = new RegExp(options.only, "i");
+
+function isWanted(work: string): boolean {
+  return new RegExp(options.only, "i").test(work) && (!options.headline || work in HEADLINE);
+}
 
 interface Running {
   pids: number[];
@@ -38,21 +49,35 @@ function isInstalled(program: string): boolean {
   return !spawnSync(program, ["--version"]).error;
 }
 
+/** The peers that are not installed, each with the command that installs it. */
+function absentPeers(): [string, string][] {
+  const programs = Object.entries(PEER_PROGRAMS).filter(([, program]) => !isInstalled(program));
+  const packages = Object.entries(NPM_PEERS).filter(([, name]) => !existsSync(join(PEER_PACKAGES, name)));
+  return [
+    ...programs.map(([peer, program]): [string, string] => [peer, `apt-get install ${program}`]),
+    ...packages.map(([peer]): [string, string] => [peer, "npm install --prefix bench/peers"]),
+  ];
+}
+
 /** A peer that is not installed is left out, with a warning. */
 function chooseScenarios(): Scenario[] {
-  process.env.PATH += ":/usr/sbin";
+  process.env.PATH = `${PEER_PACKAGES}/.bin:${process.env.PATH}:/usr/sbin`;
   const missing = Object.entries(TOOLS).flatMap(([program, name]) => (isInstalled(program) ? [] : name));
   if (missing.length > 0) throw new Error(`install what is missing: apt-get install ${missing.join(" ")}`);
   if (availableParallelism() < 2) throw new Error("the server and the load generator need a CPU each");
-  const absent = Object.entries(PEER_PROGRAMS).filter(([, program]) => !isInstalled(program));
-  for (const [name, program] of absent)
-    console.error(`bench: leaving out ${name}; to measure it: apt-get install ${program}`);
-  const isSelected = ({ server }: Target): boolean =>
+  const absent = absentPeers();
+  for (const [name, command] of absent) console.error(`bench: leaving out ${name}; to measure it: ${command}`);
+  const isSelected = (work: string, { server }: Target): boolean =>
     server.startsWith("Redoubt") ||
-    (new RegExp(options.against, "i").test(server) && !absent.some(([name]) => server.startsWith(name)));
+    (new RegExp(options.against, "i").test(server) &&
+      (!options.headline || HEADLINE[work] === server) &&
+      !absent.some(([name]) => server.startsWith(name)));
   return scenarios
-    .filter(({ name }) => wanted.test(name))
-    .map((scenario) => ({ ...scenario, targets: scenario.targets.filter(isSelected) }));
+    .filter(({ name }) => isWanted(name))
+    .map((scenario) => ({
+      ...scenario,
+      targets: scenario.targets.filter((target) => isSelected(scenario.name, target)),
+    }));
 }
 
 /** The tests' own PostgreSQL, on the load generator's CPU. */
@@ -79,13 +104,13 @@ async function startServers(testbed: Testbed, chosen: Scenario[]): Promise<Map<S
   return running;
 }
 
-function measureScenario({ targets, path, load }: Scenario, running: Map<ServerName, Running>): Promise<Sample[][]> {
-  return runRounds(targets, Number(options.rounds), ({ server, listener }, isWarmUp) => {
+function measureScenario(scenario: Scenario, running: Map<ServerName, Running>): Promise<Sample[][]> {
+  return runRounds(scenario.targets, Number(options.rounds), ({ server, listener, path = scenario.path }, isWarmUp) => {
     const { pids, ports } = running.get(server) as Running;
     const url = `${keyOf(listener) ? "https" : "http"}://127.0.0.1:${ports[listener]}${path}`;
-    // What runs on Node is still being compiled for some seconds.
-    const factor = isWarmUp && !(server in PEER_PROGRAMS) ? 5 : 1;
-    return load(pids, url, CLIENT_CPU, Number(options.seconds) * factor);
+    // JavaScript is still being compiled for some seconds.
+    const factor = isWarmUp && !(server in PEER_PROGRAMS || server === "nginx as a proxy") ? 5 : 1;
+    return scenario.load(pids, url, CLIENT_CPU, Number(options.seconds) * factor);
   });
 }
 
@@ -115,23 +140,23 @@ try {
   const chosen = chooseScenarios();
   console.log(`${cpus()[0]?.model}; medians and ranges of ${options.rounds} rounds of ${options.seconds} s`);
   // First, because other Node processes would take a share of the runtime's pages off its PSS.
-  if (wanted.test("Memory and start")) {
+  if (isWanted("Memory and start")) {
     await using testbed = new Testbed();
     const rows = await measureFootprint(testbed, Number(options.rounds));
     printHeading(["With two workers", "Redoubt"]);
     rows.forEach(printRow);
   }
-  if (wanted.test("Memory of an idle app")) {
+  if (isWanted("Memory of an idle app")) {
     await using testbed = new Testbed();
     printHeading(["Idle Express application", "Anonymous memory"]);
     (await measureIdleApp(testbed)).forEach(printRow);
   }
-  if (wanted.test("Outbound connections")) {
+  if (isWanted("Outbound connections")) {
     await using testbed = new Testbed();
     printHeading(OUTBOUND_HEADING);
     (await measureOutbound(testbed, Number(options.rounds), Number(options.seconds))).forEach(printRow);
   }
-  if (wanted.test("A request with a secret")) {
+  if (isWanted("A request with a secret")) {
     await using testbed = new Testbed();
     printHeading(["Median time, ms", "Without a secret", "With one", "Added"]);
     (await measureSecret(testbed, Number(options.rounds), Number(options.seconds))).forEach(printRow);

@@ -1,10 +1,11 @@
 // One run of a load generator against one server. Each throws if any request failed.
 import { execFile, execFileSync } from "node:child_process";
-import { mkdtempDisposableSync, readFileSync } from "node:fs";
+import { mkdtempDisposableSync, readFileSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { childrenOf } from "../cli/audit/proc.ts";
+import { type RequestShape, wrkScript } from "./requests.ts";
 import { app } from "./testbed.ts";
 
 const CONNECTIONS = 64;
@@ -52,8 +53,20 @@ function sampleOf(times: number[], spent: number, seconds: number): Sample {
 }
 
 /** HTTP/1.1 with keep-alive, by wrk. */
-export const measure: Load = async (server, url, cpu, seconds) => {
+export const measure: Load = (server, url, cpu, seconds) => runWrk(server, url, cpu, seconds, []);
+
+export function measureWith(request: RequestShape): Load {
+  return async (server, url, cpu, seconds) => {
+    using scratch = mkdtempDisposableSync(join(tmpdir(), "redoubt-wrk-"));
+    const script = join(scratch.path, "request.lua");
+    writeFileSync(script, wrkScript(request));
+    return await runWrk(server, url, cpu, seconds, [`--script=${script}`]);
+  };
+}
+
+async function runWrk(server: Pids, url: string, cpu: number, seconds: number, extra: string[]): Promise<Sample> {
   const options = [
+    ...extra,
     "--threads=1",
     `--connections=${CONNECTIONS}`,
     `--duration=${seconds}s`,
@@ -69,7 +82,7 @@ export const measure: Load = async (server, url, cpu, seconds) => {
     perSecond: Number(/Requests\/sec:\s+([\d.]+)/.exec(output)?.[1]),
     p99: Number(latency) * (MILLISECONDS[unit] ?? Number.NaN),
   };
-};
+}
 
 export const measureHttp2: Load = async (server, url, cpu, seconds) => {
   using scratch = mkdtempDisposableSync(join(tmpdir(), "redoubt-h2load-"));

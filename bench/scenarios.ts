@@ -1,4 +1,5 @@
-import { type Load, measure, measureByClient, measureHttp2 } from "./measure.ts";
+import { type Load, measure, measureByClient, measureHttp2, measureWith } from "./measure.ts";
+import { FROM_BROWSER, JSON_POST } from "./requests.ts";
 import type { Listener, ServerName } from "./servers.ts";
 
 export interface Target {
@@ -6,6 +7,8 @@ export interface Target {
   listener: Listener;
   /** Set when Redoubt is compared with another configuration of itself. */
   label?: string;
+  /** In place of the scenario's. */
+  path?: string;
 }
 
 export interface Scenario {
@@ -34,14 +37,14 @@ function scenario(
   return { name, path, load, targets };
 }
 
-function proxying(name: string, path: string, ...servers: ServerName[]): Scenario {
+function between(name: string, path: string, ...servers: ServerName[]): Scenario {
   return { name, path, load: measure, targets: servers.map((server) => ({ server, listener: "tls" })) };
 }
 
 export const scenarios: Scenario[] = [
   ...SCHEMES.flatMap(([scheme, listener, logged]) => [
-    scenario(`Hello-world, ${scheme}`, "/hello", listener, ["nginx", "h2o", "Caddy", "Fastify"]),
-    scenario(`Small JSON, ${scheme}`, "/json", listener, ["nginx", "Fastify"]),
+    scenario(`Hello-world, ${scheme}`, "/hello", listener, ["nginx", "h2o", "Caddy", "Fastify", "Bun", "Deno"]),
+    scenario(`Small JSON, ${scheme}`, "/json", listener, ["nginx", "Fastify", "Bun", "Deno"]),
     scenario(`Access log on, ${scheme}`, "/hello", logged, [
       "nginx",
       { server: "Redoubt", listener, label: "itself, log off" },
@@ -49,15 +52,38 @@ export const scenarios: Scenario[] = [
     scenario(`1 KiB file, ${scheme}`, "/www/1k.bin", listener, ["nginx", "h2o", "Caddy"]),
     scenario(`1 MiB file, ${scheme}`, "/www/1m.bin", listener, ["nginx", "h2o", "Caddy"]),
   ]),
+  scenario("Browser's headers, TLS", "/hello", "tls", ["Bun", "Deno", "nginx"], measureWith(FROM_BROWSER)),
+  scenario("Browser's cookie read, TLS", "/session", "tls", ["Bun"], measureWith(FROM_BROWSER)),
+  scenario("JSON POST, TLS", "/orders", "tls", ["Bun", "Deno"], measureWith(JSON_POST)),
+  scenario("Captured parameter, TLS", "/users/12345", "tls", [
+    "Bun",
+    "Deno",
+    { server: "Redoubt", listener: "tls", label: "itself, exact route", path: "/hello" },
+  ]),
+  between("Mounted Hono, TLS", "/hello", "Redoubt with Hono", "@hono/node-server"),
   scenario("Last of 1,000 routes", "/hello", "crowded", [
     { server: "Redoubt", listener: "plain", label: "itself, few routes" },
   ]),
   scenario("Full handshake, P-256", "/hello", "tls", ["nginx", "h2o", "Caddy"], measureByClient("handshakes")),
   scenario("Full handshake, RSA-2048", "/hello", "rsa", ["nginx", "h2o"], measureByClient("handshakes")),
   scenario("HTTP/2, 10 streams", "/hello", "tls", ["Caddy", "nginx", "h2o"], measureHttp2),
-  proxying("Proxy, TLS in front", "/hello", "Redoubt as a proxy", "nginx as a proxy"),
-  proxying("Proxy, heads that differ", "/tagged", "Redoubt as a proxy", "nginx as a proxy"),
-  proxying("Express as an app, TLS", "/hello", "Redoubt and Express", "nginx and Express"),
+  between("Proxy, TLS in front", "/hello", "Redoubt as a proxy", "nginx as a proxy"),
+  between("Proxy, heads that differ", "/tagged", "Redoubt as a proxy", "nginx as a proxy"),
+  between("Express as an app, TLS", "/hello", "Redoubt and Express", "nginx and Express"),
   scenario("PostgreSQL query", "/query", "plain", ["Fastify"]),
   scenario("WebSocket echo", "/echo", "plain", ["ws"], measureByClient("echoes")),
 ];
+
+/** What --headline measures: these kinds of work, each against one other server. */
+export const HEADLINE: Readonly<Record<string, ServerName>> = {
+  "Hello-world, plain": "nginx",
+  "Hello-world, TLS": "Bun",
+  "Browser's headers, TLS": "Bun",
+  "JSON POST, TLS": "Bun",
+  "Captured parameter, TLS": "Bun",
+  "Mounted Hono, TLS": "@hono/node-server",
+  "Proxy, TLS in front": "nginx as a proxy",
+  "Express as an app, TLS": "nginx and Express",
+  "Full handshake, P-256": "nginx",
+  "1 MiB file, plain": "nginx",
+};

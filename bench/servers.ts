@@ -36,7 +36,8 @@ const redoubt: Start = (testbed, ports, database) => {
     const lines = [
       key ? `certfile keys/${key}.crt\ncertkey keys/${key}.key` : "",
       name.startsWith("logged") ? "accesslog redoubt.log" : "",
-      ...["hello", "json", "query", "echo"].map((handler) => route(`/${handler}`, handler)),
+      ...["hello", "json", "session", "orders", "query", "echo"].map((handler) => route(`/${handler}`, handler)),
+      route("^/users/([^/]+)$", "user"),
       "filemap /www/ www",
     ];
     return `${server}\n${domain("*", lines.join("\n"))}`;
@@ -104,6 +105,12 @@ const caddy: Start = (testbed, ports) => {
   return testbed.launch(["caddy", "run"]);
 };
 
+const redoubtWithHono: Start = (testbed, { tls }) => {
+  const domain = "domain * {\nattach main\ncertfile keys/p256.crt\ncertkey keys/p256.key\nmount / app\n}";
+  testbed.write("hono.conf", `workers 1\nload "${app("hono")}"\nserver main {\nbind 127.0.0.1 ${tls}\n}\n${domain}`);
+  return testbed.launch([REDOUBT, "run", "-q", "-c", "hono.conf"]);
+};
+
 export const servers = {
   Redoubt: redoubt,
   nginx,
@@ -112,6 +119,11 @@ export const servers = {
   Fastify: (testbed, { plain, tls }, database) =>
     testbed.launch([process.execPath, app("fastify"), `${plain}`, `${tls}`, database]),
   ws: (testbed, { plain }) => testbed.launch([process.execPath, app("ws"), `${plain}`]),
+  Bun: (testbed, { plain, tls }) => testbed.launch(["bun", "--no-install", app("bun"), `${plain}`, `${tls}`]),
+  Deno: (testbed, { plain, tls }) =>
+    testbed.launch(["deno", "run", "--no-config", "--no-npm", "-NR", app("deno"), `${plain}`, `${tls}`]),
+  "Redoubt with Hono": redoubtWithHono,
+  "@hono/node-server": (testbed, { tls }) => testbed.launch([process.execPath, app("hono-node"), `${tls}`]),
   ...proxies,
 } satisfies Record<string, Start>;
 

@@ -72,6 +72,9 @@ export class Testbed implements AsyncDisposable {
       HOME: this.directory,
       XDG_CONFIG_HOME: this.directory,
       XDG_DATA_HOME: this.directory,
+      // Neither Bun's crash reports nor Deno's look for a newer version.
+      DO_NOT_TRACK: "1",
+      DENO_NO_UPDATE_CHECK: "1",
     };
     const child = spawn("taskset", ["-c", cpus, ...command], { cwd: this.directory, env, stdio: "ignore" });
     this.#running.push(child);
