@@ -105,13 +105,22 @@ describe("two fronts with the same minions", needs("haproxy"), () => {
     const load = applyLoad(4, async () => {
       const isAfterwards = isDead;
       const { text } = await request(url).catch((error) => ({ text: error.code }));
-      return { isAfterwards, isGood: /^[ab] two$/.test(text) };
+      return { isAfterwards, text };
     });
     await until(() => load.results.length > 100, "the load to begin");
     await first.kill();
+    // Its worker dies with it, but holds the port for a moment longer.
+    await until(
+      () =>
+        first.request("/hello").then(
+          () => false,
+          ({ code }) => code === "ECONNREFUSED",
+        ),
+      "the port to close",
+    );
     isDead = true;
     await until(() => load.results.filter(({ isAfterwards }) => isAfterwards).length > 200, "requests afterwards");
-    const failed = (await load()).results.filter(({ isGood }) => !isGood);
+    const failed = (await load()).results.filter(({ text }) => !/^[ab] two$/.test(text));
     t.diagnostic(`${failed.length} of ${load.results.length} requests failed`);
     assert.deepEqual(
       failed.filter(({ isAfterwards }) => isAfterwards),

@@ -25,16 +25,20 @@ describe("rollouts", () => {
     "redoubt.conf": siteWithApps(
       { shop: `unveil ${conditions} r` },
       {
-        global: `load code/app.ts\nunveil ${conditions} r`,
-        routes: `metrics /metrics\nroute /hello {\n handler hello\n}\nredirect ^/release$ 302 /${version}\n${routes}`,
+        global: `worker_stop_timeout 1m\nload code/app.ts\nunveil ${conditions} r`,
+        handlers: ["hello", "wait"],
+        routes: `metrics /metrics\nredirect ^/release$ 302 /${version}\n${routes}`,
       },
     ),
     "code/app.ts": `import { existsSync } from "node:fs";
+      import { on } from "redoubt";
       const { LABEL } = process.env;
+      on("unload", () => { if (existsSync("${conditions}/keep ${version}")) throw new Error("not now"); });
       console.log(LABEL + " loads ${version}");
       while (existsSync("${conditions}/hold ${version} on " + LABEL)) await new Promise((go) => setTimeout(go, 20));
       if (existsSync("${conditions}/break ${version} on " + LABEL)) throw new Error("${version} is broken here");
-      export const hello = () => LABEL + " ${version}";`,
+      export const hello = () => LABEL + " ${version}";
+      export const wait = () => new Promise(() => console.log(LABEL + " waits"));`,
     "shop/server.js": `if (require("node:fs").existsSync("${conditions}/break shop")) throw new Error("no database");
       require("node:http").createServer((req, res) => res.end("shop ${version}")).listen(process.env.PORT);`,
   });
@@ -148,6 +152,28 @@ describe("rollouts", () => {
     assert.match((await reloading).stderr, /a worker ended right after/);
     await front.waitForLog(/^minion \S+ went back/, since);
     await answersOf(front, "a two");
+  });
+
+  test("a minion that cannot go back is named", async () => {
+    b = await startMinion(scope, front, { label: "b", directory: b.directory });
+    for (const condition of ["keep seven", "break seven on b"]) set(condition);
+    front.write(release("seven"));
+    assert.match((await reloadOf(front)).stderr, new RegExp(`minion ${a.name} could not go back, .*not now`));
+    assert.ok((await metrics()).includes(`redoubt_minion_outdated{minion="${a.name}"} 1\n`));
+    clear("keep seven");
+  });
+
+  test("a minion that is draining is passed over", async () => {
+    await until(async () => {
+      const since = front.logs.length;
+      front.request("/wait", { method: "POST" }).catch(() => {});
+      return (await front.waitForLog(/ waits$/, since)).msg === "b waits";
+    }, "a request that keeps b from ending");
+    await b.signal("SIGTERM", /^stopping/);
+    front.write(release("eight"));
+    assert.equal((await reloadOf(front)).status, 0);
+    assert.equal(b.exit, undefined);
+    await answersOf(front, "a eight");
   });
 });
 
