@@ -110,11 +110,13 @@ async function startCluster(t, options) {
   return front;
 }
 
+/** Declared once all servers run, because the file's clean-up begins as soon as no test is left. */
+const suites = new Map();
 for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cluster": startCluster })) {
   const server = await start(suite, { files, config: config() });
   const seen = async (path, options) => (await server.request(path, options)).json();
 
-  describe(arrangement, () => {
+  suites.set(arrangement, () => {
     suite.beforeEach(() => arrivals.splice(0));
 
     for (const [scheme, prefix] of Object.entries({ h2c: "", https: "/secure" })) {
@@ -334,6 +336,7 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
     });
   });
 }
+for (const [arrangement, declare] of suites) describe(arrangement, declare);
 
 test("a silent stream gives 504, and its connection takes no more requests", async (t) => {
   const server = await startServer(t, { files, config: config("proxy_timeout 500ms") });

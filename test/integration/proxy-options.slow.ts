@@ -67,6 +67,8 @@ async function startCluster(t, options) {
   return front;
 }
 
+/** Declared once all servers run, because the file's clean-up begins as soon as no test is left. */
+const suites = new Map();
 for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cluster": startCluster })) {
   const [a, b, c] = [await upstream("a"), await upstream("b"), await upstream("c")];
   const [sick, sound] = [await upstream("sick"), await upstream("sound")];
@@ -114,7 +116,7 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
     );
   };
 
-  describe(arrangement, () => {
+  suites.set(arrangement, () => {
     for (const prefix of ["/", "/tls/", "/app/"]) {
       test(`${prefix}: proxy_header replaces and removes what the client sent, over both versions`, async (t) => {
         const headers = { "x-token": "forged", x_token: "forged", cookie: "a=1", "x-kept": "yes" };
@@ -260,6 +262,7 @@ for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cl
     });
   });
 }
+for (const [arrangement, declare] of suites) describe(arrangement, declare);
 
 test("an upgrade may have a body, and a stop ends a tunnel", async (t) => {
   const only = await upstream("only");
