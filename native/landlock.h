@@ -9,6 +9,7 @@ namespace redoubt::landlock {
 
 constexpr long kCreateRuleset = 444, kAddRule = 445, kRestrictSelf = 446;
 constexpr int kRulePath = 1, kRulePort = 2;
+constexpr uint64_t kWriteFile = 1 << 1, kReadFile = 1 << 2, kList = 1 << 3;
 
 struct Ruleset {
   uint64_t files, network, scopes;

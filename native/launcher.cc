@@ -17,6 +17,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 
 #include <cerrno>
 #include <csignal>
@@ -87,6 +88,7 @@ void pinToCpu(uint64_t index) {
 
 struct Grant {
   const char* path;
+  uint64_t allowed;
   dev_t device;
   ino_t inode;
 };
@@ -99,7 +101,7 @@ void allowPath(int ruleset, uint64_t allowed, const char* path, std::vector<Gran
   must(syscall(landlock::kAddRule, ruleset, landlock::kRulePath, &rule, 0), path);
   struct stat file;
   must(fstat(fd, &file), path);
-  if (S_ISDIR(file.st_mode) || S_ISREG(file.st_mode)) grants.push_back({path, file.st_dev, file.st_ino});
+  if (S_ISDIR(file.st_mode) || S_ISREG(file.st_mode)) grants.push_back({path, allowed, file.st_dev, file.st_ino});
   // A rule names an inode, and /proc makes a new one whenever it has forgotten an entry that nobody holds open.
   if (std::string_view(path).starts_with("/proc/")) must(fcntl(fd, F_SETFD, 0), path);
   else close(fd);
@@ -126,6 +128,23 @@ void enforce(int ruleset, std::vector<Grant> grants) {
                  grant.path);
     std::exit(126);
   }
+}
+
+// Opening a path to read says nothing of its rule for writing if a rule above it allows the reading. So a process
+// of its own tries that rule alone.
+void tryAlone(const Grant& grant) {
+  const pid_t child = must(fork(), "fork");
+  if (child == 0) {
+    const landlock::Ruleset handled{landlock::kReadFile | landlock::kList, 0, 0};
+    const int ruleset = must(syscall(landlock::kCreateRuleset, &handled, sizeof handled, 0), "Landlock");
+    std::vector<Grant> alone;
+    allowPath(ruleset, grant.allowed & handled.files, grant.path, alone);
+    enforce(ruleset, alone);
+    std::exit(0);
+  }
+  int status;
+  must(waitpid(child, &status, 0), "waitpid");
+  if (status != 0) std::exit(126);
 }
 
 // Lays an empty directory over one that the app's user may not enter, and shows only `paths` in it.
@@ -288,6 +307,9 @@ int main(int, char** argv) {
       errno = EINVAL;
       must(-1, option.data());
     }
+  }
+  for (const Grant& grant : grants) {
+    if (grant.allowed & landlock::kWriteFile) tryAlone(grant);
   }
   if (ruleset >= 0) enforce(ruleset, std::move(grants));
   if (!filter.empty()) loadFilter(filter, listens);

@@ -1,7 +1,6 @@
 // Runs as root in the guest that ./run boots: Linux 6.1, with only loopback, and a 9p share on /mnt.
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { mkdirSync } from "node:fs";
 import { createServer } from "node:http";
 import { before, describe, test } from "node:test";
 import { whenServing } from "../support/acme.ts";
@@ -125,6 +124,7 @@ test("in production, a front orders a certificate, and its minion serves an app"
   const minion = await startMinion(t, front);
   assert.match((await front.request("/shop/", { ca: pebble.root, headers: { host: "shop.test" } })).text, /^shop /);
   assert.deepEqual([...warningsOf(front), ...warningsOf(minion)], []);
+  assert.deepEqual([front.children("egress for acme").length, minion.children("egress for uplink").length], [1, 1]);
 });
 
 test("in production, workers with peers are refused without outbound_strict", async (t) => {
@@ -134,7 +134,6 @@ test("in production, workers with peers are refused without outbound_strict", as
 });
 
 test("code on 9p is refused, with what to do", async (t) => {
-  mkdirSync("/mnt/shop");
   writeFiles("/mnt/shop", { "server.js": obedientApp(), "app.ts": probeApp });
   const app = siteWithApps({ shop: "" }).replace("directory shop", "directory /mnt/shop");
   for (const config of [app, site({ load: "/mnt/shop/app.ts" })]) {
@@ -142,4 +141,15 @@ test("code on 9p is refused, with what to do", async (t) => {
     assert.equal((await server.exited()).status, 1);
     assert.match(server.transcript, /Landlock's rules do not hold on the file system of \/mnt\/shop.*; move it to/);
   }
+});
+
+test("on 9p, the directory that the server is started in can be read, and data beneath it is refused", async (t) => {
+  const directory = "/mnt/site";
+  writeFiles(directory, { "app.ts": probeApp });
+  const reader = await startServer(t, { directory, config: site({ handlers: ["hello"] }) });
+  assert.equal((await reader.request("/hello")).text, "hello");
+  await reader.stop();
+  const writer = launchServer(t, { directory, config: site({ global: "data notes" }) });
+  assert.equal((await writer.exited()).status, 1);
+  assert.match(writer.transcript, /Landlock's rules do not hold on the file system of \/mnt\/site\/notes,/);
 });

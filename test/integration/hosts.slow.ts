@@ -124,6 +124,10 @@ describe("deployment production, where Landlock has no ports", needsRoot, () => 
     assert.match((await front.request("/shop/", { ca: pebble.root, headers: { host: "shop.test" } })).text, /^shop /);
     assert.deepEqual([front.children("egress for acme").length, minion.children("egress for uplink").length], [1, 1]);
 
+    const audit = await runCommand(["audit", "--pid", String(front.pid)]);
+    assert.match(audit.stdout, /egress for acme/);
+    assert.doesNotMatch(audit.stdout, /shared with/);
+
     const [before] = minion.children("egress for uplink");
     const since = minion.logs.length;
     process.kill(minion.children("uplink")[0], "SIGKILL");

@@ -4,7 +4,8 @@ import { hubPolicy } from "../../policies/hub.ts";
 import { policies } from "../../policies/roles.ts";
 import { uplinkPolicy } from "../../policies/uplink.ts";
 import { workerPolicy } from "../../policies/worker.ts";
-import { planSandbox } from "../../sandbox/plan.ts";
+import { rulesOf } from "../../sandbox/filter.ts";
+import { heldToPeers, planSandbox } from "../../sandbox/plan.ts";
 import { load, withServer } from "../support/settings.ts";
 
 function missingOn(landlockVersion, lines) {
@@ -36,4 +37,24 @@ test("of all the children, only workers are dumpable", () => {
     Object.keys(all).filter((role) => all[role].dumpable),
     ["worker"],
   );
+});
+
+test("without Landlock's ports, only what egress cannot hold lacks that layer", () => {
+  const ports = ["Landlock for TCP ports"];
+  assert.deepEqual(missingOn(2, "outbound 127.0.0.1 5432"), ports);
+  assert.deepEqual(missingOn(2, "outbound 127.0.0.1 5432\noutbound_strict yes"), []);
+  assert.deepEqual(missingOn(2, "outbound 127.0.0.1 5432\noutbound_strict yes\npledge unix"), ports);
+  // No kernel limits the ports of the first, and the second has no TCP socket.
+  assert.deepEqual(missingOn(2, "outbound 127.0.0.1 5432\npledge inet"), []);
+  assert.deepEqual(missingOn(2, "outbound unix:/run/db"), []);
+});
+
+test("without Landlock's ports, Redoubt's own clients cannot connect by themselves, unless they need datagrams", () => {
+  const uplink = uplinkPolicy([{ host: "front.test", port: 1 }], "/store", []);
+  const connects = (policy, landlockVersion) =>
+    rulesOf(heldToPeers(policy, { landlockVersion })).some(({ syscall, errno }) => syscall === "connect" && !errno);
+  assert.deepEqual([connects(uplink, 3), connects(uplink, 4)], [false, true]);
+  assert.equal(connects(policies.acme(load(withServer(""))), 3), false);
+  const withDns = { ...uplink, promises: [...uplink.promises, "dns"] };
+  assert.equal(heldToPeers(withDns, { landlockVersion: 3 }), withDns);
 });
