@@ -10,6 +10,7 @@ import type { Assignment } from "../../ipc/messages.ts";
 import { useMediaTypes } from "./endpoints/files/media-types.ts";
 import { stubListen } from "./endpoints/mount/listen-stub.compat.ts";
 import { setUpWebSockets } from "./endpoints/websocket/setup.ts";
+import { webGlobals } from "./request/web/globals.compat.ts";
 import { libraries } from "./runtime/application/libraries.ts";
 import type { WorkerLifeCycle } from "./runtime/life-cycle/life-cycle.ts";
 import { lazyLogger } from "./runtime/life-cycle/logger.ts";
@@ -31,6 +32,7 @@ export function provideApi(assignment: Assignment, { parent, lifeCycle, mail, co
   libraries.directories = codeDirectories.libraries;
   useMediaTypes(settings.files);
   stubListen(settings);
+  webGlobals.prepare(settings);
   setUpWebSockets(parent);
   setUpDatabases(settings);
 

@@ -23,6 +23,7 @@ import { createMonitorPages } from "./endpoints/monitor/pages.ts";
 import { AppProxies } from "./endpoints/proxy/apps.ts";
 import { healthChecks } from "./endpoints/proxy/health-check.ts";
 import { receiveBroadcast, webSocketsFinished } from "./endpoints/websocket/setup.ts";
+import { webGlobals } from "./request/web/globals.compat.ts";
 import type { SiteContext } from "./routing/site.ts";
 import { Application } from "./runtime/application/application.ts";
 import { borrowedFiles } from "./runtime/application/borrowed-files.ts";
@@ -121,6 +122,7 @@ async function start(assignment: Assignment, ringFd: number, boardFd: number, le
   const factories = createProtocolFactories(context);
   cluster.prepare(context);
   await application.prepared();
+  webGlobals.settle();
   const onloads = settings.modules.flatMap(({ onload }) => (onload ? application.callable(onload) : []));
   // Worker 0 only shows `redoubt check` that the application loads.
   if (id === 0) return [];

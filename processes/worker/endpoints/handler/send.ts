@@ -19,6 +19,7 @@ import {
   writeInPieces,
 } from "../../request/response/source.ts";
 import { headersOfResponse, isResponse } from "../../request/response/web-response.ts";
+import { takeWhole, type WholeResponse } from "../../request/web/lazy-response.ts";
 import { sendFileBody } from "../files/file-body.ts";
 import { acceptWebSocket } from "../websocket/accept.ts";
 
@@ -101,6 +102,8 @@ function sendIterable(
 
 /** Sends a web Response. Its head goes at once, without waiting for the first chunk. */
 function sendResponse(exchange: Exchange, response: Response): Sending {
+  const whole = takeWhole(response);
+  if (whole) return sendWholeResponse(exchange, response.status, whole);
   const { status, body } = response;
   if (status === 0) throw new TypeError(`a Response of the type "${response.type}" cannot be sent`);
   if (response.bodyUsed) throw new TypeError("the Response's body has already been read");
@@ -108,6 +111,13 @@ function sendResponse(exchange: Exchange, response: Response): Sending {
   if (!body) return sendNothing(exchange, status, own);
   const source = openSource(exchange, body);
   return exchange.begin(status, headerList(own), declaredLengthOf(own)) ? drain(exchange, source, toChunk) : undefined;
+}
+
+function sendWholeResponse(exchange: Exchange, status: number, { headers, body }: WholeResponse): Sending {
+  if (body === null) return void exchange.respond(status, headers);
+  // An error page stands in for a missing body, but not for an empty one.
+  if (body === "") return void exchange.begin(status, headers, 0);
+  return sendWhole(exchange, status, headers, body);
 }
 
 function bytesOf(value: unknown): Uint8Array | undefined {

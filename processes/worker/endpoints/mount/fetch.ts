@@ -1,39 +1,45 @@
 import { authorityOf, schemeOf } from "../../core/client.ts";
 import type { Exchange } from "../../core/exchange.ts";
 import { isResponse } from "../../request/response/web-response.ts";
+import { webGlobals } from "../../request/web/globals.compat.ts";
+import type { RequestSource } from "../../request/web/lazy-request.ts";
 import { send } from "../handler/send.ts";
 import { forwardedHeaders, forwardedTarget } from "../proxy/forwarded-head.ts";
+import { RequestUrls } from "./request-url.ts";
 
 export interface FetchApplication {
   fetch(request: Request, environment: object): unknown;
 }
 
 /** The Fetch standard lets no Request have these. */
-const FORBIDDEN_METHODS = ["CONNECT", "TRACE", "TRACK"];
+const FORBIDDEN_METHODS = /^(?:CONNECT|TRACE|TRACK)$/i;
 
-export async function serveFetch(exchange: Exchange, prefix: string, application: FetchApplication): Promise<void> {
-  const { method, body, signal } = exchange;
-  // A URL would turn a backslash in its path into a slash.
-  const target = forwardedTarget(exchange, prefix).replace(/^[^?]*\\/, (path) => path.replaceAll("\\", "%5C"));
-  const url = `${schemeOf(exchange)}://${authorityOf(exchange)}${target}`;
-  if (FORBIDDEN_METHODS.includes(method.toUpperCase())) return exchange.respond(501);
-  if (!URL.canParse(url)) return exchange.respond(400);
+/** The function returns a promise only if the application does, or the body goes in pieces. */
+export function dispatchToFetch(application: FetchApplication, prefix: string): (exchange: Exchange) => unknown {
+  const makeRequest = webGlobals.install();
+  const urls = new RequestUrls();
+  return (exchange) => {
+    if (FORBIDDEN_METHODS.test(exchange.method)) return exchange.respond(501);
+    const url = urls.of(`${schemeOf(exchange)}://${authorityOf(exchange)}`, forwardedTarget(exchange, prefix));
+    if (url === undefined) return exchange.respond(400);
 
-  const hasBody = body && method !== "GET" && method !== "HEAD";
-  const request = new Request(url, {
+    const result = application.fetch(makeRequest(sourceOf(exchange, url, prefix)), {});
+    if (isResponse(result)) return send(exchange, result);
+    return Promise.resolve(result).then((response) => {
+      if (!isResponse(response)) throw new TypeError("fetch did not return a Response");
+      return send(exchange, response);
+    });
+  };
+}
+
+function sourceOf(exchange: Exchange, url: string, prefix: string): RequestSource {
+  const { method, body } = exchange;
+  return {
     method,
-    signal,
-    body: hasBody ? ReadableStream.from(body) : null,
-    duplex: "half",
-  });
-  const headers = forwardedHeaders(exchange, prefix);
-  for (let index = 0; index < headers.length; index += 2) {
-    request.headers.append(headers[index] as string, headers[index + 1] as string);
-  }
-  // Keeps the Request alive: once it has been collected, its signal no longer aborts.
-  exchange.onFinish(() => request);
-
-  const response = await application.fetch(request, {});
-  if (!isResponse(response)) throw new TypeError("fetch did not return a Response");
-  await send(exchange, response);
+    url,
+    body: method === "GET" || method === "HEAD" ? undefined : body,
+    headers: () => forwardedHeaders(exchange, prefix),
+    signal: () => exchange.signal,
+    retain: (request) => exchange.onFinish(() => request),
+  };
 }

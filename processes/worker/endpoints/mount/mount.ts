@@ -6,7 +6,7 @@ import type { ExportName } from "../../../../settings/model.ts";
 import type { Endpoint, Exchange } from "../../core/exchange.ts";
 import { failWith } from "../../request/response/failure.ts";
 import type { Application } from "../../runtime/application/application.ts";
-import { type FetchApplication, serveFetch } from "./fetch.ts";
+import { dispatchToFetch, type FetchApplication } from "./fetch.ts";
 import { captureRejections, emitRequest, type OnFailure } from "./server.compat.ts";
 
 const http = process.getBuiltinModule("node:http");
@@ -62,7 +62,7 @@ async function dispatchTo(exported: unknown, prefix: string): Promise<Dispatch> 
     await value.ready();
     return dispatchToServer(value.server, prefix);
   }
-  if (typeof value?.fetch === "function") return (exchange) => serveFetch(exchange, prefix, value as FetchApplication);
+  if (typeof value?.fetch === "function") return dispatchToFetch(value as FetchApplication, prefix);
   if (typeof value === "function") return dispatchToServer(new http.Server(value as RequestListener), prefix);
   throw new Error(
     "it is not a (req, res) function, an object with fetch(request), an http.Server or a Fastify instance",

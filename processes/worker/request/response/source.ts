@@ -94,7 +94,6 @@ function watchForDisconnect(exchange: Exchange): { waitingSince: number } {
     }, HALF_CLOSE_GRACE / 4);
     exchange.onFinish(() => clearInterval(timer));
   };
-  if (exchange.signal.aborted) start();
-  else exchange.signal.addEventListener("abort", start);
+  exchange.disconnectSignal.listen(start);
   return watch;
 }
