@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { chmodSync, existsSync, mkdirSync, readdirSync, statSync, symlinkSync } from "node:fs";
+import { chmodSync, existsSync, linkSync, mkdirSync, readdirSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { appBlock, inApp, obedientApp, siteWithApps } from "../support/apps.ts";
@@ -337,6 +337,7 @@ test(
 test("taking data over follows no link, and leaves others' directories alone", needsRoot, async (t) => {
   const directory = makeDirectory({ "shop/server.js": obedientApp(), "elsewhere/file": "", "shop/uploads/file": "" });
   symlinkSync("../../elsewhere", join(directory, "shop/uploads/link"));
+  linkSync(join(directory, "elsewhere/file"), join(directory, "shop/uploads/hard"));
   const server = await startServer(t, { directory, config: siteWithApps({ shop: "data uploads" }) });
   assert.deepEqual(
     ["shop/uploads/file", "elsewhere", "elsewhere/file"].map((path) => statSync(server.path(path)).uid > 0),

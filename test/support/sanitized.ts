@@ -7,7 +7,7 @@ import { makeDirectory, repository } from "./server.ts";
 
 const run = promisify(execFile);
 const SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all";
-const COPIED = ["package.json", "base", "bin", "dist", "native", "ipc", "settings", "test"];
+const COPIED = ["package.json", "base", "bin", "dist", "native", "ipc", "sandbox", "settings", "test"];
 
 /** Resolves with the copy's directory. Whatever its bin/runtime or its launcher starts is sanitized. */
 export async function buildSanitized() {
@@ -23,13 +23,15 @@ export async function buildSanitized() {
   // Node is not built with the sanitizer, which has to be loaded first. A wrapper says so, because keymgr and
   // acme inherit no environment. The search for leaks needs ptrace, which no child may use.
   const library = (await run(process.env.CXX ?? "c++", ["-print-file-name=libasan.so"])).stdout.trim();
-  const settings = `LD_PRELOAD=${library} ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1`;
-  for (const [path, program] of [
-    ["bin/runtime", process.execPath],
-    ["dist/native/launcher", join(root, "dist/native/launcher.real")],
+  const settings = (prefix) =>
+    `${prefix}LD_PRELOAD="${library} $${prefix}LD_PRELOAD" ${prefix}ASAN_OPTIONS=detect_leaks=0:disable_coredump=0 ${prefix}UBSAN_OPTIONS=print_stacktrace=1`;
+  for (const [path, variables, program] of [
+    ["bin/runtime", settings(""), process.execPath],
+    // It passes on only the variables that have this prefix.
+    ["dist/native/launcher", `${settings("")} ${settings("CHILD_")}`, join(root, "dist/native/launcher.real")],
   ]) {
     renameSync(join(root, path), join(root, `${path}.real`));
-    writeFileSync(join(root, path), `#!/bin/sh\n${settings} exec "${program}" "$@"\n`, { mode: 0o755 });
+    writeFileSync(join(root, path), `#!/bin/sh\n${variables} exec "${program}" "$@"\n`, { mode: 0o755 });
   }
   return root;
 }

@@ -10,6 +10,7 @@ import { afterEach, before, test } from "node:test";
 import tls from "node:tls";
 import { promisify } from "node:util";
 import fc from "fast-check";
+import { inApp, obedientApp, siteWithApps } from "../../support/apps.ts";
 import { makeCertificate } from "../../support/certificates.ts";
 import { connectTls, RawClient } from "../../support/client.ts";
 import { edits, fuzz, mutate } from "../../support/fuzz.ts";
@@ -273,6 +274,47 @@ test("damaged HTTP/2 frames", async () => {
     }),
   );
   assert.doesNotMatch(server.transcript, /session failed|connection failed/);
+});
+
+test("upstreams that break off or talk nonsense, an app's ports, and egress", async (t) => {
+  const SOUND = "HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n5\r\nhello\r\n0\r\n\r\n";
+  let answer = SOUND;
+  const upstream = net.createServer((socket) => socket.on("error", () => {}).once("data", () => socket.end(answer)));
+  t.after(() => upstream.close());
+  await once(upstream.listen(0, "127.0.0.1"), "listening");
+  const { port } = upstream.address();
+  const proxy = await startServer(t, {
+    command: join(installation, "bin/redoubt"),
+    config: siteWithApps(
+      { shop: `outbound localhost ${port}` },
+      { global: "outbound_strict yes", routes: `proxy /up/ http://127.0.0.1:${port}` },
+    ),
+    files: { "shop/server.js": obedientApp() },
+  });
+
+  const tryAll = async (url, name) => {
+    const outcome = (action) => Promise.try(action).catch(() => "denied");
+    return [
+      await fetch(url).then((response) => response.text()),
+      await fetch("http://localhost:3000").then(({ status }) => status),
+      await outcome(() => require("node:dns/promises").lookup(name)),
+      await outcome(() => require("node:fs").writeFileSync(`${name}/`.repeat(18).slice(0, -1), "")),
+      await outcome(() => require("node:fs").mkdirSync(name)),
+    ];
+  };
+  const outcomes = await inApp(proxy, "shop", tryAll, `http://localhost:${port}`, "x".repeat(220));
+  assert.deepEqual(outcomes, ["hello", 200, "denied", "denied", "denied"]);
+
+  await fuzz(
+    60,
+    fc.asyncProperty(edits(["\r\n", "ffffffff", "content-length: 9\r\n"]), async (changes) => {
+      answer = mutate(Buffer.from(SOUND), changes);
+      await proxy.request("/up/").catch(() => {});
+    }),
+  );
+  answer = SOUND;
+  await until(async () => (await proxy.request("/up/")).text === "hello", "a sound answer");
+  assert.doesNotMatch([...proxy.logs.map(({ msg }) => msg), proxy.stderr].join("\n"), FINDING);
 });
 
 test("IPC with descriptors, and shared memory", async () => {
