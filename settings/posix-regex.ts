@@ -107,11 +107,15 @@ function joined(parts: Translation[], separator: string): Translation {
   };
 }
 
-function isRepetition(piece: string): boolean {
+export function isAssertion(piece: string): boolean {
+  return ASSERTIONS.has(piece);
+}
+
+export function isRepetition(piece: string): boolean {
   return OPERATORS.has(piece) || piece.startsWith("{");
 }
 
-function boundsOf(piece: string): [min: number, max: number] {
+export function boundsOf(piece: string): [min: number, max: number] {
   const [, least, comma, most] = /^\{(?!\})(\d*)(,?)(\d*)\}$/.exec(OPERATORS.get(piece) ?? piece) ?? [];
   if (least === undefined) throw new Error(`"{" starts a count such as {2,5}; for a brace, write \\{`);
   const min = Number(least);

@@ -1,5 +1,6 @@
 import { RE2JS } from "re2js";
 import { translatePosix } from "./posix-regex.ts";
+import { ASCII, type CharacterSet, simpleRegex } from "./simple-regex.ts";
 
 /** A POSIX extended regular expression that matches in time linear in the text. It is not anchored. */
 export interface Regex {
@@ -8,8 +9,24 @@ export interface Regex {
   captures(text: string): (string | undefined)[] | undefined;
 }
 
+const characterSets = new Map<string, CharacterSet>();
+
 /** Throws an error that says what is wrong with the pattern. */
 export function compileRegex(pattern: string, ignoresCase: boolean = false): Regex {
+  const general = generalRegex(pattern, ignoresCase);
+  return (ignoresCase ? undefined : simpleRegex(pattern, setOf, general)) ?? general;
+}
+
+/** Asks the general engine, so that the two cannot differ on what a bracket or an escape means. */
+export function setOf(piece: string): CharacterSet {
+  return characterSets.getOrInsertComputed(piece, () => {
+    if (/^[\w/-]$/.test(piece)) return new Uint8Array(ASCII).with(piece.charCodeAt(0), 1);
+    const regex = generalRegex(piece);
+    return new Uint8Array(ASCII).map((_, code) => Number(regex.test(String.fromCharCode(code))));
+  });
+}
+
+export function generalRegex(pattern: string, ignoresCase: boolean = false): Regex {
   const { source, groups } = translatePosix(pattern);
   const flags = RE2JS.LONGEST_MATCH | RE2JS.DOTALL | RE2JS.LOOKBEHINDS | (ignoresCase ? RE2JS.CASE_INSENSITIVE : 0);
   const compiled = RE2JS.compile(source, flags);
