@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
+import { headerIn } from "../../processes/worker/core/headers.ts";
 import { RequestParser } from "../../processes/worker/transport/http1/parser.compat.ts";
 import { SimpleHead } from "../../processes/worker/transport/http1/simple-head.ts";
 
@@ -18,7 +19,7 @@ function readByLlhttp(bytes) {
   const listener = {
     onMessageBegin() {},
     onHead: (head) => events.push(fieldsOf(head)),
-    onBody: () => events.push("body"),
+    onBody: (chunk) => events.push(chunk),
     onMessageEnd: () => events.push("end"),
   };
   const parser = RequestParser.acquire(listener, 16_384);
@@ -39,6 +40,7 @@ test("whatever is read as a simple head, llhttp reads as the same whole request"
         "transfer-encoding",
         "upgrade",
         "accept",
+        "cookie",
       ),
     ),
   );
@@ -48,31 +50,47 @@ test("whatever is read as a simple head, llhttp reads as the same whole request"
   );
   const request = fc
     .tuple(
-      fc.constantFrom("GET", "HEAD"),
+      fc.constantFrom("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"),
       fc.stringMatching(/^[!-~]{0,12}$/),
       fc.array(fc.tuple(name, value), { maxLength: 4 }),
+      fc.constantFrom("", "", "a", "\xff\0\r\n", "GET / HTTP/1.1\r\nHost: b\r\n\r\n"),
+      fc.nat(4),
+      // Where a length goes, and by how much it is wrong.
+      fc.array(fc.tuple(fc.nat(5), fc.constantFrom(0, 0, 0, 1, -1)), { maxLength: 2 }),
     )
-    .map(
-      ([method, path, fields]) =>
-        `${method} /${path} HTTP/1.1\r\nHost: a\r\n${fields.map((field) => `${field.join(":")}\r\n`).join("")}\r\n`,
-    );
+    .map(([method, path, others, body, hostAt, lengths]) => {
+      const fields = others.toSpliced(hostAt, 0, ["Host", " a"]);
+      for (const [at, error] of lengths) fields.splice(at, 0, ["Content-Length", ` ${body.length + error}`]);
+      return `${method} /${path} HTTP/1.1\r\n${fields.map((field) => `${field.join(":")}\r\n`).join("")}\r\n${body}`;
+    });
   const damage = fc.array(fc.tuple(fc.nat(), fc.oneof(fc.nat(255), fc.constantFrom(9, 10, 13, 32, 58))), {
     maxLength: 1,
   });
 
   let recognised = 0;
+  let withBody = 0;
   const property = fc.property(request, damage, (text, changes) => {
     const bytes = Buffer.from(text, "latin1");
     for (const [position, byte] of changes) bytes[position % bytes.length] = byte;
     const head = SimpleHead.read(bytes);
     if (!head) return;
     recognised++;
-    assert.deepEqual(readByLlhttp(bytes), [fieldsOf(head), "end", bytes.length]);
-    assert.deepEqual(
-      head.rawHeaders.filter((_, index, all) => index % 2 === 1 && all[index - 1].toLowerCase() === "host"),
-      [head.host],
-    );
+    if (head.body) withBody++;
+    assert.deepEqual(readByLlhttp(bytes), [fieldsOf(head), ...(head.body ? [head.body] : []), "end", bytes.length]);
+
+    const unsplit = SimpleHead.read(bytes);
+    const lines = bytes.toString("latin1").toLowerCase().split("\r\n");
+    // Whatever stands before any colon, which is more than the names.
+    const names = lines.flatMap((line) => [...line.matchAll(/:/g)].map(({ index }) => line.slice(0, index)));
+    for (const name of ["", "absent", ...names]) assert.equal(unsplit.header(name), headerIn(head.rawHeaders, name));
   });
-  fc.assert(property, { seed: 9112, numRuns: 10_000 });
-  assert.ok(recognised > 1000, `only ${recognised} were simple`);
+  fc.assert(property, { seed: 9112, numRuns: 20_000 });
+  assert.ok(recognised > 1000 && withBody > 300, `only ${recognised} were simple, and ${withBody} had a body`);
+});
+
+test("a simple request's body has memory of its own", () => {
+  const bytes = Buffer.from("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi");
+  const { body } = SimpleHead.read(bytes);
+  bytes.fill(0);
+  assert.equal(Buffer.from(body.buffer).toString(), "hi");
 });

@@ -5,7 +5,7 @@ import type { Domain, HttpSettings, Settings } from "../../../settings/model.ts"
 import { BodyEncoder, encodeWhole } from "./body-encoder.ts";
 import type { ClientConnection } from "./client-connection.ts";
 import { DisconnectSignal } from "./disconnect-signal.ts";
-import { type HeaderList, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
+import { type HeaderList, headerIn, mergeHeaders, NO_HEADERS, type StandardHeaders } from "./headers.ts";
 import { IncomingBody } from "./incoming-body.ts";
 import { logError } from "./log-error.ts";
 import { logRefusal } from "./refusals.ts";
@@ -32,8 +32,8 @@ export interface ExchangeHead {
   readonly version: string;
   /** Names and values in turn, as sent. HTTP/2's authority stands here as "host". */
   readonly rawHeaders: string[];
-  /** The host header, where it is known without going through the others. */
-  readonly host?: string;
+  /** As `headerIn`, for a head that can tell without making `rawHeaders`. */
+  header?(name: string): string | undefined;
 }
 
 const MAX_EARLY_HINTS = 8;
@@ -69,6 +69,8 @@ export abstract class Exchange {
   captures: readonly (string | undefined)[] = NO_CAPTURES;
   /** The object that the application sees. Made when its code is first called. */
   request?: Request;
+  /** The number in the log ring of the handler whose promise it waits for, or 0. */
+  awaitedHandler = 0;
   /** Headers that the application has set. They go on whichever response is sent. */
   addedHeaders: HeaderList = NO_HEADERS;
   /** Set if the domain changes its responses. */
@@ -136,20 +138,12 @@ export abstract class Exchange {
 
   /** Takes a name in lower case. Repeated headers are joined. */
   header(name: string): string | undefined {
-    if (name === "host" && this.#head.host !== undefined) return this.#head.host;
-    const raw = this.rawHeaders;
-    let value: string | undefined;
-    for (let index = 0; index < raw.length; index += 2) {
-      const candidate = raw[index] as string;
-      if (candidate.length !== name.length || candidate.toLowerCase() !== name) continue;
-      value = value === undefined ? raw[index + 1] : `${value}${name === "cookie" ? "; " : ", "}${raw[index + 1]}`;
-    }
-    return value;
+    return this.#head.header ? this.#head.header(name) : headerIn(this.rawHeaders, name);
   }
 
   onFinish(callback: () => void): void {
     if (this.isFinished) callback();
-    else this.#onFinish = [...(this.#onFinish ?? []), callback];
+    else this.#onFinish = this.#onFinish ? [...this.#onFinish, callback] : [callback];
   }
 
   /** Sends a 103 ahead of the response. They wait for no slow client, so those beyond a few are dropped. */

@@ -36,6 +36,21 @@ export function findHeader(headers: HeaderList, name: string): string | undefine
   return undefined;
 }
 
+/** Finds a name, given in lower case, among a request's headers as sent. Repeated ones are joined. */
+export function headerIn(raw: readonly string[], name: string): string | undefined {
+  let value: string | undefined;
+  for (let index = 0; index < raw.length; index += 2) {
+    const candidate = raw[index] as string;
+    if (candidate.length !== name.length || candidate.toLowerCase() !== name) continue;
+    value = joinValues(name, value, raw[index + 1] as string);
+  }
+  return value;
+}
+
+export function joinValues(name: string, earlier: string | undefined, value: string): string {
+  return earlier === undefined ? value : `${earlier}${name === "cookie" ? "; " : ", "}${value}`;
+}
+
 export function withoutHeader(headers: HeaderList, name: string): HeaderList {
   if (findHeader(headers, name) === undefined) return headers;
   return headers.filter((_, index) => headers[index - (index % 2)] !== name);

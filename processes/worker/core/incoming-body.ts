@@ -4,6 +4,9 @@ import { noteGarbage } from "../../../native/garbage.compat.ts";
 import type { HttpSettings } from "../../../settings/model.ts";
 import { BodyClock } from "./body-clock.ts";
 
+/** A body of one chunk up to this size is held as it is, until somebody asks for a stream. */
+const MAX_HELD = 16 * 1024;
+
 export interface BodySource {
   /** Called whenever the reader wants more. */
   wanted(): void;
@@ -12,8 +15,8 @@ export interface BodySource {
   failed(status: number, reason?: string): void;
 }
 
-/** A request's body, within its limits of size and time. It ends with a RequestError if it is incomplete. */
-export class IncomingBody extends Readable {
+/** A request's body, within its limits of size and time. */
+export class IncomingBody implements AsyncIterable<Buffer> {
   /** From content-length. */
   readonly declaredLength: number | undefined;
   /** Whether all of it has arrived. */
@@ -26,21 +29,44 @@ export class IncomingBody extends Readable {
   #directive = "http_body_max";
   #received = 0;
   #clock?: BodyClock;
+  #held?: Buffer;
+  #stream?: Readable;
   /** Whether the client has been made to wait, because the reader is behind. */
   #isHeldBack = false;
 
   constructor(source: BodySource, declaredLength: number | undefined, limit: number) {
-    super();
     this.#source = source;
     this.declaredLength = declaredLength;
     this.limit = limit;
+  }
+
+  /** It ends with a RequestError if the body is incomplete. */
+  get stream(): Readable {
+    if (this.#stream) return this.#stream;
     // The exchange reports a failure to the client, so an error must not crash the worker when nobody is reading.
-    this.on("error", () => {});
+    this.#stream = new Readable({ read: () => this.#readMore() }).on("error", () => {});
+    if (this.#held) this.#stream.push(this.#held);
+    if (this.isComplete) this.#stream.push(null);
+    this.#held = undefined;
+    return this.#stream;
+  }
+
+  /** All of a small body that has arrived in one chunk, unless `stream` has taken it over. */
+  get whole(): Buffer | undefined {
+    return this.isComplete ? this.#held : undefined;
+  }
+
+  get error(): Error | undefined {
+    return this.#stream?.errored ?? undefined;
+  }
+
+  [Symbol.asyncIterator](): AsyncIterator<Buffer> {
+    return this.stream[Symbol.asyncIterator]();
   }
 
   /** Called when the request starts being served, so that time in a pipeline's queue does not count. */
   startClock(http: HttpSettings, awaitsContinue: boolean): void {
-    if (this.isComplete || this.destroyed) return;
+    if (this.isComplete || this.#stream?.destroyed) return;
     this.#clock = new BodyClock(http, (reason) => this.fail(408, reason));
     if (this.#isHeldBack || awaitsContinue) this.#clock.pause();
   }
@@ -57,23 +83,24 @@ export class IncomingBody extends Readable {
   }
 
   receive(chunk: Buffer): void {
-    if (this.destroyed) return;
+    if (this.#stream?.destroyed) return;
     this.#received += chunk.length;
     this.#clock?.received(chunk.length);
     noteGarbage(chunk.length);
     if (this.#received > this.limit) this.fail(413, this.#excess);
-    else if (!this.push(chunk)) this.#holdBack();
+    else if (!this.#stream && !this.#held && chunk.length <= MAX_HELD) this.#held = chunk;
+    else if (!this.stream.push(chunk)) this.#holdBack();
   }
 
   complete(): void {
-    if (this.destroyed) return;
+    if (this.#stream?.destroyed) return;
     this.#clock?.stop();
     this.isComplete = true;
-    this.push(null);
+    this.#stream?.push(null);
   }
 
   fail(status: number, reason?: string): void {
-    if (this.isComplete || this.destroyed) return;
+    if (this.isComplete || this.#stream?.destroyed) return;
     this.abandon(status, reason);
     this.#source.failed(status, reason);
   }
@@ -82,10 +109,10 @@ export class IncomingBody extends Readable {
   abandon(status: number = 400, reason: string = "the request's body is incomplete"): void {
     if (this.isComplete) return;
     this.#clock?.stop();
-    this.destroy(new RequestError(status, reason));
+    this.stream.destroy(new RequestError(status, reason));
   }
 
-  override _read(): void {
+  #readMore(): void {
     this.#isHeldBack = false;
     this.#clock?.resume();
     this.#source.wanted();

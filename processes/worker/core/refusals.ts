@@ -28,5 +28,5 @@ export function logRefusal(exchange: Exchange, status: number, reason?: string):
   const { address, method, host, target, body } = exchange;
   const outcome = exchange.status === 0 ? `answered ${status}` : "broke a response off";
   const path = target.slice(0, MAX_LOGGED_PATH).split("?", 1)[0];
-  refusals.write(`${outcome}: ${reason ?? body?.errored?.message ?? REASONS[status]}`, { address, method, host, path });
+  refusals.write(`${outcome}: ${reason ?? body?.error?.message ?? REASONS[status]}`, { address, method, host, path });
 }

@@ -2,6 +2,7 @@ import { SettingsError } from "../../../../settings/errors.ts";
 import type { Route, Settings } from "../../../../settings/model.ts";
 import { currentRequest } from "../../core/current-request.ts";
 import type { Endpoint, Exchange } from "../../core/exchange.ts";
+import { wholeBodyOf } from "../../request/body/request-body.ts";
 import { HandlerRequest, requestOf } from "../../request/handler-request.ts";
 import { failWith } from "../../request/response/failure.ts";
 import { type Declarations, declarationsOf } from "../../request/validation/parameters.ts";
@@ -10,7 +11,7 @@ import { hooks } from "../../runtime/life-cycle/hooks.ts";
 import { passes } from "./check.ts";
 import { send } from "./send.ts";
 
-/** Reads the body, validates, and calls the handler. With no body or parameters, a synchronous one costs no promise. */
+/** Reads the body, validates, and calls the handler. With nothing to wait for, a synchronous one costs no promise. */
 export function createHandlerEndpoint(
   handler: Callable,
   route: Route,
@@ -49,10 +50,20 @@ export function createHandlerEndpoint(
     lifetime.extend(() => task().catch((error) => failWith(exchange, error, culprit)));
   }
 
+  function answerLater(exchange: Exchange, result: Promise<unknown>): void {
+    HandlerRequest.lifetimeOf(requestOf(exchange)).extend(async () => {
+      try {
+        answer(exchange, await result);
+      } catch (error) {
+        failWith(exchange, error, culprit);
+      }
+    });
+  }
+
   function call(exchange: Exchange): void {
     try {
       const result = handler.call(requestOf(exchange));
-      if (result instanceof Promise) work(exchange, async () => answer(exchange, await result));
+      if (result instanceof Promise) answerLater(exchange, result);
       else answer(exchange, result);
     } catch (error) {
       failWith(exchange, error, culprit);
@@ -64,10 +75,11 @@ export function createHandlerEndpoint(
 
   return (exchange) => {
     const declared = declarations.size > 0 ? declarations.get(exchange.method) : undefined;
-    if (exchange.body || declared || hooks.request.length > 0) {
+    const awaitsBody = exchange.body && (isStreamed || !wholeBodyOf(exchange));
+    if (awaitsBody || declared || hooks.request.length > 0) {
       return currentRequest.follow(exchange, () => work(exchange, () => prepareAndCall(exchange, declared)));
     }
-    if (hasWaited === false) currentRequest.hold(exchange, () => call(exchange));
+    if (hasWaited === false && !exchange.body) currentRequest.hold(exchange, () => call(exchange));
     else currentRequest.follow(exchange, () => call(exchange));
     hasWaited ||= !exchange.isFinished;
   };

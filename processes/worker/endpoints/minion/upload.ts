@@ -1,4 +1,4 @@
-import type { Writable } from "node:stream";
+import type { Readable, Writable } from "node:stream";
 import type { IncomingBody } from "../../core/incoming-body.ts";
 
 /** More than flow control lets through before a minion starts reading, so a refused request can always be retried. */
@@ -6,13 +6,13 @@ const MAX_KEPT = 512 * 1024;
 
 /** A request's body on its way to a minion. Its start is kept, in case another has to be tried. */
 export class Upload {
-  readonly #body: IncomingBody;
+  readonly #body: Readable;
   #kept: Buffer[] | undefined = [];
   #size = 0;
   #isReading = false;
 
   constructor(body: IncomingBody) {
-    this.#body = body;
+    this.#body = body.stream;
   }
 
   get canRepeat(): boolean {

@@ -46,7 +46,7 @@ export function createRequest(
     request.complete = true;
     request.push(null);
   };
-  const { body } = exchange;
+  const body = exchange.body?.stream;
   if (!body) {
     complete();
     return request;

@@ -123,7 +123,7 @@ export class ExchangeSocket extends Duplex {
   /** IncomingMessage calls this to ask for more of its body. */
   override resume(): this {
     this.#timer?.refresh();
-    this.#exchange.body?.resume();
+    this.#exchange.body?.stream.resume();
     return super.resume();
   }
 

@@ -1,3 +1,4 @@
+import type { Readable } from "node:stream";
 import type { HeaderList } from "../../core/headers.ts";
 import type { IncomingBody } from "../../core/incoming-body.ts";
 import type { Call } from "./call.ts";
@@ -18,13 +19,13 @@ export class Upload {
   isWhole = false;
   /** Whether it waits for the upstream to take more. */
   isBlocked = false;
-  readonly #body: IncomingBody;
+  readonly #body: Readable;
   readonly #owner: UploadOwner;
   #call?: Call;
   /** All of it so far, while it may have to be sent again. */
   #kept: Buffer[] | undefined = [];
 
-  constructor(body: IncomingBody, owner: UploadOwner) {
+  constructor({ stream: body }: IncomingBody, owner: UploadOwner) {
     this.#body = body;
     this.#owner = owner;
     body.on("data", (chunk: Buffer) => {

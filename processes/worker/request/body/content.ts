@@ -15,6 +15,11 @@ export abstract class ChunkedContent implements Content {
   /** The character set that the client gave for these, its whole bytes. */
   protected abstract charsetOf(bytes: Buffer): string | undefined;
 
+  /** The bytes, if they can be had without waiting. */
+  protected get whole(): Buffer | undefined {
+    return undefined;
+  }
+
   async bytes(): Promise<Buffer> {
     const buffer = new GrowingBuffer();
     for await (const chunk of this.chunks()) buffer.append(chunk);
@@ -22,15 +27,15 @@ export abstract class ChunkedContent implements Content {
   }
 
   async text(): Promise<string> {
-    const bytes = await this.bytes();
+    const bytes = this.whole ?? (await this.bytes());
     return decodeText(bytes, this.charsetOf(bytes));
   }
 
   async json<T>(): Promise<T> {
-    const bytes = await this.bytes();
+    const bytes = this.whole ?? (await this.bytes());
     try {
       // JSON is UTF-8 whatever a client's default label says, so the label counts only where it cannot be that.
-      const isStandard = isUtf8(bytes) && !bytes.subarray(0, 2).includes(0);
+      const isStandard = isUtf8(bytes) && bytes[0] !== 0 && bytes[1] !== 0;
       const text = isStandard ? bytes.toString() : decodeStrictly(bytes, this.charsetOf(bytes));
       if (text === undefined) throw new Error("it is not valid in its character set");
       checkJsonDepth(text);

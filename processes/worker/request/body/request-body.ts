@@ -6,6 +6,13 @@ import { ChunkedContent } from "./content.ts";
 import { charsetOf } from "./part-head.ts";
 import { Spool } from "./spool.ts";
 
+/** A body that has all arrived and may stay in memory, and so needs no spool. */
+export function wholeBodyOf({ body, service }: Exchange): Buffer | undefined {
+  const bytes = body?.whole;
+  const threshold = service.http.bodyDiskOffload;
+  return bytes && (threshold === 0 || bytes.length <= threshold) ? bytes : undefined;
+}
+
 /** A request's body as the application reads it. Nothing is read from the client until the application asks. */
 export class RequestBody extends ChunkedContent {
   /** Whether it is handed on as it arrives, once, instead of being kept. */
@@ -13,6 +20,7 @@ export class RequestBody extends ChunkedContent {
   readonly #exchange: Exchange;
   readonly #lifetime: RequestLifetime;
   #kept?: Promise<Spool>;
+  #whole?: Buffer;
   #isTaken = false;
   #digest?: string;
 
@@ -29,7 +37,7 @@ export class RequestBody extends ChunkedContent {
   }
 
   async *chunks(): AsyncGenerator<Buffer> {
-    if (this.#kept || !this.isStreamed) return yield* (await this.keep()).read();
+    if (this.#kept || this.#whole || !this.isStreamed) return yield* (await this.keep()).read();
     const hash = createHash("sha256");
     for await (const chunk of this.#take()) {
       hash.update(chunk);
@@ -42,14 +50,22 @@ export class RequestBody extends ChunkedContent {
     return charsetOf(this.#exchange.header("content-type"));
   }
 
+  protected override get whole(): Buffer | undefined {
+    if (!this.#isTaken) this.#whole ??= wholeBodyOf(this.#exchange);
+    return this.#whole;
+  }
+
   override async bytes(): Promise<Buffer> {
+    const { whole } = this;
+    if (whole) return whole;
     await this.keep();
     return super.bytes();
   }
 
   override async sha256(): Promise<string> {
     // A streamed body is hashed as it goes by.
-    if (this.#digest === undefined && this.isStreamed && !this.#kept) for await (const _chunk of this.chunks());
+    if (this.#digest === undefined && this.isStreamed && !this.#kept && !this.#whole)
+      for await (const _chunk of this.chunks());
     this.#digest ??= await super.sha256();
     return this.#digest;
   }
@@ -82,7 +98,8 @@ export class RequestBody extends ChunkedContent {
 
   async #collect(): Promise<Spool> {
     const spool = this.newSpool(this.#exchange.body?.declaredLength);
-    for await (const chunk of this.#take()) await spool.append(chunk);
+    const { whole } = this;
+    for await (const chunk of whole ? [whole] : this.#take()) await spool.append(chunk);
     return spool;
   }
 

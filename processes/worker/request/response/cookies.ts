@@ -4,13 +4,14 @@ import { lazy } from "../../../../base/lazy.ts";
 import { libraries } from "../../runtime/application/libraries.ts";
 
 const MAX_SIZE = 4096;
+const BEYOND_ASCII = /[\x80-\uffff]/;
 
 const cookieLibrary = lazy(() => libraries.load<typeof Cookie>("cookie"));
 
 /** The table has no prototype. Of two cookies with one name, the first counts. */
 export function parseCookies(header: string | undefined): Record<string, string | undefined> {
   if (header === undefined) return Object.create(null);
-  return cookieLibrary().parseCookie(Buffer.from(header, "latin1").toString());
+  return cookieLibrary().parseCookie(BEYOND_ASCII.test(header) ? Buffer.from(header, "latin1").toString() : header);
 }
 
 /** The value of a set-cookie header. Throws for a cookie that browsers would drop without a word. */

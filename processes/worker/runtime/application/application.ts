@@ -9,7 +9,6 @@ import { quoted, SettingsError, suggestion } from "../../../../settings/errors.t
 import type { Declaration } from "../../../../settings/grammar.ts";
 import type { ExportName } from "../../../../settings/model.ts";
 import { currentRequest } from "../../core/current-request.ts";
-import type { Exchange } from "../../core/exchange.ts";
 import { withoutMountPoint } from "../../core/log-error.ts";
 import { borrowedFiles } from "./borrowed-files.ts";
 import { declare } from "./declarations.ts";
@@ -41,8 +40,6 @@ export class Application {
   declarations: Declaration[] = [];
   readonly #modules: Exports[] = [];
   readonly #ring: Marker;
-  /** For each request, the number of the call whose promise it waits for. */
-  readonly #waiting = new WeakMap<Exchange, number>();
   readonly #preparations: Promise<void>[] = [];
 
   private constructor(ring: Marker) {
@@ -131,8 +128,10 @@ export class Application {
     const promise = Promise.resolve(result);
     const exchange = currentRequest.get();
     if (exchange) {
-      const settled = (): void => void this.#waiting.delete(exchange);
-      this.#waiting.set(exchange, number);
+      const settled = (): void => {
+        exchange.awaitedHandler = 0;
+      };
+      exchange.awaitedHandler = number;
       promise.then(settled, settled);
     }
     return promise;
@@ -143,8 +142,7 @@ export class Application {
    * process can tell, and code that no waiting handler started is blamed on none.
    */
   #noteHandlerAtExit(): void {
-    const exchange = currentRequest.get();
-    this.#ring.handler ||= (exchange && this.#waiting.get(exchange)) ?? 0;
+    this.#ring.handler ||= currentRequest.get()?.awaitedHandler ?? 0;
   }
 }
 

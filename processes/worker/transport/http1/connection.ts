@@ -182,6 +182,7 @@ export class Http1Connection implements Protocol, ParserListener {
     const simple = isBetweenRequests && bytes.length < headerMax ? SimpleHead.read(bytes) : undefined;
     if (simple) {
       this.onHead(simple);
+      if (simple.body) this.onBody(simple.body);
       this.onMessageEnd();
       return;
     }

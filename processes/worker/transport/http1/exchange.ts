@@ -26,6 +26,7 @@ export class Http1Exchange extends Exchange implements UpgradableExchange {
     this.wantsUpgrade = head.upgrade;
     this.closesConnection = !head.keepAlive || head.version !== "1.1";
     if (!(head instanceof SimpleHead)) this.#readFraming(head);
+    else if (head.body) this.expectBody(head.body.length);
   }
 
   #readFraming(head: RequestHead): void {
