@@ -24,3 +24,7 @@ export function routeKey(route: Route, { authentications, validators }: Settings
   const guards = [route.onHeaders?.name, authentication?.type, authentication?.value, test];
   return `/${hash("sha256", JSON.stringify([route.match, route.path, isServedByFront(route), guards])).slice(0, 24)}`;
 }
+
+export function routeKeysOf(settings: Settings): Set<string> {
+  return new Set(settings.domains.flatMap(({ routes }) => routes.map((route) => routeKey(route, settings))));
+}

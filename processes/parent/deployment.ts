@@ -182,7 +182,7 @@ export class Deployment {
       await generation.serve();
 
       this.#current = { generation, loaded };
-      if (previous) await this.#retire(previous, settings.workers.drainTimeout);
+      if (previous) await this.#succeed(previous, settings);
       if (predecessor) await this.#takeOver(predecessor, waiting);
       for (const url of new Set(listeners.map((listener) => listener.url))) log.info(`listening on ${url}`);
     } catch (error) {
@@ -252,6 +252,13 @@ export class Deployment {
     await rollout.start().catch((error) => log.error(messageOf(error)));
     await rollout.commit();
     this.#setup.upgrade.noteTakeOver();
+  }
+
+  async #succeed(previous: Generation, next: Settings): Promise<void> {
+    const retire = (): Promise<void> => this.#retire(previous, next.workers.drainTimeout);
+    const overlap = this.#setup.node?.overlapOf?.(previous.settings, next);
+    if (overlap) setTimeout(() => this.#stopping || retire(), overlap);
+    else await retire();
   }
 
   /** Resolves once the generation accepts no more. Its workers exit later, once they have drained. */

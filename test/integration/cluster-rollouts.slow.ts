@@ -21,13 +21,13 @@ describe("rollouts", () => {
   let a;
   let b;
 
-  const release = (version, routes = "") => ({
+  const release = (version) => ({
     "redoubt.conf": siteWithApps(
       { shop: `unveil ${conditions} r` },
       {
         global: `worker_stop_timeout 1m\nload code/app.ts\nunveil ${conditions} r`,
         handlers: ["hello", "wait"],
-        routes: `metrics /metrics\nredirect ^/release$ 302 /${version}\n${routes}`,
+        routes: `metrics /metrics\nredirect ^/release$ 302 /${version}`,
       },
     ),
     "code/app.ts": `import { existsSync } from "node:fs";
@@ -38,7 +38,7 @@ describe("rollouts", () => {
       while (existsSync("${conditions}/hold ${version} on " + LABEL)) await new Promise((go) => setTimeout(go, 20));
       if (existsSync("${conditions}/break ${version} on " + LABEL)) throw new Error("${version} is broken here");
       export const hello = () => LABEL + " ${version}";
-      export const wait = () => new Promise(() => console.log(LABEL + " waits"));`,
+      export const wait = () => (LABEL === "b" ? new Promise(() => console.log("b waits")) : LABEL);`,
     "shop/server.js": `if (require("node:fs").existsSync("${conditions}/break shop")) throw new Error("no database");
       require("node:http").createServer((req, res) => res.end("shop ${version}")).listen(process.env.PORT);`,
   });
@@ -164,16 +164,27 @@ describe("rollouts", () => {
   });
 
   test("a minion that is draining is passed over", async () => {
-    await until(async () => {
-      const since = front.logs.length;
+    await until(() => {
       front.request("/wait", { method: "POST" }).catch(() => {});
-      return (await front.waitForLog(/ waits$/, since)).msg === "b waits";
+      return b.logs.some(({ msg }) => msg === "b waits");
     }, "a request that keeps b from ending");
     await b.signal("SIGTERM", /^stopping/);
     front.write(release("eight"));
     assert.equal((await reloadOf(front)).status, 0);
     assert.equal(b.exit, undefined);
     await answersOf(front, "a eight");
+  });
+
+  test("a rollout that gives a route a guard fails none of its requests", async () => {
+    const stop = applyLoad(4, async () => assert.equal((await front.request("/hello")).status, 200));
+    const files = release("nine");
+    files["redoubt.conf"] = files["redoubt.conf"].replace("handler hello", "$&\n on_headers stamp");
+    files["code/app.ts"] += `export const stamp = (req) => { req.setHeader("x-guarded", "yes"); };`;
+    front.write(files);
+    assert.equal((await reloadOf(front)).status, 0);
+    assert.equal((await front.request("/hello")).headers["x-guarded"], "yes");
+    assert.deepEqual((await stop()).failures, []);
+    await until(() => a.children("worker").length === 1, "the old worker to end");
   });
 });
 

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { within } from "../../../base/timing.ts";
 import type { Channel } from "../../../ipc/channel.ts";
 import type { Introduction } from "../../../ipc/cluster/messages.ts";
+import { routeKeysOf } from "../../../ipc/cluster/routes.ts";
 import type { Dispatcher } from "../../../ipc/messages.ts";
 import { manifest as installation } from "../../../native/installation.ts";
 import { uplinkPolicy } from "../../../policies/uplink.ts";
@@ -27,6 +28,8 @@ import { claimStore, storeIn } from "./store.ts";
 import { keyFrom, type TokenSource } from "./token.ts";
 
 const LEAVE_TIMEOUT = 1000;
+/** For the front's old workers to take their last requests, once the last minion has moved. */
+const OVERLAP = 2000;
 
 export interface MinionOptions {
   fronts: Address[];
@@ -94,6 +97,11 @@ export class Minion implements ClusterNode {
       throw new Error(`deployment production needs every sandbox layer, but ${gaps.join("; and ")}`);
     this.#follower.noteLoaded(settings, deployment);
     return { settings, notices, files: [], digest: release.version };
+  }
+
+  /** The front moves after its minions, and until then asks for routes as they were. */
+  overlapOf(previous: Settings, next: Settings): number {
+    return this.#follower.isOnTrial && !routeKeysOf(previous).isSubsetOf(routeKeysOf(next)) ? OVERLAP : 0;
   }
 
   commit(settings: Settings): void {

@@ -30,6 +30,8 @@ export interface ClusterNode {
   load(): Promise<LoadedSettings>;
   /** Workers with these settings have started. If this rejects, they never serve. */
   rollOut?(settings: Settings): Promise<void>;
+  /** How long the previous workers go on taking requests beside the next. */
+  overlapOf?(previous: Settings, next: Settings): number;
   /** A start or a reload is over, whatever its outcome, and workers with these settings serve. */
   commit(settings: Settings): void;
   /** Extends the dispatcher for a worker's messages with this node's own. */

@@ -50,6 +50,10 @@ export class ReleaseFollower {
     return this.#serving?.release.version;
   }
 
+  get isOnTrial(): boolean {
+    return this.#releases.isOnTrial;
+  }
+
   beginLoad(): Deployment {
     this.#loaded = this.#wanted();
     if (!this.#loaded) throw new Error("nothing has come from the front yet");

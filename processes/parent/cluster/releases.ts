@@ -27,6 +27,10 @@ export class Releases {
     return this.#trials.values().next().value ?? this.#fallback ?? this.#chosen;
   }
 
+  get isOnTrial(): boolean {
+    return this.#trials.size > 0;
+  }
+
   /** Those whose bundles may be needed again. */
   get all(): Release[] {
     return [...this.#offers.values(), ...this.#trials.values(), this.#fallback ?? [], this.#chosen ?? []].flat();

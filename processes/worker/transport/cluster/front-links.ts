@@ -3,7 +3,7 @@ import { ThrottledLog } from "../../../../base/log.ts";
 import { reasonOf, secureAsClient } from "../../../../ipc/cluster/handshake.ts";
 import { HEARTBEAT_INTERVAL } from "../../../../ipc/cluster/heartbeat.ts";
 import type { Ticket } from "../../../../ipc/cluster/messages.ts";
-import { routeKey } from "../../../../ipc/cluster/routes.ts";
+import { routeKeysOf } from "../../../../ipc/cluster/routes.ts";
 import type { Dispatcher } from "../../../../ipc/messages.ts";
 import type { Settings } from "../../../../settings/model.ts";
 import type { Service } from "../../core/exchange.ts";
@@ -54,7 +54,7 @@ export class FrontLinks {
         finished: service.finished.bind(service),
       });
     }
-    this.#routeKeys = new Set(domains.flatMap(({ routes }) => routes.map((route) => routeKey(route, settings))));
+    this.#routeKeys = routeKeysOf(settings);
     setInterval(() => {
       const now = performance.now();
       for (const connection of this.#connections) connection.checkTime(now, HEARTBEAT_INTERVAL, http.sendTimeout);
