@@ -182,7 +182,8 @@ test("a Request is used as a real one is", async () => {
     const controller = new AbortController();
     const { signal } = controller;
     const source = { method, url, headers: () => headers.flat(), signal: () => signal, retain() {} };
-    const lazy = makeRequest({ ...source, body: chunks ? body() : undefined });
+    const whole = chunks?.length === 1 && !fails ? Buffer.from(chunks[0]) : undefined;
+    const lazy = makeRequest({ ...source, body: chunks ? Object.assign(body(), { whole }) : undefined });
     const stream = chunks && ReadableStream.from(body());
     const real = new RealRequest(url, { method, headers, signal, body: stream, duplex: "half" });
     await assertAlike(lazy, real, steps);

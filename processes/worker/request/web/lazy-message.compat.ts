@@ -20,7 +20,7 @@ export abstract class LazyMessage<Real extends Message = Message> {
 
   /** The same object for good, whether it is asked for before or after the real message is made. */
   get headers(): Headers {
-    this.#headers ??= this.#real?.headers ?? new Headers(this.#initialPairs());
+    this.#headers ??= this.#real?.headers ?? this.#makeHeaders();
     return this.#headers;
   }
 
@@ -48,6 +48,13 @@ export abstract class LazyMessage<Real extends Message = Message> {
   /** Names and values in turn. */
   protected abstract initialHeaders(): readonly string[];
   protected abstract makeReal(headers: InitialHeaders): Real;
+
+  /** Faster than passing the pairs to the constructor. */
+  #makeHeaders(): Headers {
+    const headers = new Headers();
+    for (const [name, value] of this.#initialPairs()) headers.append(name, value);
+    return headers;
+  }
 
   #initialPairs(): [string, string][] {
     const list = this.initialHeaders();

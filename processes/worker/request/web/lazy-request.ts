@@ -14,7 +14,8 @@ export interface RequestSource {
   readonly method: string;
   /** As `URL` would write it. */
   readonly url: string;
-  readonly body: AsyncIterable<Uint8Array> | undefined;
+  /** `whole` is set if all of it is at hand. */
+  readonly body: (AsyncIterable<Uint8Array> & { readonly whole?: Buffer }) | undefined;
   /** Names and values in turn. */
   headers(): readonly string[];
   signal(): AbortSignal;
@@ -37,6 +38,7 @@ class LazyRequest extends LazyMessage<Request> {
     const { body } = this.source;
     if (!body || this.bodyUsed !== false) return undefined;
     this.wasRead = true;
+    if (body.whole) return Promise.try(convert, body.whole);
     return Array.fromAsync(body).then((chunks) => convert(Buffer.concat(chunks)));
   }
 
