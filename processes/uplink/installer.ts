@@ -24,6 +24,7 @@ const RETRY_DELAY = 10_000;
 export class Installer {
   readonly #parent: Channel;
   readonly #latest = new WeakMap<Front, Offer>();
+  readonly #starting = new Set<{ front: Front; version: string }>();
   #work: Promise<unknown> = Promise.resolve();
   #unpacked?: { version: string; settings: unknown };
 
@@ -45,11 +46,17 @@ export class Installer {
     });
   }
 
-  beginTrial(front: Front, version: string): Promise<Answer<"tryVersion">> {
-    return this.#enqueue(async () => {
+  async beginTrial(front: Front, version: string): Promise<Answer<"tryVersion">> {
+    // The parent would refuse it too, but only once the other trial had started, however long that takes.
+    if (this.#starting.values().some((other) => other.front.id !== front.id && other.version !== version))
+      throw new Error("another front is rolling out another version");
+    const enqueued = this.#enqueue(async () => {
       const settings = await this.#fetch(front, version);
       return this.#parent.ask("installTrial", { front: front.id, version, settings });
     });
+    const trial = { front, version };
+    this.#starting.add(trial);
+    return enqueued.finally(() => this.#starting.delete(trial));
   }
 
   /** In its turn, so that it cannot overtake the trial. */
