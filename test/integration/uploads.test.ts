@@ -88,6 +88,7 @@ describe("in a jail, with a limit of 64 MiB", () => {
     const client = await RawClient.connect(server.port());
     client.send(`POST /digest HTTP/1.1\r\nhost: a\r\ncontent-length: ${64 * MIB + 1}\r\n\r\n`);
     assert.match(await client.closed(), /^HTTP\/1.1 413 /);
+    await until(() => server.logs.some(({ msg }) => msg.startsWith("answered 413")), "the refusal's line in the log");
   });
 
   test("an upload that is abandoned halfway leaves nothing, not even a line in the log", async () => {
