@@ -19,7 +19,7 @@ function readByLlhttp(bytes) {
   const listener = {
     onMessageBegin() {},
     onHead: (head) => events.push(fieldsOf(head)),
-    onBody: (chunk) => events.push(chunk),
+    onBody: (chunk) => events.push(chunk.toString("latin1")),
     onMessageEnd: () => events.push("end"),
   };
   const parser = RequestParser.acquire(listener, 16_384);
@@ -46,7 +46,7 @@ test("whatever is read as a simple head, llhttp reads as the same whole request"
   );
   const value = fc.oneof(
     fc.stringMatching(/^[\t -~]{0,12}$/),
-    fc.constantFrom(" keep-alive", " Keep-Alive", " keep-alive, close", " close", " 1", " chunked"),
+    fc.constantFrom(" keep-alive", " Keep-Alive", " keep-alive, close", " close", " Close", " 1", " chunked"),
   );
   const request = fc
     .tuple(
@@ -55,11 +55,13 @@ test("whatever is read as a simple head, llhttp reads as the same whole request"
       fc.array(fc.tuple(name, value), { maxLength: 4 }),
       fc.constantFrom("", "", "a", "\xff\0\r\n", "GET / HTTP/1.1\r\nHost: b\r\n\r\n"),
       fc.nat(4),
+      fc.oneof(fc.constant(null), fc.nat(5)),
       // Where a length goes, and by how much it is wrong.
       fc.array(fc.tuple(fc.nat(5), fc.constantFrom(0, 0, 0, 1, -1)), { maxLength: 2 }),
     )
-    .map(([method, path, others, body, hostAt, lengths]) => {
+    .map(([method, path, others, body, hostAt, closeAt, lengths]) => {
       const fields = others.toSpliced(hostAt, 0, ["Host", " a"]);
+      if (closeAt !== null) fields.splice(closeAt, 0, ["Connection", " close"]);
       for (const [at, error] of lengths) fields.splice(at, 0, ["Content-Length", ` ${body.length + error}`]);
       return `${method} /${path} HTTP/1.1\r\n${fields.map((field) => `${field.join(":")}\r\n`).join("")}\r\n${body}`;
     });
@@ -86,11 +88,4 @@ test("whatever is read as a simple head, llhttp reads as the same whole request"
   });
   fc.assert(property, { seed: 9112, numRuns: 20_000 });
   assert.ok(recognised > 1000 && withBody > 300, `only ${recognised} were simple, and ${withBody} had a body`);
-});
-
-test("a simple request's body has memory of its own", () => {
-  const bytes = Buffer.from("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi");
-  const { body } = SimpleHead.read(bytes);
-  bytes.fill(0);
-  assert.equal(Buffer.from(body.buffer).toString(), "hi");
 });

@@ -6,10 +6,10 @@ import { RequestBody, wholeBodyOf } from "../../processes/worker/request/body/re
 
 const source = { wanted() {}, full() {}, failed() {} };
 
-function exchangeWith(bytes, { type = undefined, bodyDiskOffload = 0, isStream = false } = {}) {
+function exchangeWith(bytes, { type = undefined, bodyDiskOffload = 0, isStream = false, isText = false } = {}) {
   const body = new IncomingBody(source, bytes.length, 1000);
   if (isStream) assert.ok(body.stream);
-  body.receive(Buffer.from(bytes));
+  body.receive(isText ? Buffer.from(bytes).toString("latin1") : Buffer.from(bytes));
   body.complete();
   return { body, service: { http: { bodyDiskOffload } }, header: () => type };
 }
@@ -47,16 +47,31 @@ test("a body that is held whole reads as one that came through a stream", async 
   const type = fc.constantFrom(undefined, "text/plain; charset=latin1", "application/json; charset=utf-16le");
   const reads = fc.array(fc.constantFrom(...Object.keys(READS)), { maxLength: 3 });
   const endpoint = fc.constantFrom("handler", "streamed", "proxy");
-  const property = fc.asyncProperty(bytes, type, reads, endpoint, reads, async (bytes, type, ...steps) => {
-    const held = exchangeWith(bytes, { type });
-    const streamed = exchangeWith(bytes, { type, isStream: true });
-    assert.ok(wholeBodyOf(held) && !wholeBodyOf(streamed));
-    assert.deepEqual(await outcomes(held, ...steps), await outcomes(streamed, ...steps));
-  });
+  const property = fc.asyncProperty(
+    bytes,
+    type,
+    fc.boolean(),
+    reads,
+    endpoint,
+    reads,
+    async (bytes, type, isText, ...steps) => {
+      const held = exchangeWith(bytes, { type, isText });
+      const streamed = exchangeWith(bytes, { type, isStream: true });
+      assert.ok(wholeBodyOf(held) && !wholeBodyOf(streamed));
+      assert.deepEqual(await outcomes(held, ...steps), await outcomes(streamed, ...steps));
+    },
+  );
   await fc.assert(property, { seed: 8259, numRuns: 1000 });
 });
 
+test("the bytes of a body that is held as text have memory of their own", () => {
+  const { bytes } = wholeBodyOf(exchangeWith("hi", { isText: true }));
+  assert.equal(Buffer.from(bytes.buffer).toString(), "hi");
+});
+
 test("a body over http_body_disk_offload is not kept in memory", () => {
-  const kept = [3, 4].map((bodyDiskOffload) => wholeBodyOf(exchangeWith("four", { bodyDiskOffload }))?.toString());
+  const kept = [3, 4].map((bodyDiskOffload) =>
+    wholeBodyOf(exchangeWith("four", { bodyDiskOffload }))?.bytes.toString(),
+  );
   assert.deepEqual(kept, [undefined, "four"]);
 });

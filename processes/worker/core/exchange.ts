@@ -250,7 +250,7 @@ export abstract class Exchange {
     this.service.serve(this);
   }
 
-  receiveBody(chunk: Buffer): void {
+  receiveBody(chunk: Buffer | string): void {
     this.#awaitsContinue = false;
     this.body?.receive(chunk);
   }

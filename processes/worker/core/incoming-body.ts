@@ -3,6 +3,7 @@ import { RequestError } from "../../../api/request-error.ts";
 import { noteGarbage } from "../../../native/garbage.compat.ts";
 import type { HttpSettings } from "../../../settings/model.ts";
 import { BodyClock } from "./body-clock.ts";
+import { HeldChunk } from "./held-chunk.ts";
 
 /** A body of one chunk up to this size is held as it is, until somebody asks for a stream. */
 const MAX_HELD = 16 * 1024;
@@ -29,7 +30,7 @@ export class IncomingBody implements AsyncIterable<Buffer> {
   #directive = "http_body_max";
   #received = 0;
   #clock?: BodyClock;
-  #held?: Buffer;
+  #held?: HeldChunk;
   #stream?: Readable;
   /** Whether the client has been made to wait, because the reader is behind. */
   #isHeldBack = false;
@@ -45,15 +46,19 @@ export class IncomingBody implements AsyncIterable<Buffer> {
     if (this.#stream) return this.#stream;
     // The exchange reports a failure to the client, so an error must not crash the worker when nobody is reading.
     this.#stream = new Readable({ read: () => this.#readMore() }).on("error", () => {});
-    if (this.#held) this.#stream.push(this.#held);
+    if (this.#held) this.#stream.push(this.#held.bytes);
     if (this.isComplete) this.#stream.push(null);
     this.#held = undefined;
     return this.#stream;
   }
 
   /** All of a small body that has arrived in one chunk, unless `stream` has taken it over. */
-  get whole(): Buffer | undefined {
+  get held(): HeldChunk | undefined {
     return this.isComplete ? this.#held : undefined;
+  }
+
+  get whole(): Buffer | undefined {
+    return this.held?.bytes;
   }
 
   get error(): Error | undefined {
@@ -82,14 +87,15 @@ export class IncomingBody implements AsyncIterable<Buffer> {
     return `the request's body is larger than ${this.#directive}`;
   }
 
-  receive(chunk: Buffer): void {
+  /** A string stands for its Latin-1 bytes. */
+  receive(chunk: Buffer | string): void {
     if (this.#stream?.destroyed) return;
     this.#received += chunk.length;
     this.#clock?.received(chunk.length);
     noteGarbage(chunk.length);
     if (this.#received > this.limit) this.fail(413, this.#excess);
-    else if (!this.#stream && !this.#held && chunk.length <= MAX_HELD) this.#held = chunk;
-    else if (!this.stream.push(chunk)) this.#holdBack();
+    else if (!this.#stream && !this.#held && chunk.length <= MAX_HELD) this.#held = new HeldChunk(chunk);
+    else if (!this.stream.push(chunk, "latin1")) this.#holdBack();
   }
 
   complete(): void {

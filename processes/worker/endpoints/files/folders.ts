@@ -42,7 +42,7 @@ export function folderAt(path: string): Folder {
   return { prefix: `${path}/`, isPublic: true, open: (name) => orErrno(() => open(path, name)) };
 }
 
-/** CallbackQueue a system error into minus its errno. */
+/** Turns a system error into minus its errno. */
 export function orErrno(action: () => number): number {
   try {
     return action();

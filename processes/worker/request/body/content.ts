@@ -6,6 +6,7 @@ import { RequestError } from "../../../../api/request-error.ts";
 import { messageOf } from "../../../../base/errors.ts";
 import { checkJsonDepth } from "../../../../base/json-depth.ts";
 import { GrowingBuffer } from "../../core/growing-buffer.ts";
+import type { HeldChunk } from "../../core/held-chunk.ts";
 import { decodeStrictly, decodeText } from "./charset.ts";
 
 /** Implements Content on top of `chunks`, which each subclass supplies. */
@@ -16,7 +17,7 @@ export abstract class ChunkedContent implements Content {
   protected abstract charsetOf(bytes: Buffer): string | undefined;
 
   /** The bytes, if they can be had without waiting. */
-  protected get whole(): Buffer | undefined {
+  protected get whole(): HeldChunk | undefined {
     return undefined;
   }
 
@@ -27,16 +28,15 @@ export abstract class ChunkedContent implements Content {
   }
 
   async text(): Promise<string> {
-    const bytes = this.whole ?? (await this.bytes());
+    const bytes = this.whole?.bytes ?? (await this.bytes());
     return decodeText(bytes, this.charsetOf(bytes));
   }
 
   async json<T>(): Promise<T> {
-    const bytes = this.whole ?? (await this.bytes());
+    const { whole } = this;
+    const content = whole ? (whole.ascii ?? whole.bytes) : await this.bytes();
     try {
-      // JSON is UTF-8 whatever a client's default label says, so the label counts only where it cannot be that.
-      const isStandard = isUtf8(bytes) && bytes[0] !== 0 && bytes[1] !== 0;
-      const text = isStandard ? bytes.toString() : decodeStrictly(bytes, this.charsetOf(bytes));
+      const text = typeof content === "string" ? content : this.#decodeJson(content);
       if (text === undefined) throw new Error("it is not valid in its character set");
       checkJsonDepth(text);
       return JSON.parse(text.startsWith("\ufeff") ? text.slice(1) : text);
@@ -54,5 +54,11 @@ export abstract class ChunkedContent implements Content {
     const hash = createHash("sha256");
     for await (const chunk of this.chunks()) hash.update(chunk);
     return hash.digest("hex");
+  }
+
+  /** JSON is UTF-8 whatever a client's default label says, so the label counts only where it cannot be that. */
+  #decodeJson(bytes: Buffer): string | undefined {
+    const isStandard = isUtf8(bytes) && bytes[0] !== 0 && bytes[1] !== 0;
+    return isStandard ? bytes.toString() : decodeStrictly(bytes, this.charsetOf(bytes));
   }
 }

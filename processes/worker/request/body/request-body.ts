@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import type { Exchange } from "../../core/exchange.ts";
+import type { HeldChunk } from "../../core/held-chunk.ts";
 import { IncomingBody } from "../../core/incoming-body.ts";
 import type { RequestLifetime } from "../../core/request-lifetime.ts";
 import { ChunkedContent } from "./content.ts";
@@ -7,10 +8,10 @@ import { charsetOf } from "./part-head.ts";
 import { Spool } from "./spool.ts";
 
 /** A body that has all arrived and may stay in memory, and so needs no spool. */
-export function wholeBodyOf({ body, service }: Exchange): Buffer | undefined {
-  const bytes = body?.whole;
+export function wholeBodyOf({ body, service }: Exchange): HeldChunk | undefined {
+  const held = body?.held;
   const threshold = service.http.bodyDiskOffload;
-  return bytes && (threshold === 0 || bytes.length <= threshold) ? bytes : undefined;
+  return held && (threshold === 0 || held.length <= threshold) ? held : undefined;
 }
 
 /** A request's body as the application reads it. Nothing is read from the client until the application asks. */
@@ -20,7 +21,7 @@ export class RequestBody extends ChunkedContent {
   readonly #exchange: Exchange;
   readonly #lifetime: RequestLifetime;
   #kept?: Promise<Spool>;
-  #whole?: Buffer;
+  #whole?: HeldChunk;
   #isTaken = false;
   #digest?: string;
 
@@ -50,14 +51,14 @@ export class RequestBody extends ChunkedContent {
     return charsetOf(this.#exchange.header("content-type"));
   }
 
-  protected override get whole(): Buffer | undefined {
+  protected override get whole(): HeldChunk | undefined {
     if (!this.#isTaken) this.#whole ??= wholeBodyOf(this.#exchange);
     return this.#whole;
   }
 
   override async bytes(): Promise<Buffer> {
     const { whole } = this;
-    if (whole) return whole;
+    if (whole) return whole.bytes;
     await this.keep();
     return super.bytes();
   }
@@ -99,7 +100,7 @@ export class RequestBody extends ChunkedContent {
   async #collect(): Promise<Spool> {
     const spool = this.newSpool(this.#exchange.body?.declaredLength);
     const { whole } = this;
-    for await (const chunk of whole ? [whole] : this.#take()) await spool.append(chunk);
+    for await (const chunk of whole ? [whole.bytes] : this.#take()) await spool.append(chunk);
     return spool;
   }
 

@@ -70,7 +70,7 @@ export class Http1Connection implements Protocol, ParserListener {
     this.#queue.push(this.#incoming);
   }
 
-  onBody(chunk: Buffer): void {
+  onBody(chunk: Buffer | string): void {
     this.#incoming?.receiveBody(chunk);
   }
 
@@ -184,6 +184,7 @@ export class Http1Connection implements Protocol, ParserListener {
       this.onHead(simple);
       if (simple.body) this.onBody(simple.body);
       this.onMessageEnd();
+      if (!simple.keepAlive) this.#isInputOver = true;
       return;
     }
 

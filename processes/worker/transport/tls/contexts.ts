@@ -22,11 +22,17 @@ export interface Identity {
   certificate: X509Certificate;
   /** Keymgr's name for the private key. */
   key: string;
+  /** The last name that the certificate was found to cover. Most clients ask for the same one. */
+  covered?: string;
 }
 
-export function covers({ certificate }: Identity, name: string): boolean {
+export function covers(identity: Identity, name: string): boolean {
+  if (name === identity.covered) return true;
+  const { certificate } = identity;
   if (!/^[\w.:-]+$/.test(name)) return false;
-  return (isIP(name) ? certificate.checkIP(name) : certificate.checkHost(name)) !== undefined;
+  if ((isIP(name) ? certificate.checkIP(name) : certificate.checkHost(name)) === undefined) return false;
+  identity.covered = name;
+  return true;
 }
 
 export function createContext(settings: TlsSettings, options: SecureContextOptions = {}): SecureContext {
