@@ -1,6 +1,7 @@
 // Runs as root in the guest that ./run boots: Linux 6.1, with only loopback, and a 9p share on /mnt.
 import assert from "node:assert/strict";
 import { once } from "node:events";
+import { opendirSync } from "node:fs";
 import { createServer } from "node:http";
 import { before, describe, test } from "node:test";
 import { whenServing } from "../support/acme.ts";
@@ -143,13 +144,14 @@ test("code on 9p is refused, with what to do", async (t) => {
   }
 });
 
-test("on 9p, the directory that the server is started in can be read, and data beneath it is refused", async (t) => {
-  const directory = "/mnt/site";
-  writeFiles(directory, { "app.ts": probeApp });
-  const reader = await startServer(t, { directory, config: site({ handlers: ["hello"] }) });
-  assert.equal((await reader.request("/hello")).text, "hello");
-  await reader.stop();
-  const writer = launchServer(t, { directory, config: site({ global: "data notes" }) });
+test("a shared directory that is held open can be read, which does not hide that data in it cannot be written", async (t) => {
+  writeFiles("/mnt/held", { "a.txt": "shared" });
+  const held = opendirSync("/mnt/held");
+  t.after(() => held.close());
+  const withLines = (global) => ({ app: probeApp, config: site({ handlers: ["attempt"], global }) });
+  const reader = await startServer(t, withLines("unveil /mnt/held r"));
+  assert.deepEqual(await attempt(reader, `fs.readFileSync("/mnt/held/a.txt", "utf8")`), { value: "shared" });
+  const writer = launchServer(t, withLines("unveil /mnt/held r\ndata /mnt/held/notes"));
+  await writer.waitForLog(/^Landlock's rules do not hold on the file system of \/mnt\/held\/notes,/);
   assert.equal((await writer.exited()).status, 1);
-  assert.match(writer.transcript, /Landlock's rules do not hold on the file system of \/mnt\/site\/notes,/);
 });
