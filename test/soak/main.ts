@@ -8,6 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import { runCommand } from "../support/server.ts";
 import { faults, settled } from "./faults.ts";
+import { loseFronts } from "./fronts.ts";
 import { Site } from "./site.ts";
 import { Traffic } from "./traffic.ts";
 import { descriptorCounts, expectDescriptors, expectFlat, expectNoSteadyGrowth, measureMemory } from "./usage.ts";
@@ -18,6 +19,8 @@ const LEAST_SLICES = 4;
 const LEAST_STEPS = 150;
 /** The log disk is emptied between slices. */
 const LONGEST_SLICE = 30_000;
+/** Each front is lost once for every so long of the soak. */
+const FRONT_ROUND = 200_000;
 /** Lines that say that something has died or thrown. */
 const MISHAP = /restarting it|uncaught|broke the protocol|a connection failed|has been stuck|reload failed/;
 const KILLED = /^((worker \d+|app relay|egress( relay)?) \(pid \d+\)|keymgr|acme) was killed by SIGKILL/;
@@ -122,3 +125,5 @@ test(`a soak of ${values.duration} s`, async (t) => {
     assert.deepEqual(await server.stop(), { status: 0, signal: null });
   });
 });
+
+test("the loss of a front costs no request and no log line", (t) => loseFronts(t, Math.ceil(duration / FRONT_ROUND)));

@@ -6,12 +6,13 @@ import { until } from "./wait.ts";
 
 /**
  * A balancer of TCP connections before these ports of `address`, as in the guide. Resolves with its own port.
- * `inside` is the start of a command that runs in the network of that address.
+ * `inside` is the start of a command that runs in the network of that address. With `repeats` it speaks HTTP, and sends a
+ * request that got no answer to the next server.
  */
-export async function startHaproxy(t, ports, { address = "127.0.0.1", port, inside = [] } = {}) {
+export async function startHaproxy(t, ports, { address = "127.0.0.1", port, inside = [], repeats = false } = {}) {
   port ??= (await freePorts(1))[0];
   const config = `defaults
-    mode tcp
+    ${repeats ? "mode http\n    retry-on all-retryable-errors" : "mode tcp"}
     retries 3
     option redispatch 1
     timeout connect 5s

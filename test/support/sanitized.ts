@@ -6,7 +6,8 @@ import { promisify } from "node:util";
 import { makeDirectory, repository } from "./server.ts";
 
 const run = promisify(execFile);
-const SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all";
+/** The check of vtables needs a pipe, and so reports a fault in any process that has run out of descriptors. */
+const SANITIZERS = "-fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all";
 const COPIED = ["package.json", "base", "bin", "dist", "native", "ipc", "sandbox", "settings", "test"];
 
 /** Resolves with the copy's directory. Whatever its bin/runtime or its launcher starts is sanitized. */
