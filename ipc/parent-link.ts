@@ -9,7 +9,7 @@ import { hostNames } from "../sandbox/host-names.ts";
 import { Channel } from "./channel.ts";
 import type { Dispatcher } from "./messages.ts";
 import { type FrameListener, FrameSocket } from "./socket.ts";
-import { receiveWithSpare } from "./spare-descriptor.ts";
+import { spareDescriptor } from "./spare-descriptor.ts";
 
 const PARENT_DESCRIPTOR = 3;
 const FRAME_LIMIT = 64 * 1024 * 1024;
@@ -28,7 +28,7 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
   };
   const parent = new Channel(open, {
     frameLimit: FRAME_LIMIT,
-    receive: receiveWithSpare,
+    receive: (...args) => spareDescriptor.receive(...args),
     dispatcher: {
       ...dispatcher,
       resolverFiles: (files) => hostNames.update(files),

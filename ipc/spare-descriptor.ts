@@ -5,21 +5,26 @@ import { native } from "../native/index.ts";
 
 const STDIN = 0;
 
-let spare: number | undefined;
+class SpareDescriptor {
+  #fd?: number;
 
-/** To be called on closing a descriptor that the parent will replace. */
-export function keepSpareDescriptor(): void {
-  try {
-    spare ??= native.duplicate(STDIN);
-  } catch {
-    // There is no room now. The next call tries again.
+  /** To be called on closing a descriptor that the parent will replace. */
+  reserve(): void {
+    try {
+      this.#fd ??= native.duplicate(STDIN);
+    } catch {
+      // There is no room now. The next call tries again.
+    }
+  }
+
+  /** As `native.receive`, with the spare place freed for the call. */
+  receive(fd: number, into: Uint8Array, descriptors: number[]): number {
+    if (this.#fd !== undefined) closeSync(this.#fd);
+    this.#fd = undefined;
+    const received = native.receive(fd, into, descriptors);
+    this.reserve();
+    return received;
   }
 }
 
-export function receiveWithSpare(fd: number, into: Uint8Array, descriptors: number[]): number {
-  if (spare !== undefined) closeSync(spare);
-  spare = undefined;
-  const received = native.receive(fd, into, descriptors);
-  keepSpareDescriptor();
-  return received;
-}
+export const spareDescriptor: SpareDescriptor = new SpareDescriptor();

@@ -1,7 +1,7 @@
 import { withTimeout } from "../../../../base/timing.ts";
 import { Channel, ChannelClosed } from "../../../../ipc/channel.ts";
 import type { Answer, Body } from "../../../../ipc/messages.ts";
-import { keepSpareDescriptor } from "../../../../ipc/spare-descriptor.ts";
+import { spareDescriptor } from "../../../../ipc/spare-descriptor.ts";
 import { native } from "../../../../native/index.ts";
 
 const FRAME_LIMIT = 16 * 1024;
@@ -26,7 +26,7 @@ export class KeymgrLink {
 
   attach(fd: number): void {
     this.#channel?.close();
-    keepSpareDescriptor();
+    spareDescriptor.reserve();
     this.#channel = new Channel(fd, {
       frameLimit: FRAME_LIMIT,
       gathers: true,
@@ -38,7 +38,7 @@ export class KeymgrLink {
       },
       onEnd: () => {
         this.#channel = undefined;
-        keepSpareDescriptor();
+        spareDescriptor.reserve();
       },
     });
     this.#send();
