@@ -35,6 +35,11 @@ tcp_info tcpInfo(int fd) {
   return info;
 }
 
+void cork(int fd) {
+  const int on = 1;
+  setsockopt(fd, IPPROTO_TCP, TCP_CORK, &on, sizeof on);
+}
+
 // OpenSSL keeps both ephemeral keys for as long as the connection lasts: 7 KiB with ML-KEM. Setting a key's type
 // frees its contents.
 void forgetKeyExchange(SSL* ssl) {
@@ -235,6 +240,8 @@ long Connection::transmit(Piece& piece, size_t limit) {
 }
 
 void Connection::flush(Batch& batch) {
+  // Corked, the last response, close_notify and the FIN leave in one segment, which shutdown() sends.
+  if (phase_ == Phase::Ending && ssl_ && !output_.empty()) cork(fd_);
   for (size_t spent = 0; writable_ && !output_.empty();) {
     Piece& piece = output_.front();
     const long sent = spent < kWriteBudget ? transmit(piece, kWriteBudget) : kWouldBlock;
