@@ -240,11 +240,6 @@ describe("HTTP/2", () => {
 describe("WebSockets", () => {
   for (const [code, what, misbehave] of [
     [1009, "a message", (socket) => socket.send(filler(160 * KIB))],
-    [
-      1008,
-      "fragments",
-      (socket) => socket._socket.write(Buffer.from(`\x01\x80mask${"\0\x80mask".repeat(163_840)}`, "latin1")),
-    ],
     [1006, "unsent messages", (socket) => socket.send("flood")],
   ]) {
     test(`ten times the limit on ${what} closes with ${code}`, (t) =>
@@ -255,6 +250,15 @@ describe("WebSockets", () => {
         assert.equal(await closed, code);
       }));
   }
+
+  test("a message in a million empty fragments takes no memory to speak of", (t) =>
+    withBystander(t, server, async () => {
+      const socket = await openSocket(t);
+      socket._socket.write(Buffer.from(`\x01\x80mask${"\0\x80mask".repeat(1_000_000)}\x80\x80mask`, "latin1"));
+      socket.ping();
+      const [outcome] = await Promise.race(["pong", "close"].map(async (event) => [event, await once(socket, event)]));
+      assert.equal(outcome, "pong");
+    }));
 
   test("of 80 MiB of pings whose pongs are not read, the latest is answered and few are kept", (t) =>
     withBystander(
