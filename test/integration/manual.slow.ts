@@ -28,7 +28,7 @@ authentication_validator isStaff
 /** What the paths behind a directive hold, in their order. A directory holds nothing. */
 const DIRECTORY = undefined;
 const NAMED_PATHS = [
-  [/^\s*certfile (.+)/gm, leaf.cert],
+  [/^\s*certfile (.+)/gm, leaf.cert + ca.cert],
   [/^\s*error_page [\d ]+(\S+)/gm, "a page"],
   [/^\s*certkey (.+)/gm, leaf.key],
   // In an app's block, ".." leads from its directory back here.
