@@ -1,9 +1,17 @@
 import type { X509Certificate } from "node:crypto";
 
+/** The identifiers of the two extensions, in DER. */
+const AUTHORITY_KEY_ID = Buffer.from("0603551d23", "hex");
+const SUBJECT_KEY_ID = Buffer.from("0603551d0e", "hex");
+
+/**
+ * For putting a chain in order, which clients then verify. Where both have key identifiers, these decide, as they do
+ * for clients. Checking a signature costs as much as all else about a pair.
+ */
 export function isIssuedBy(certificate: X509Certificate, issuer: X509Certificate): boolean {
-  return (
-    (certificate.issuer === issuer.subject || certificate.checkIssued(issuer)) && certificate.verify(issuer.publicKey)
-  );
+  const isNamed = certificate.checkIssued(issuer);
+  if (isNamed && certificate.raw.includes(AUTHORITY_KEY_ID) && issuer.raw.includes(SUBJECT_KEY_ID)) return true;
+  return (isNamed || certificate.issuer === issuer.subject) && certificate.verify(issuer.publicKey);
 }
 
 /** By its names alone: a root's own signature is never checked, and may use a digest that OpenSSL no longer has. */

@@ -92,6 +92,7 @@ export class Certificates {
     const { settings } = generation;
     this.#serving = generation;
     this.#retainKeys(generation);
+    void this.#warnings.finishLoad();
     this.#watch(this.#watchers.get(settings));
     this.#keymgr.tell("rotateTickets", { interval: settings.tls.ticketRotation });
     const setup = this.#acmeSetups.get(settings);
@@ -191,6 +192,8 @@ export class Certificates {
         all.set(domainId(domain), outcome.value);
       }
     }
+    // Nothing will be served, or committed.
+    if (!this.#hooks) await this.#warnings.finishLoad();
     return all;
   }
 

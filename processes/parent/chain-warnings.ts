@@ -1,5 +1,6 @@
 import { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { getCACertificates } from "node:tls";
 import { log } from "../../base/log.ts";
 import { certificateFrom } from "../../base/pki/certificate-cache.ts";
@@ -11,6 +12,8 @@ import { domainId } from "../../settings/queries.ts";
 
 const SERVER_PURPOSES = ["1.3.6.1.5.5.7.3.1", "2.5.29.37.0"];
 const EC_PUBLIC_KEY = "2a8648ce3d0201";
+/** Parsing a chain takes about 0.1 ms. Beyond these, the warnings of a load follow once its workers serve. */
+const CHAINS_PER_TURN = 100;
 
 interface Findings {
   chain: string;
@@ -31,12 +34,25 @@ export class ChainWarnings {
   #earlier = new Map<string, Findings>();
   readonly #logged = new Set<string>();
   #knownRoots?: Set<string>;
+  #examined = 0;
+  #postponed: [Domain, chain: string][] = [];
 
   /** Within one load nothing is repeated. What the last one did not look at is forgotten. */
   beginLoad(): void {
     this.#logged.clear();
     this.#earlier = this.#findings;
     this.#findings = new Map();
+    this.#examined = 0;
+    this.#postponed = [];
+  }
+
+  /** Checks the chains that `check` has put off, and lets other work in between. */
+  async finishLoad(): Promise<void> {
+    while (this.#postponed.length > 0) {
+      await nextTurn();
+      this.#examined = 0;
+      for (const [domain, chain] of this.#postponed.splice(0, CHAINS_PER_TURN)) this.check(domain, chain);
+    }
   }
 
   check(domain: Domain, chain: string): void {
@@ -44,7 +60,9 @@ export class ChainWarnings {
     const file = acme ? undefined : certFile;
     const id = `${domainId(domain)} ${file !== undefined}`;
     const known = this.#earlier.get(id);
-    const findings = known?.chain === chain && Date.now() < known.until ? known : this.#examine(chain, file && pattern);
+    const isKnown = known?.chain === chain && Date.now() < known.until;
+    if (!isKnown && ++this.#examined > CHAINS_PER_TURN) return void this.#postponed.push([domain, chain]);
+    const findings = isKnown ? known : this.#examine(chain, file && pattern);
     this.#findings.set(id, findings);
     if (findings.expiry.getTime() < Date.now())
       log.warn(`the certificate of ${quoted(pattern)} expired at ${findings.expiry.toISOString()}`);

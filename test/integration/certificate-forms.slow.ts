@@ -4,6 +4,7 @@ import { existsSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs
 import { before, describe, test } from "node:test";
 import { holdsPrivateKey } from "../../cli/build/private-keys.ts";
 import { servedChain } from "../support/acme.ts";
+import { makeCertificate } from "../support/certificates.ts";
 import { curl } from "../support/client.ts";
 import { OpensslDirectory, runAdvice } from "../support/openssl.ts";
 import { needs, needsRoot } from "../support/prerequisites.ts";
@@ -308,4 +309,19 @@ describe("certfile and certkey", needs("openssl", "ssh-keygen", "curl", "setsid"
       });
     });
   }
+});
+
+test("of hundreds of domains, the last is warned of too, by check and by the server", async (t) => {
+  const { cert, key } = await makeCertificate({ name: "other.test" });
+  const domainOf = (index) =>
+    `domain site${index}.test {\n attach main\n certfile keys/cert.pem\n certkey keys/key.pem\n}`;
+  const config = site({
+    tls: true,
+    load: "",
+    global: Array.from({ length: 250 }, (_, index) => domainOf(index)).join("\n"),
+  });
+  const server = await startServer(t, { config, files: { "keys/cert.pem": cert, "keys/key.pem": key } });
+  await server.waitForLog(/does not cover site249\.test/);
+  const { stderr } = await runCommand(["check", "-c", "redoubt.conf"], { cwd: server.directory });
+  assert.equal(stderr.match(/does not cover/g).length, 250);
 });
