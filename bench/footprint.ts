@@ -16,6 +16,8 @@ const IDLE_CONNECTIONS = 10_000;
 const AT_ONCE = 100;
 /** V8 gives memory back some seconds after a process goes idle. */
 const SETTLING_TIME = 15_000;
+/** After a start, the parent is still looking for what to warn of in thousands of chains. */
+const BEFORE_RELOAD = 3000;
 const RELOAD_TIMEOUT = 120_000;
 
 const secureContext = createSecureContext();
@@ -86,6 +88,7 @@ export async function measureFootprint(testbed: Testbed, rounds: number): Promis
     for (let round = 0; round < rounds; round++) {
       const { server, seconds } = await start(testbed, port);
       starts.push(seconds);
+      await sleep(BEFORE_RELOAD);
       reloads.push(await reload(testbed, server));
       await stop(server);
     }
