@@ -1,7 +1,9 @@
 // Apps on a cluster's minions. The tests go on from where the last one ended.
+
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { globSync, readFileSync, statSync } from "node:fs";
+import http from "node:http";
 import { before, describe, test } from "node:test";
 import WebSocket from "ws";
 import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
@@ -110,6 +112,20 @@ describe("apps on minions", () => {
     }, "the second minion to take clients");
     for (let again = 0; again < 4; again++) assert.deepEqual(await round(), chosen);
     assert.ok(new Set(chosen).size > 2);
+  });
+
+  test("an app on a minion connects to its listed peer, and to no other host on that port", async (t) => {
+    const listed = http.createServer((_, res) => res.end("listed")).listen(0, "127.0.0.1");
+    await once(listed, "listening");
+    const { port } = listed.address();
+    const unlisted = http.createServer((_, res) => res.end("unlisted")).listen(port, "127.0.0.2");
+    t.after(() => [listed, unlisted].map((server) => server.close()));
+    front.write({ "redoubt.conf": config(`outbound 127.0.0.1 ${port}`) });
+    await front.reload();
+    const get = (url) => fetch(url).then((response) => response.text());
+    assert.equal(await inApp(front, "shop", get, `http://127.0.0.1:${port}`), "listed");
+    assert.equal(await inApp(front, "shop", get, `http://127.0.0.2:${port}`), "failed: EACCES");
+    await front.waitForLog(new RegExp(`add: outbound 127\\.0\\.0\\.2 ${port}`));
   });
 
   test("what a minion cannot do is refused on the front", async () => {
