@@ -1,14 +1,16 @@
 // Gives a project a copy of Redoubt's package, so that it needs nothing of this machine's when it is moved.
 import { execFileSync } from "node:child_process";
-import { globSync, mkdtempSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import { cpSync, globSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { failure } from "../base/errors.ts";
 import { installationRoot, manifest } from "../native/installation.ts";
 
 export const VENDOR_DIRECTORY = "vendor/redoubt";
 export const VENDORED_PACKAGE: string = `${VENDOR_DIRECTORY}/redoubt-${manifest.version}.tgz`;
 export const VENDORED_DOCKERFILE: string = `${VENDOR_DIRECTORY}/Dockerfile`;
+
+const LEFT_OUT = [".keymgr", "node_modules"];
 
 /** What `npm pack` makes, and the lock file if there is one. */
 export function packInstallation(): Buffer {
@@ -20,9 +22,13 @@ export function packInstallation(): Buffer {
   }
   const scratch = mkdtempSync(join(tmpdir(), "redoubt-pack."));
   try {
-    symlinkSync(installationRoot, join(scratch, "package"));
-    const options = ["--numeric-owner", "--exclude=.keymgr", "--exclude=node_modules"];
-    const args = ["-czf", "-", ...options, "-C", scratch, ...names.map((name) => join("package", name))];
+    // From a copy: tar fails on a file that gains a hard link while it is read, as in a package manager's store.
+    const filter = (path: string): boolean => !LEFT_OUT.includes(basename(path));
+    for (const name of names) {
+      const options = { recursive: true, preserveTimestamps: true, verbatimSymlinks: true, filter };
+      cpSync(join(installationRoot, name), join(scratch, "package", name), options);
+    }
+    const args = ["-czf", "-", "--numeric-owner", "-C", scratch, ...names.map((name) => join("package", name))];
     return execFileSync("tar", args, { maxBuffer: Number.POSITIVE_INFINITY, stdio: "pipe" });
   } catch (error) {
     throw failure("cannot pack Redoubt with tar", error);
