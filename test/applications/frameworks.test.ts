@@ -30,7 +30,7 @@ async function exerciseNext(t, server, directory) {
     page.getByRole("button", { name: "Sign" }).click(),
   ]);
   assert.match(action.headers()["content-type"], /text\/x-component/);
-  await page.getByText("Thank you, Ada").waitFor();
+  await page.getByRole("heading", { name: "Thank you, Ada" }).waitFor();
   assert.doesNotMatch(server.output(), /failed to get redirect response/);
 
   const renderedAt = async () => Number(/<time>(\d+)/.exec((await server.request("/news")).text)[1]);
