@@ -69,6 +69,7 @@ export class Worker {
   #counters?: SharedArrayBuffer;
   #handlerNames?: string[];
   #ringIsSound = true;
+  readonly #appendLine = (index: number, line: string): void => this.#setup.accessLogs[index]?.append(line);
 
   constructor(setup: WorkerSetup) {
     const { id, settings } = setup.assignment;
@@ -169,6 +170,7 @@ export class Worker {
     const ending = await this.child.ended;
     clearInterval(timer);
     this.#drainRing();
+    this.#ring.drainDrafts(this.#appendLine);
     const { handler } = this;
     this.#releaseRing();
     return { ending, handler };
@@ -181,9 +183,8 @@ export class Worker {
 
   #drainRing(): void {
     if (!this.#ringIsSound) return;
-    const { accessLogs } = this.#setup;
     try {
-      this.#ring.drain(accessLogs.length, (index, line) => accessLogs[index]?.append(line));
+      this.#ring.drain(this.#setup.accessLogs.length, this.#appendLine);
     } catch (error) {
       this.#ringIsSound = false;
       this.child.expel(messageOf(error));

@@ -24,10 +24,12 @@ const content = randomBytes(SIZE);
 
 const app = `
   import { readFileSync } from "node:fs";
-  import { websocket } from "redoubt";
+  import { reply, websocket } from "redoubt";
   const content = readFileSync("public/file");
   export const whole = () => content;
+  export const part = () => content.subarray(0, 100_000);
   export async function* stream() { for (let at = 0; at < content.length; at += 50_000) yield content.subarray(at, at + 50_000); }
+  export const lingering = () => reply(200, (async function* () { yield "whole"; await new Promise(() => {}); })(), { "content-length": "5" });
   export async function* endless() { for (;;) yield content; }
   export const closing = () => websocket({ open(socket) { socket.send(content); socket.close(4000); } });
   export const open = () => websocket({ open(socket) { socket.send(content); } });
@@ -48,7 +50,7 @@ before(async () => {
 });
 
 function start(t, global) {
-  const routes = ["whole", "stream", "endless", "closing", "open"].map(
+  const routes = ["whole", "part", "stream", "lingering", "endless", "closing", "open"].map(
     (name) => `route /${name} {\n handler ${name}\n }`,
   );
   const domain = (name) => `domain * {
@@ -207,6 +209,30 @@ describe("with short time-outs", () => {
     const logged = await bytesLoggedFor(server, "reset");
     assert.ok(logged >= 1000 && logged < 60_000, `${logged} bytes`);
   });
+});
+
+test("a response that was written whole is logged once, though its worker is killed before it has been sent", async (t) => {
+  const server = await start(t, "");
+  for (const [name, listener, client] of HTTP.slice(1)) {
+    const link = await slowLink(t, server.port(listener), RATE);
+    client(t, link.port, "/public/file", { "user-agent": name }).catch(() => {});
+    await until(() => link.passed > 50_000, "the download to begin");
+    link.rate = 0;
+  }
+  const session = await connectHttp2(t, server.url("", "secure"), { settings: { initialWindowSize: 1000 } });
+  const stream = session.on("error", () => {}).request({ ":path": "/part", "user-agent": "HTTP/2" });
+  await once(
+    stream.on("error", () => {}),
+    "readable",
+  );
+  const { text } = await request(server.url("/lingering", "plain"), { headers: { "user-agent": "lingering" } });
+  assert.equal(text, "whole");
+
+  process.kill(server.children("worker")[0], "SIGKILL");
+  await server.waitForLog(/is serving again/);
+  await server.stop();
+  const logged = [...HTTP.map(([name]) => name), "lingering"].map((agent) => loggedBytes(server, `"${agent}"`));
+  assert.deepEqual(logged, [[100_000], [SIZE], [SIZE], [5]]);
 });
 
 test("a client that has all of a download in its own kernel can still send while it reads", async (t) => {

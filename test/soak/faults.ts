@@ -10,8 +10,6 @@ import { SPARE_DESCRIPTORS, WORKERS } from "./site.ts";
 
 /** How long a pause or an outage lasts. */
 const OUTAGE = 750;
-/** One for each client that downloads. Such a body is logged only once it has been sent, which a worker may not live to see. */
-const DOWNLOADS_AT_ONCE = 2;
 
 async function pause(pid) {
   process.kill(pid, "SIGSTOP");
@@ -81,8 +79,7 @@ export const faults = {
     const ports = clientPortsOf(worker);
     process.kill(worker, "SIGKILL");
     await server.waitForLog(/is serving again/, since);
-    const excuses = ({ port, status }) => ports.includes(port) && !status;
-    return Object.assign(excuses, { unlogged: DOWNLOADS_AT_ONCE });
+    return ({ port, status }) => ports.includes(port) && !status;
   },
 
   async "keymgr is killed with signatures in hand"({ server }) {

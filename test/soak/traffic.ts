@@ -7,8 +7,6 @@ import { createClients } from "./clients.ts";
 
 /** Between a client's requests. */
 const PAUSE = 10;
-/** Longer than the parent keeps a line, which would otherwise count for the next fault. */
-const LOG_DELAY = 2500;
 const PATIENCE = 30_000;
 
 export class Traffic {
@@ -58,8 +56,7 @@ export class Traffic {
     const responses = this.#clients.reduce((sum, { client }) => sum + client.responses, 0);
     const logged = () => disk.lines + disk.dropped - loggedBefore;
     const tally = () => `${responses} responses in the log, which accounts for ${logged()}`;
-    await until(() => logged() >= responses - (excuses?.unlogged ?? 0), tally);
-    if (logged() < responses) await sleep(LOG_DELAY);
+    await until(() => logged() >= responses, tally);
     // A worker may have logged a response and died before sending it.
     const unanswered = failures.filter(({ status }) => !status).length;
     assert.ok(logged() <= responses + unanswered, `expected ${tally()}`);

@@ -44,6 +44,40 @@ test("a ring delivers in order all that it does not count as dropped", () => {
   fc.assert(property, { seed });
 });
 
+test("a line with a draft is delivered once or counted, however full the ring, and the drafts are bounded", () => {
+  const step = fc.tuple(fc.constantFrom("draft", "draft", "finish", "drain"), fc.nat(60));
+  const property = fc.property(fc.array(step, { maxLength: 200, size: "max" }), (steps) => {
+    const memory = new SharedArrayBuffer(64 + 256);
+    const [writer, reader] = [new RingWriter(memory), new RingReader(memory)];
+    const [open, expected, delivered] = [[], [], []];
+    const deliver = (_log, line) => delivered.push(Number.parseInt(line, 10));
+    for (const [number, [action, size]] of steps.entries()) {
+      if (action === "drain") reader.drain(1, deliver);
+      else if (action === "draft") open.push({ number, draft: writer.draft(0, `${number}`.padEnd(size)) });
+      else if (open.length > 0) {
+        const [finished] = open.splice(size % open.length, 1);
+        writer.write(0, `${finished.number}`.padEnd(size), finished.draft);
+        if (reader.takeDropped() === 0) expected.push(finished.number);
+      }
+    }
+    reader.drain(1, deliver);
+    reader.drainDrafts(deliver);
+    expected.push(...open.filter(({ draft }) => draft).map(({ number }) => number));
+    assert.deepEqual(delivered.sort(), expected.sort());
+  });
+  fc.assert(property, { seed });
+
+  const memory = new SharedArrayBuffer(64 + 256);
+  const [liar, reader] = [new RingWriter(memory), new RingReader(memory)];
+  assert.throws(() => {
+    for (let count = 0; count < 20; count++) {
+      liar.draftBytes = 0;
+      liar.draft(0, "kept for ever");
+      reader.drain(1, assert.fail);
+    }
+  }, /more drafts than a log ring holds/);
+});
+
 test("whatever a ring holds, its reader ends, with printable lines or a violation", () => {
   const word = fc.oneof(fc.integer(), fc.integer({ min: -2, max: 64 }), fc.constant(0x61616161));
   const property = fc.property(

@@ -45,12 +45,24 @@ export class AccessLogger {
     this.#logNumbers = new Map(accessLogPaths(settings).map((path, index) => [path, index]));
   }
 
+  /** For a response that its client may have whole before `write` is called, so that the line survives the worker. */
+  draft(logPath: string, exchange: Exchange): void {
+    const log = this.#logNumbers.get(logPath) as number;
+    exchange.logDraft = this.#ring.draft(log, this.#lineOf(exchange)(exchange.bytesSent));
+  }
+
   write(logPath: string, exchange: Exchange): void {
     const log = this.#logNumbers.get(logPath) as number;
-    const lineFor = this.#isJson ? jsonLogLine(exchange, this.#commonNameOf(exchange)) : this.#koreLine(exchange);
-    if (exchange.bytesSent <= LARGE_OUTPUT) this.#ring.write(log, lineFor(exchange.bytesSent));
+    const lineFor = this.#lineOf(exchange);
+    const line = lineFor(exchange.bytesSent);
+    if (exchange.bytesSent <= LARGE_OUTPUT) return this.#ring.write(log, line, exchange.logDraft);
     // Megabytes of a response may still be waiting when it has been written, and its client may leave without them.
-    else exchange.whenSent((bytes) => this.#ring.write(log, lineFor(bytes)));
+    const draft = exchange.logDraft ?? this.#ring.draft(log, line);
+    exchange.whenSent((bytes) => this.#ring.write(log, lineFor(bytes), draft));
+  }
+
+  #lineOf(exchange: Exchange): (bytes: number) => string {
+    return this.#isJson ? jsonLogLine(exchange, this.#commonNameOf(exchange)) : this.#koreLine(exchange);
   }
 
   #koreLine(exchange: Exchange): (bytes: number) => string {

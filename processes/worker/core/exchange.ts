@@ -1,6 +1,7 @@
 // Imported because the global is a getter, which is slower.
 import { Buffer } from "node:buffer";
 import type { Request } from "../../../api/request.ts";
+import type { Draft } from "../../../ipc/ring.ts";
 import type { Domain, HttpSettings, Settings } from "../../../settings/model.ts";
 import { BodyEncoder, encodeWhole } from "./body-encoder.ts";
 import type { ClientConnection } from "./client-connection.ts";
@@ -18,6 +19,8 @@ export interface Service {
   readonly http: HttpSettings;
   readonly standardHeaders: StandardHeaders;
   serve(exchange: Exchange): void;
+  /** Called when a body in pieces has reached its declared length, so that its client need not wait for the end. */
+  written(exchange: Exchange): void;
   /** Called once for each exchange that was served, however it ended. */
   finished(exchange: Exchange): void;
 }
@@ -90,6 +93,7 @@ export abstract class Exchange {
   node?: string;
   /** The upstream that was tried last, as the configuration names it: its URL, or app:NAME. */
   upstream?: string;
+  logDraft?: Draft;
 
   readonly #head: ExchangeHead;
   /** What is left of the body's declared length. */
@@ -194,7 +198,7 @@ export abstract class Exchange {
   /** The descriptor must stay open until this resolves. */
   async sendFile(fd: number, offset: number, length: number): Promise<void> {
     if (length === 0 || !this.#count(length)) return;
-    this.bytesSent += length;
+    this.#noteWritten(length);
     await this.writeFile(fd, offset, length);
   }
 
@@ -353,8 +357,13 @@ export abstract class Exchange {
   }
 
   #send(chunk: string | Uint8Array, size: number): boolean {
-    this.bytesSent += size;
+    this.#noteWritten(size);
     return this.writeChunk(chunk, size);
+  }
+
+  #noteWritten(size: number): void {
+    this.bytesSent += size;
+    if (this.#owed === 0 && !this.#encoder) this.service.written(this);
   }
 
   #finish(): void {

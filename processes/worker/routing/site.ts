@@ -109,13 +109,22 @@ export class Site implements Service {
     }
   }
 
+  written(exchange: Exchange): void {
+    const path = this.#logPathOf(exchange);
+    if (path) this.#accessLogger.draft(path, exchange);
+  }
+
   finished(exchange: Exchange): void {
     this.#requests.active--;
     if (exchange.status === 0) return;
     counters.addResponse(exchange.status);
     if (this.#measuresLatency) counters.addLatency((performance.now() - exchange.startedAt) / 1000);
-    const domain = exchange.domain ?? this.#loggingDomain;
-    if (domain?.accessLog) this.#accessLogger.write(domain.accessLog.path, exchange);
+    const path = this.#logPathOf(exchange);
+    if (path) this.#accessLogger.write(path, exchange);
+  }
+
+  #logPathOf(exchange: Exchange): string | undefined {
+    return (exchange.domain ?? this.#loggingDomain)?.accessLog?.path;
   }
 
   /** A pending challenge goes ahead of all rules. Any other token may be meant for an upstream. */

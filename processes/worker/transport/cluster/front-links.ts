@@ -51,6 +51,7 @@ export class FrontLinks {
         http,
         standardHeaders,
         serve: service.serve.bind(service),
+        written: service.written.bind(service),
         finished: service.finished.bind(service),
       });
     }
