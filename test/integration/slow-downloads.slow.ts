@@ -219,12 +219,10 @@ test("a response that was written whole is logged once, though its worker is kil
     await until(() => link.passed > 50_000, "the download to begin");
     link.rate = 0;
   }
-  const session = await connectHttp2(t, server.url("", "secure"), { settings: { initialWindowSize: 1000 } });
-  const stream = session.on("error", () => {}).request({ ":path": "/part", "user-agent": "HTTP/2" });
-  await once(
-    stream.on("error", () => {}),
-    "readable",
-  );
+  const session = await connectHttp2(t, server.url("", "secure"), { settings: { initialWindowSize: 90_000 } });
+  session.on("error", () => {}).setLocalWindowSize(90_000);
+  const stream = session.request({ ":path": "/part", "user-agent": "HTTP/2" }).on("error", () => {});
+  await until(() => stream.readableLength > 70_000, "the last piece of the body to begin");
   const { text } = await request(server.url("/lingering", "plain"), { headers: { "user-agent": "lingering" } });
   assert.equal(text, "whole");
 
