@@ -1,6 +1,9 @@
 import { lstatSync, realpathSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 
+/** The flag of open() that pins a file without reading it. Node has no constant for it. */
+export const O_PATH = 0o1000_0000;
+
 /** Whether `path` is `directory` or lies beneath it. Both are absolute and normalised. */
 export function isWithin(path: string, directory: string): boolean {
   return path === directory || path.startsWith(directory === "/" ? "/" : `${directory}/`);
@@ -8,6 +11,11 @@ export function isWithin(path: string, directory: string): boolean {
 
 export function isWithinAny(path: string, directories: ReadonlySet<string>): boolean {
   return directories.has(path) || (path !== dirname(path) && isWithinAny(dirname(path), directories));
+}
+
+/** The directory and each one above it, nearest first. */
+export function upwardsFrom(directory: string): string[] {
+  return directory === "/" ? ["/"] : [directory, ...upwardsFrom(dirname(directory))];
 }
 
 /** The real path as far as it exists, and the rest as written. */

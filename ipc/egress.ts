@@ -15,8 +15,6 @@ import { parseSocketAddress } from "./broker.ts";
 import { secretMessages } from "./secrets.ts";
 import { count, fromParent, nothing } from "./shapes.ts";
 
-export const DNS_PORT = 53;
-
 /** What an egress process is told, apart from its secrets. */
 export interface EgressConfig {
   peers: Destination[];

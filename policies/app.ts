@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
-import { dirname, join } from "node:path";
-import { isWithin, realPathOf } from "../base/paths.ts";
+import { join } from "node:path";
+import { isWithin, realPathOf, upwardsFrom } from "../base/paths.ts";
 import { type PathGrant, type Policy, throughEgress } from "../sandbox/policy.ts";
 import { fromSettings } from "../sandbox/rules.ts";
 import { secretsOf } from "../sandbox/secrets.ts";
@@ -68,9 +68,6 @@ function filesOfOthers(app: App, { apps }: Settings, granted: readonly PathGrant
 
 /** The package.json above a directory that has none. Node reads it for the scripts' module type, and fails if it may not. */
 export function enclosingManifestOf(directory: string): string[] {
-  for (let step = directory; ; step = dirname(step)) {
-    const manifest = join(step, "package.json");
-    if (existsSync(manifest)) return step === directory ? [] : [manifest];
-    if (step === "/") return [];
-  }
+  const nearest = upwardsFrom(directory).find((step) => existsSync(join(step, "package.json")));
+  return nearest === undefined || nearest === directory ? [] : [join(nearest, "package.json")];
 }

@@ -1,13 +1,9 @@
 import { existsSync, globSync, lstatSync, realpathSync, statSync } from "node:fs";
 import { homedir, tmpdir } from "node:os";
 import { dirname, join } from "node:path";
+import { upwardsFrom } from "../base/paths.ts";
 import type { Settings } from "../settings/model.ts";
 import { isAssetHandler, targetsOf } from "../settings/queries.ts";
-
-/** The directory and each one above it, nearest first. */
-export function upwardsFrom(directory: string): string[] {
-  return directory === "/" ? ["/"] : [directory, ...upwardsFrom(dirname(directory))];
-}
 
 /** Every node_modules that an import from `directory` searches. */
 export function libraryDirectoriesOf(directory: string): string[] {

@@ -1,4 +1,5 @@
 // Translates a policy into the launcher's options for Landlock rules.
+import { DNS_PORT } from "../settings/model.ts";
 import type { FileGrant } from "./file-grants.ts";
 import { needsDns, type Policy } from "./policy.ts";
 
@@ -25,7 +26,6 @@ const FILE_RIGHTS = Right.execute | Right.writeFile | Right.readFile | Right.tru
 
 const Tcp = { bind: 1, connect: 2 };
 const Scope = { abstractSockets: 1, signals: 2 };
-const DNS_PORT = 53;
 
 export const LANDLOCK_WITH_MOVES = 2;
 export const LANDLOCK_WITH_TRUNCATION = 3;

@@ -14,6 +14,20 @@ export function needsDns(destination: Destination): boolean {
   return "host" in destination && !isAddressOrRange(destination.host) && destination.host !== "localhost";
 }
 
+const LISTED_PORTS = 8;
+
+/** Says what a process can reach if it connects by itself, since Landlock knows ports and nothing else. */
+export function reachWithoutEgress({ destinations }: Policy): string | undefined {
+  const ports = [...new Set(destinations.flatMap((each) => ("port" in each ? each.port : [])))].sort((a, b) => a - b);
+  const more = ports.length > LISTED_PORTS ? ` and ${ports.length - LISTED_PORTS} more` : "";
+  const open = [
+    ports.length > 0 && `every host on port ${ports.slice(0, LISTED_PORTS).join(", ")}${more}`,
+    destinations.some(needsDns) && "every host by UDP and DNS",
+    destinations.some((each) => "socket" in each) && "every Unix socket that their user may open",
+  ].filter(Boolean);
+  return open.length > 0 ? open.join(", and ") : undefined;
+}
+
 /** The `secret` lines of a process, which its egress holds for it. */
 export interface HeldSecrets extends SecretSettings {
   /** The peers that it would have without them. */

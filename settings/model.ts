@@ -87,6 +87,7 @@ export interface Module extends LocatedPath {
 }
 
 export const MAX_WORKERS = 255;
+export const DNS_PORT = 53;
 
 export interface WorkerSettings {
   /** Unset: as many as there are CPUs to use. */

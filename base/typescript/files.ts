@@ -2,6 +2,7 @@
 import { readFileSync, statSync } from "node:fs";
 import { isBuiltin } from "node:module";
 import { basename, dirname, extname, join, resolve } from "node:path";
+import { upwardsFrom } from "../paths.ts";
 
 export type Format = "module" | "commonjs";
 
@@ -89,10 +90,6 @@ function expand(specifier: string, { paths, baseUrl }: Aliases): string[] {
     return [...(paths[pattern] ?? []).map((target) => target.replace("*", () => matched)), ...fromBase];
   }
   return fromBase;
-}
-
-function upwardsFrom(directory: string): string[] {
-  return directory === "/" ? ["/"] : [directory, ...upwardsFrom(dirname(directory))];
 }
 
 /** The nearest file of this name above `file`. An installed package does not take the project's. */

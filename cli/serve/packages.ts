@@ -2,8 +2,8 @@
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { basename, join, relative } from "node:path";
 import { codeOf, failure } from "../../base/errors.ts";
-import { isWithin, realPathOf } from "../../base/paths.ts";
-import { libraryDirectoriesOf, linkedPackagesIn, upwardsFrom } from "../../sandbox/code-directories.ts";
+import { isWithin, realPathOf, upwardsFrom } from "../../base/paths.ts";
+import { libraryDirectoriesOf, linkedPackagesIn } from "../../sandbox/code-directories.ts";
 import { decodeText } from "../../settings/encoding.ts";
 
 export interface Manifest {

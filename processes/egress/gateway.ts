@@ -4,7 +4,6 @@ import { constants } from "node:os";
 import { join } from "node:path";
 import type { BrokerHandler, BrokerReply } from "../../ipc/broker.ts";
 import {
-  DNS_PORT,
   type EgressConfig,
   isLocalhost,
   type NameRequest,
@@ -16,6 +15,7 @@ import {
 } from "../../ipc/egress.ts";
 import { native } from "../../native/index.ts";
 import { PeerList } from "../../sandbox/peer-list.ts";
+import { DNS_PORT } from "../../settings/model.ts";
 import { NameServer } from "./dns/server.ts";
 import type { Names } from "./names.ts";
 import { connectToPath } from "./unix-sockets.ts";

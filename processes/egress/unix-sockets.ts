@@ -2,11 +2,9 @@
 import { closeSync, openSync, readlinkSync } from "node:fs";
 import { constants } from "node:os";
 import { join, relative } from "node:path";
-import { isWithin, realPathOf } from "../../base/paths.ts";
+import { isWithin, O_PATH, realPathOf } from "../../base/paths.ts";
 import type { EgressConfig } from "../../ipc/egress.ts";
 import { native } from "../../native/index.ts";
-
-const O_PATH = 0o1000_0000;
 
 /** Takes the path as it is outside any chroot. Returns 0 or minus errno. */
 export function connectToPath(socket: number, path: string, { root, writable }: EgressConfig): number {

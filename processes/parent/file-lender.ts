@@ -3,7 +3,7 @@
 import { closeSync, fstatSync, openSync, readdirSync, readlinkSync, type Stats, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { ThrottledLog } from "../../base/log.ts";
-import { isWithin } from "../../base/paths.ts";
+import { isWithin, O_PATH } from "../../base/paths.ts";
 import { validated } from "../../ipc/channel.ts";
 import { Violation } from "../../ipc/frames.ts";
 import { type Answer, messages } from "../../ipc/messages.ts";
@@ -13,7 +13,6 @@ import type { Secrets } from "../../sandbox/secrets.ts";
 import { ENTER, permits, READ, type User } from "../../sandbox/users.ts";
 import type { Child } from "./child.ts";
 
-export const O_PATH = 0o10000000;
 const FRAME_LIMIT = 16 * 1024;
 
 export interface Loan {

@@ -1,6 +1,7 @@
 import { closeSync, constants, openSync, readlinkSync } from "node:fs";
 import { failure, messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
+import { O_PATH } from "../../base/paths.ts";
 import { createCounters, readCounters } from "../../ipc/counters.ts";
 import type { Assignment, Credentials, Dispatcher } from "../../ipc/messages.ts";
 import { createRing, RingReader } from "../../ipc/ring.ts";
@@ -17,7 +18,7 @@ import { Child } from "./child.ts";
 import { totals, workerTotals } from "./control/totals.ts";
 import { startInstrumented } from "./debugging/worker.ts";
 import type { Egress } from "./egress/egress.ts";
-import { lendFiles, O_PATH } from "./file-lender.ts";
+import { lendFiles } from "./file-lender.ts";
 import type { Listener } from "./listeners.ts";
 import { raiseOomScore } from "./resources.ts";
 

@@ -3,9 +3,8 @@ import { challengeOf, challengeRecordOf, isWildcard } from "../acme-names.ts";
 import type { Arguments } from "../arguments.ts";
 import { type Directive, directivesIn, setting } from "../directive.ts";
 import { quoted, SettingsError } from "../errors.ts";
-import type { NameServer, Settings } from "../model.ts";
+import { DNS_PORT, type NameServer, type Settings } from "../model.ts";
 
-const DNS_PORT = 53;
 const MAX_NAME = 253;
 const MAX_TIMEOUT = 3_600_000;
 const LABELS = /^[\w-]{1,63}(\.[\w-]{1,63})*$/;

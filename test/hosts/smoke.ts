@@ -6,9 +6,9 @@ import { createServer } from "node:http";
 import { before, describe, test } from "node:test";
 import { whenServing } from "../support/acme.ts";
 import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
-import { startFront, startMinion } from "../support/cluster.ts";
+import { startMinion } from "../support/cluster.ts";
 import { connectHttp2, requestHttp2 } from "../support/http2.ts";
-import { startPebble, startRelay } from "../support/pebble.ts";
+import { startOrderingFront } from "../support/ordering-front.ts";
 import { attempt, probeApp, probeHandlers } from "../support/probes.ts";
 import { launchServer, site, startServer, suiteScope, writeFiles } from "../support/server.ts";
 
@@ -113,14 +113,7 @@ describe("in production, with strict workers and an app", () => {
 });
 
 test("in production, a front orders a certificate, and its minion serves an app", async (t) => {
-  const validationPort = await startRelay(t, async () => (await starting).port());
-  const pebble = await startPebble(t, { validationPort });
-  const global = `deployment production\nacme_provider ${pebble.provider}\nacme_ca ca.pem`;
-  const starting = startFront(t, {
-    config: siteWithApps({ shop: "" }, { tls: true, domain: "shop.test", global, routes: "acme yes" }),
-    files: { "shop/server.js": obedientApp("shop"), "ca.pem": pebble.ca },
-  });
-  const front = await starting;
+  const { front, pebble } = await startOrderingFront(t);
   await whenServing(front, "shop.test");
   const minion = await startMinion(t, front);
   assert.match((await front.request("/shop/", { ca: pebble.root, headers: { host: "shop.test" } })).text, /^shop /);

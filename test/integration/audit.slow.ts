@@ -98,13 +98,13 @@ test("each line that widens a sandbox is named, with what a probe reached throug
       config(`outbound 127.0.0.1 ${port}`),
       {
         "workers: peers": new RegExp(
-          `^without outbound_strict yes, port ${port} of any host; a probe connected to 127[\\d.]+:${port}$`,
+          `^without outbound_strict yes, every host on port ${port}; a probe connected to 127[\\d.]+:${port}$`,
         ),
       },
     ],
     [
       config("outbound api.test 1\noutbound unix:/nowhere"),
-      { "workers: peers": /UDP to any host and any Unix socket; .*socket, sent a datagram/ },
+      { "workers: peers": /every host by UDP and DNS, and every Unix socket [^;]*; .*socket, sent a datagram/ },
     ],
     [
       config("", "pledge exec unix\n unveil . rw\n seccomp allow ptrace\n runas 0"),

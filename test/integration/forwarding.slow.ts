@@ -8,7 +8,7 @@ import { describe, test } from "node:test";
 import tls from "node:tls";
 import { makeCertificate } from "../support/certificates.ts";
 import { connectTls, keepAliveAgent, RawClient } from "../support/client.ts";
-import { startFront, startMinion } from "../support/cluster.ts";
+import { startCluster } from "../support/cluster.ts";
 import { connectHttp2, requestHttp2 } from "../support/http2.ts";
 import { MEMBERS, MiB, openRequest, pour } from "../support/passing-through.ts";
 import { listening } from "../support/peers.ts";
@@ -142,12 +142,6 @@ const config = (global = "") =>
       mount /fetch/ fetcher
       mount /fetch/members/ fetcher members`,
   });
-
-async function startCluster(t, options) {
-  const front = await startFront(t, options);
-  await startMinion(t, front);
-  return front;
-}
 
 for (const [arrangement, start] of Object.entries({ alone: startServer, "in a cluster": startCluster })) {
   const server = await start(suite, { app, files, config: config() });

@@ -6,8 +6,9 @@ import { before, describe, test } from "node:test";
 import { native } from "../../native/index.ts";
 import { whenServing } from "../support/acme.ts";
 import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
-import { startFront, startMinion } from "../support/cluster.ts";
-import { needsPebble, startPebble, startRelay } from "../support/pebble.ts";
+import { startMinion } from "../support/cluster.ts";
+import { startOrderingFront } from "../support/ordering-front.ts";
+import { needsPebble } from "../support/pebble.ts";
 import { needsRoot, skipFileIfUnmet, unlessHostHas } from "../support/prerequisites.ts";
 import { attempt, probeApp } from "../support/probes.ts";
 import { makeDirectory, redoubt, repository, runCommand, site, startServer, suiteScope } from "../support/server.ts";
@@ -110,15 +111,7 @@ describe("deployment production, where Landlock has no ports", needsRoot, () => 
   });
 
   test("the acme process and the uplink each go through an egress process", needsPebble, async (t) => {
-    const validationPort = await startRelay(t, async () => (await starting).port());
-    const pebble = await startPebble(t, { validationPort });
-    const global = `deployment production\nacme_provider ${pebble.provider}\nacme_ca ca.pem`;
-    const starting = startFront(t, {
-      config: siteWithApps({ shop: "" }, { tls: true, domain: "shop.test", global, routes: "acme yes" }),
-      files: { "shop/server.js": obedientApp("shop"), "ca.pem": pebble.ca },
-      wrapper: withLandlock(1),
-    });
-    const front = await starting;
+    const { front, pebble } = await startOrderingFront(t, { wrapper: withLandlock(1) });
     const minion = await startMinion(t, front, { wrapper: withLandlock(1) });
     await whenServing(front, "shop.test");
     assert.match((await front.request("/shop/", { ca: pebble.root, headers: { host: "shop.test" } })).text, /^shop /);

@@ -12,7 +12,7 @@ import grpc from "@grpc/grpc-js";
 import { WebSocketServer } from "ws";
 import { makeCertificate } from "../support/certificates.ts";
 import { connectTls, RawClient } from "../support/client.ts";
-import { startFront, startMinion } from "../support/cluster.ts";
+import { startCluster } from "../support/cluster.ts";
 import { connectHttp2, requestHttp2, responseOf } from "../support/http2.ts";
 import { lengthOf, MiB, openRequest, openWebSocket, pour, whenStalled } from "../support/passing-through.ts";
 import { listening } from "../support/peers.ts";
@@ -103,12 +103,6 @@ ${site({
     proxy /test.Words/ h2c://127.0.0.1:${plainGrpc}
     proxy /secure/ https://localhost:${secureGrpc}/`,
 })}`;
-
-async function startCluster(t, options) {
-  const front = await startFront(t, options);
-  await startMinion(t, front);
-  return front;
-}
 
 /** Declared once all servers run, because the file's clean-up begins as soon as no test is left. */
 const suites = new Map();

@@ -8,7 +8,7 @@ import { describe, test } from "node:test";
 import { appBlock } from "../support/apps.ts";
 import { makeCertificate } from "../support/certificates.ts";
 import { connectTls, RawClient } from "../support/client.ts";
-import { startFront, startMinion } from "../support/cluster.ts";
+import { startCluster } from "../support/cluster.ts";
 import { connectHttp2, requestHttp2, responseOf } from "../support/http2.ts";
 import { MiB, openRequest, pour, whenStalled } from "../support/passing-through.ts";
 import { listening } from "../support/peers.ts";
@@ -59,12 +59,6 @@ const files = {
 async function upstream(name, server = http.createServer(), origin = "http://127.0.0.1") {
   const state = serve(server, name);
   return Object.assign(state, { url: `${origin}:${(await listening(suite, server)).port}/` });
-}
-
-async function startCluster(t, options) {
-  const front = await startFront(t, options);
-  await startMinion(t, front);
-  return front;
 }
 
 /** Declared once all servers run, because the file's clean-up begins as soon as no test is left. */

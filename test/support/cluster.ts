@@ -49,6 +49,13 @@ export async function startMinion(t, front, options) {
   return Object.assign(minion, { name });
 }
 
+/** Resolves with a front that has one minion. */
+export async function startCluster(t, options) {
+  const front = await startFront(t, options);
+  await startMinion(t, front);
+  return front;
+}
+
 export async function minionsOf(front) {
   return JSON.parse((await runCommand(["status", "--json", "--pid", String(front.pid)])).stdout).minions;
 }

@@ -41,6 +41,20 @@ export function makeSite(files = {}) {
   return directory;
 }
 
+/** Has the welcome application order site.test from Pebble, whose `ca` must be in conf/pebble.pem. */
+export function acmeDropIn({ provider }) {
+  return `
+    acme_provider ${provider}
+    acme_ca conf/pebble.pem
+    domain site.test {
+      attach https
+      acme yes
+      route /hello {
+        handler hello
+      }
+    }`;
+}
+
 /** Resolves with the exit status and both outputs. */
 function execute([program, ...args], options) {
   return promisify(execFile)(program, args, options).then(

@@ -1,7 +1,7 @@
 // The lines that open more of a sandbox than the paths and the peers that they name.
 import { isWithin } from "../../../base/paths.ts";
 import type { Widenings } from "../../../ipc/reach.ts";
-import { needsDns, type Policy } from "../../../sandbox/policy.ts";
+import { type Policy, reachWithoutEgress } from "../../../sandbox/policy.ts";
 import type { SandboxSettings } from "../../../settings/model.ts";
 import type { PromiseName } from "../../../settings/promises.ts";
 
@@ -18,6 +18,7 @@ export function wideningsOf(
   const allowing = (pattern: RegExp): string[] =>
     allowed.filter((syscall) => pattern.test(syscall)).map((syscall) => `seccomp allow ${syscall}`);
   const everything = policy.isLearning ? ["redoubt learn"] : policy.tracing ? ["seccomp_tracing yes"] : [];
+  const unheld = !policy.opensNetwork && reachWithoutEgress(policy);
 
   const broad = policy.paths.flatMap(({ path, access }) => {
     if (access === "rw" && code.some((directory) => isWithin(directory, path)))
@@ -32,19 +33,8 @@ export function wideningsOf(
       ...everything,
       ...pledged("inet", "dns", "unix"),
       ...allowing(/^(socket|connect|send|bind|listen)/),
-      ...unheld(policy),
+      ...(unheld ? [`without outbound_strict yes, ${unheld}`] : []),
     ],
     calls: [...everything, ...pledged("id"), ...allowing(/./)],
   };
-}
-
-/** What a process gets that connects by itself, since Landlock knows ports and nothing else. */
-function unheld({ destinations, opensNetwork }: Policy): string[] {
-  const ports = new Set(destinations.flatMap((destination) => ("port" in destination ? destination.port : [])));
-  const open = [
-    ...(ports.size > 0 ? [`port ${[...ports].join(", ")} of any host`] : []),
-    ...(destinations.some(needsDns) ? ["UDP to any host"] : []),
-    ...(destinations.some((destination) => "socket" in destination) ? ["any Unix socket"] : []),
-  ];
-  return open.length > 0 && !opensNetwork ? [`without outbound_strict yes, ${open.join(" and ")}`] : [];
 }

@@ -14,11 +14,10 @@ import {
   unlinkSync,
 } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { isWithin } from "../../../base/paths.ts";
+import { isWithin, O_PATH } from "../../../base/paths.ts";
 import type { BrokerReply } from "../../../ipc/broker.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { asUser } from "../../../sandbox/users.ts";
-import { O_PATH } from "../file-lender.ts";
 import type { FileRemedies } from "./file-remedies.ts";
 
 export class FileStandIn {

@@ -3,7 +3,6 @@ import { constants } from "node:os";
 import { join } from "node:path";
 import { Broker } from "../../../ipc/broker.ts";
 import {
-  DNS_PORT,
   type EgressConfig,
   isLocalhost,
   loopbackOf,
@@ -12,6 +11,7 @@ import {
   parseReport,
   peerOf,
 } from "../../../ipc/egress.ts";
+import { DNS_PORT } from "../../../settings/model.ts";
 import type { Denials } from "../denials/denials.ts";
 
 const { EACCES, EAGAIN, ECONNREFUSED, EINVAL, ENOENT, ENOSYS } = constants.errno;

@@ -3,7 +3,7 @@ import { appendFileSync, readlinkSync } from "node:fs";
 import { join } from "node:path";
 import { after, before, describe, test } from "node:test";
 import { whenServing } from "../../support/acme.ts";
-import { makeSite, needsDocker, startDocker, TestContainer } from "../../support/docker.ts";
+import { acmeDropIn, makeSite, needsDocker, startDocker, TestContainer } from "../../support/docker.ts";
 import { COMPOSE_BUILD } from "../../support/docker-images.ts";
 import { needsPebble, startPebble } from "../../support/pebble.ts";
 import { needs } from "../../support/prerequisites.ts";
@@ -40,16 +40,7 @@ describe("ACME in the image", { ...needsDocker, ...needsPebble }, () => {
     const pebble = await startCa(t);
     const directory = makeSite({
       "conf/pebble.pem": pebble.ca,
-      "conf/conf.d/site.conf": `
-        acme_provider ${pebble.provider}
-        acme_ca conf/pebble.pem
-        domain site.test {
-          attach https
-          acme yes
-          route /hello {
-            handler hello
-          }
-        }`,
+      "conf/conf.d/site.conf": acmeDropIn(pebble),
     });
     const HostConfig = {
       Dns: [gateway],

@@ -3,7 +3,7 @@ import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { giveTo, whenServing } from "../../support/acme.ts";
-import { makeSite, needsDocker, startDocker, TestContainer } from "../../support/docker.ts";
+import { acmeDropIn, makeSite, needsDocker, startDocker, TestContainer } from "../../support/docker.ts";
 import { IMAGE } from "../../support/docker-images.ts";
 import { startHaproxy } from "../../support/haproxy.ts";
 import { needsPebble, startPebble } from "../../support/pebble.ts";
@@ -60,18 +60,7 @@ test("a Swarm service's replicas order once, and the name outlives either", {
   const portOf = ({ info }) => info.NetworkSettings.Ports["8443/tcp"][0].HostPort;
   await startHaproxy(t, replicas.map(portOf), { address: gateway, port: 443, inside });
 
-  writeFiles(shared, {
-    "conf/conf.d/site.conf": `
-      acme_provider ${pebble.provider}
-      acme_ca conf/pebble.pem
-      domain site.test {
-        attach https
-        acme yes
-        route /hello {
-          handler hello
-        }
-      }`,
-  });
+  writeFiles(shared, { "conf/conf.d/site.conf": acmeDropIn(pebble) });
   await Promise.all(replicas.map((replica) => replica.signal("SIGHUP", /^reloaded$/)));
   for (const replica of replicas) await whenServing(replica, "site.test");
   async function visitOften(port = 443) {
