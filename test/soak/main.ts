@@ -11,10 +11,19 @@ import { faults, settled } from "./faults.ts";
 import { loseFronts } from "./fronts.ts";
 import { Site } from "./site.ts";
 import { Traffic } from "./traffic.ts";
-import { descriptorCounts, expectDescriptors, expectFlat, expectNoSteadyGrowth, measureMemory } from "./usage.ts";
+import {
+  descriptorCounts,
+  expectDescriptors,
+  expectFlat,
+  expectNoSteadyGrowth,
+  growsSteadily,
+  measureMemory,
+} from "./usage.ts";
 
 const SHARES = { warmUp: 0.2, steady: 0.3, faults: 0.5 };
 const LEAST_SLICES = 4;
+/** V8 gains type feedback for a function only after some calls, which for the parent's take about five rounds. */
+const ROUNDS_TO_WARM_UP = 12;
 /** Of each client in a slice, so that a slow or busy machine too does enough work for a leak to show. */
 const LEAST_STEPS = 150;
 /** The log disk is emptied between slices. */
@@ -25,6 +34,7 @@ const FRONT_ROUND = 200_000;
 const MISHAP = /restarting it|uncaught|broke the protocol|a connection failed|has been stuck|reload failed/;
 const KILLED = /^((worker \d+|app relay|egress( relay)?) \(pid \d+\)|keymgr|acme) was killed by SIGKILL/;
 const KILLS_IN_A_ROUND = 6;
+const ALL_FAULTS = Object.keys(faults);
 
 const { values } = parseArgs({ options: { duration: { type: "string", default: "600" } } });
 const duration = Number(values.duration) * 1000;
@@ -85,15 +95,18 @@ test(`a soak of ${values.duration} s`, async (t) => {
       });
     }
     afterRounds.push(await measureMemory(server));
+    if (names === ALL_FAULTS) rounds++;
   }
 
-  for (const end = Date.now() + duration * SHARES.faults; Date.now() < end; rounds++) {
-    await runRound(Object.keys(faults));
-  }
+  for (const end = Date.now() + duration * SHARES.faults; Date.now() < end; ) await runRound(ALL_FAULTS);
   // A short run makes up the samples that it lacks with the fault that gives the parent the most to do.
-  while (afterRounds.length < LEAST_SLICES) await runRound(["reloads and certificate swaps"]);
+  const further = rounds < LEAST_SLICES ? ["reloads and certificate swaps"] : ALL_FAULTS;
+  while (afterRounds.length < LEAST_SLICES) await runRound(further);
+  // Warming up comes to an end, and a leak does not.
+  const isGrowing = () => growsSteadily("parent", afterRounds, [...afterRounds.keys()], "round");
+  while (afterRounds.length < ROUNDS_TO_WARM_UP && isGrowing()) await runRound(further);
 
-  // The parent alone lives through the faults, and their code is new to it in the first rounds.
+  // The parent alone lives through the faults.
   await t.test("the parent's memory is flat through the faults", (flat) => {
     expectFlat(flat, afterRounds, ["parent"]);
     expectNoSteadyGrowth(flat, "parent", afterRounds, [...afterRounds.keys()], "round");

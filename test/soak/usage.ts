@@ -56,16 +56,21 @@ export function expectFlat(t, samples, names = Object.keys(samples[0])) {
   );
 }
 
-/**
- * A leak adds live memory between every two samples, whereas a library that loads late adds it once, so the least rate
- * counts. `work` has the number of `unit`s done by each sample. The workers are summed, as they share work unevenly.
- */
-export function expectNoSteadyGrowth(t, role, samples, work, unit) {
+/** `work` has the number of units done by each sample. The workers are summed, as they share work unevenly. */
+function ratesOf(role, samples, work) {
   const totals = samples.map((sample) =>
     Object.entries(sample).reduce((sum, [name, { live }]) => sum + (name.startsWith(role) ? live : 0), 0),
   );
-  const rates = totals.slice(1).map((total, index) => (total - totals[index]) / (work[index + 1] - work[index]));
-  const text = `${role}, live bytes gained per ${unit}: ${rates.map(Math.round).join(", ")}`;
+  return totals.slice(1).map((total, index) => (total - totals[index]) / (work[index + 1] - work[index]));
+}
+
+/** A leak adds live memory between every two samples, whereas a library that loads late adds it once. */
+export function growsSteadily(role, samples, work, unit) {
+  return !ratesOf(role, samples, work).some((rate) => rate <= ALLOWED_RATE[unit]);
+}
+
+export function expectNoSteadyGrowth(t, role, samples, work, unit) {
+  const text = `${role}, live bytes gained per ${unit}: ${ratesOf(role, samples, work).map(Math.round).join(", ")}`;
   t.diagnostic(text);
-  assert.ok(Math.min(...rates) <= ALLOWED_RATE[unit], `${text}; each is over ${ALLOWED_RATE[unit]}`);
+  assert.ok(!growsSteadily(role, samples, work, unit), `${text}; each is over ${ALLOWED_RATE[unit]}`);
 }
