@@ -47,9 +47,9 @@ describe("a built application runs unedited", { ...needsRoot, concurrency: 2 }, 
       const project = await makeProject("next", { ".env": TELEMETRY_OFF });
       const server = await serve(t, project);
       await exerciseNext(t, server, project);
+      assert.equal(await server.stop(), 0);
       // Regenerated pages stay in memory without it.
       assert.deepEqual(new Set(server.output().match(/(?<=to allow it, )[^"]*/g)), new Set([`add: --data ${PAGES}`]));
-      assert.equal(await server.stop(), 0);
     });
 
     await t.test("standalone", async (t) => {
@@ -57,7 +57,7 @@ describe("a built application runs unedited", { ...needsRoot, concurrency: 2 }, 
       const cwd = join(project, ".next/standalone");
       const server = await serve(t, project, [".next/standalone/server.js", "--data", join(cwd, PAGES)]);
       await exerciseNext(t, server, cwd);
-      assert.notDeepEqual(readdirSync(join(cwd, PAGES)), []);
+      await until(() => readdirSync(join(cwd, PAGES)).length > 0, "a regenerated page to be written");
       await server.finish();
     });
   });

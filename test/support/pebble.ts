@@ -68,7 +68,8 @@ export async function startPebble(
     const env = {
       PATH: process.env.PATH,
       PEBBLE_VA_NOSLEEP: "1",
-      PEBBLE_WFE_NONCEREJECT: "25",
+      // In percent. Six refusals in a row fail an order, which at 25 befalls one in some five hundred.
+      PEBBLE_WFE_NONCEREJECT: "10",
       PEBBLE_AUTHZREUSE: "0",
     };
     const child = spawn(program, args, { cwd, env, stdio: ["ignore", "pipe", "pipe"] });

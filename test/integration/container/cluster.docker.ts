@@ -111,7 +111,7 @@ describe("a cluster of containers", { ...needs("docker-compose"), ...needsDocker
     before(async () => {
       await scale(1);
       front = await TestContainer.follow(docker, docker.api.getContainer((await compose("ps", "-q", "front")).trim()));
-      await front.waitForLog(/^minion \S+ serves/);
+      for (const line of [/^ready$/, /^minion \S+ serves/]) await front.waitForLog(line);
       const [program, ...args] = [
         ...docker.inside,
         process.execPath,
@@ -236,9 +236,10 @@ describe("a cluster of containers", { ...needs("docker-compose"), ...needsDocker
       () => `the front's task: ${JSON.stringify(tasks.map(({ Status }) => Status))}`,
     );
     const front = await TestContainer.follow(docker, docker.api.getContainer(Id));
+    await front.waitForLog(/^ready$/);
     const serving = () => front.logs.filter(({ msg }) => /^minion \S+ serves/.test(msg));
     await until(
-      () => serving().length === 2,
+      () => serving().length >= 2,
       () => `two minions:\n${front.transcript}`,
       PATIENCE,
     );
