@@ -36,6 +36,12 @@ const workerAndApp = (global = "") => ({
   files: { "shop/server.js": obedientApp() },
 });
 
+test("where Landlock's rules do not hold, as on 9p, the server does not start and says what to do", async () => {
+  const { status, stdout, stderr } = await run([outerFilter, "--idle-rules"], "run", siteWithApps({ shop: "" }));
+  assert.match(stdout + stderr, /Landlock's rules do not hold on the file system of .*; move it to a local one/);
+  assert.equal(status, 1);
+});
+
 describe("under a filter that has a listener", () => {
   const scope = suiteScope();
   let server;

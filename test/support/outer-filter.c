@@ -1,7 +1,8 @@
-// outer-filter [--landlock VERSION] PROGRAM ARGUMENT...
+// outer-filter [--landlock VERSION | --idle-rules] PROGRAM ARGUMENT...
 //
 // Executes a program under a seccomp filter that has a listener, as WSL2's init does. With --landlock, the listener
-// answers for the kernel when it is asked for Landlock's version.
+// answers for the kernel when it is asked for Landlock's version. With --idle-rules, Landlock takes rules and never
+// matches them, as on 9p.
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <signal.h>
@@ -14,7 +15,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-enum { kCreateRuleset = 444, kAskVersion = 1, kContinue = 1 };
+enum { kCreateRuleset = 444, kAddRule = 445, kAskVersion = 1, kContinue = 1 };
 
 static void answer(int listener, int version) {
   for (;;) {
@@ -30,10 +31,14 @@ static void answer(int listener, int version) {
 int main(int argc, char** argv) {
   if (argc < 2) return 2;
   const int version = strcmp(argv[1], "--landlock") == 0 ? atoi((argv += 2)[0]) : 0;
+  const int hasIdleRules = strcmp(argv[1], "--idle-rules") == 0;
+  argv += hasIdleRules;
   struct sock_filter program[] = {
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
       BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, kCreateRuleset, 0, 1),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_USER_NOTIF),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, kAddRule, 0, 1),
+      BPF_STMT(BPF_RET | BPF_K, hasIdleRules ? SECCOMP_RET_ERRNO : SECCOMP_RET_ALLOW),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
   };
   const struct sock_fprog filter = {sizeof program / sizeof *program, program};
