@@ -6,7 +6,7 @@ import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { isRoot } from "./prerequisites.ts";
 import { isAlive } from "./processes.ts";
-import { runCommand } from "./server.ts";
+import { makeSharedDirectory, runCommand } from "./server.ts";
 import { until } from "./wait.ts";
 
 /** Options that run a program as somebody who is not root. */
@@ -44,7 +44,7 @@ export async function succeed([program, ...args], { env, ...options } = {}) {
 /** Leaves it running, in a process group of its own, until the test ends. */
 export function launch(t, [program, ...args], { env, ...options } = {}) {
   const child = spawn(program, args, {
-    env: { ...shellEnvironment, ...env },
+    env: { ...shellEnvironment, TMPDIR: makeSharedDirectory(), ...env },
     detached: true,
     stdio: ["ignore", "pipe", "pipe"],
     ...options,

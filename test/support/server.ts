@@ -65,6 +65,13 @@ export function makeDirectory(files = {}) {
   return directory;
 }
 
+/** For a server's TMPDIR, since one that is killed leaves its apps' temporary directories behind. */
+export function makeSharedDirectory() {
+  const directory = makeDirectory();
+  chmodSync(directory, 0o1777);
+  return directory;
+}
+
 const directories = [];
 process.on("exit", () => {
   for (const directory of directories) rmSync(directory, { recursive: true, force: true });
@@ -87,6 +94,7 @@ export class TestServer {
   stderr = "";
   /** Set once it has exited. */
   exit;
+  temporary = makeSharedDirectory();
 
   /** `config` becomes redoubt.conf, and `app` app.ts. `wrapper` is a command that bin/redoubt is passed to. */
   constructor({
@@ -106,7 +114,7 @@ export class TestServer {
     const [program, ...rest] = [...wrapper, command, "run", ...source, ...args];
     this.process = spawn(program, rest, {
       cwd: directory,
-      env: { ...process.env, ...env },
+      env: { ...process.env, TMPDIR: this.temporary, ...env },
       stdio: ["ignore", "pipe", "pipe"],
       ...options,
     });
