@@ -46,6 +46,7 @@ interface Definition {
 export const messages = {
   // The parent to any child.
   confine: { body: fromParent<Jail>(), answer: nothing },
+  ping: { body: nothing, answer: nothing },
   /** One of them has changed. */
   resolverFiles: { body: fromParent<ResolverFiles>() },
 

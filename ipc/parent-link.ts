@@ -31,6 +31,7 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
     receive: (...args) => spareDescriptor.receive(...args),
     dispatcher: {
       ...dispatcher,
+      ping: () => {},
       resolverFiles: (files) => hostNames.update(files),
       confine(jail) {
         requireSameRelease(jail);

@@ -64,7 +64,7 @@ async function loadCertificates(settings: Settings, { keymgr: plan, acme }: Plan
 }
 
 async function readSecrets(plan: Plan): Promise<void> {
-  const egress = new Egress({ ...plan, directory: built("processes", "egress") });
+  const egress = new Egress({ ...plan, directory: built("processes", "egress") }, 0);
   try {
     if (egress.holdsSecrets) await egress.start();
   } finally {
@@ -87,7 +87,7 @@ async function loadApplication(given: Settings, plan: Plan, args: string[]): Pro
   const worker = new Worker({
     assignment: { id: 0, count: 0, settings, args, codeDirectories: codeDirectoriesFor(settings) },
     plan: sealedPlan,
-    egress: new Egress(sealedPlan),
+    egress: new Egress(sealedPlan, 0),
     listeners: [],
     accessLogs: [],
     loadBoard,

@@ -79,7 +79,7 @@ export class Generation {
     this.listeners = setup.listeners;
     this.credentials = setup.credentials;
     this.size = workerCount(setup.settings);
-    this.egress = new Egress(setup.plan);
+    this.egress = new Egress(setup.plan, setup.settings.workers.stallTimeout);
     this.#loadBoard = createLoadBoard(this.size);
   }
 

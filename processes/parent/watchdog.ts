@@ -1,26 +1,54 @@
 import { log } from "../../base/log.ts";
 import { SAMPLE_INTERVAL, Slot } from "../../ipc/counters.ts";
+import type { Child } from "./child.ts";
 import type { Worker } from "./worker.ts";
 
-/**
- * Ends a worker whose event loop stands still for `timeout` while it `isServing`. It counts its own checks of the
- * heartbeat instead of reading a clock, so a pause of the parent or of the machine, however long, counts as one check.
- */
+const PING_INTERVAL = 1000;
+
+/** Ends a worker whose event loop stands still for `timeout` while it `isServing`. */
 export function endIfStalled(worker: Worker, timeout: number, isServing: () => boolean): void {
-  if (timeout === 0) return;
   let lastBeat: number | undefined;
+  const isStill = (): boolean => {
+    const before = lastBeat;
+    lastBeat = worker.counters?.[Slot.heartbeat];
+    return lastBeat === before && isServing();
+  };
+  watch(worker.child, timeout, SAMPLE_INTERVAL, isStill, () => worker.handler);
+}
+
+/** The same for a child that shares no memory with the parent, and so has to be asked. */
+export function endIfUnresponsive(child: Child, timeout: number): void {
+  let isAsked = false;
+  const onAnswer = (): void => {
+    isAsked = false;
+  };
+  watch(child, timeout, PING_INTERVAL, () => {
+    if (isAsked) return true;
+    isAsked = true;
+    child.channel.ask("ping", undefined).then(onAnswer, () => {});
+    return false;
+  });
+}
+
+/** Counts its checks instead of reading a clock, so a pause of the parent or of the machine counts as one check. */
+function watch(
+  child: Child,
+  timeout: number,
+  interval: number,
+  isStill: () => boolean,
+  handlerOf?: () => string | undefined,
+): void {
+  if (timeout === 0) return;
   let missed = 0;
   const timer = setInterval(() => {
-    const beat = worker.counters?.[Slot.heartbeat];
-    missed = beat === lastBeat && isServing() ? missed + 1 : 0;
-    lastBeat = beat;
-    // The two timers drift, so even a healthy worker misses one check now and then.
-    if ((missed - 1) * SAMPLE_INTERVAL < timeout) return;
+    missed = isStill() ? missed + 1 : 0;
+    // Timers drift, so even a healthy child misses one check now and then.
+    if ((missed - 1) * interval < timeout) return;
     clearInterval(timer);
-    const { child, handler } = worker;
+    const handler = handlerOf?.();
     const stall = `has been stuck for ${timeout / 1000} s${handler ? ` in handler ${handler}` : ""}`;
     log.error(`${child.name} (pid ${child.pid}) ${stall}, and is being ended; see worker_stall_timeout`, { handler });
     child.kill();
-  }, SAMPLE_INTERVAL);
-  worker.ended.then(() => clearInterval(timer));
+  }, interval);
+  child.ended.then(() => clearInterval(timer));
 }

@@ -99,7 +99,7 @@ export const processDirectives: Directive[] = directivesIn("global", {
     ["workers", "stallTimeout"],
     "TIME",
     (args) => args.duration(0),
-    "How long a worker's event loop may stand still before the worker is ended; 0 for no limit.",
+    "How long the event loop of a worker, or of an egress process, may stand still before it is ended; 0 for no limit.",
   ),
   worker_drain_timeout: setting(
     ["workers", "drainTimeout"],

@@ -3,6 +3,7 @@ import { chmodSync, existsSync, linkSync, mkdirSync, readdirSync, statSync, syml
 import { join } from "node:path";
 import { test } from "node:test";
 import { appBlock, inApp, obedientApp, siteWithApps } from "../support/apps.ts";
+import { startUpstream } from "../support/arrangements.ts";
 import { applyLoad, keepAliveAgent } from "../support/client.ts";
 import { findProgram, needs, needsRoot } from "../support/prerequisites.ts";
 import { isAlive, statusOf } from "../support/processes.ts";
@@ -76,6 +77,44 @@ test("--keep-apps keeps those that run, starts new ones and stops those that are
   assert.match(await answerOf(server, "new"), /^new /);
   await until(() => !isAlive(old) && !existsSync(temporary), "the removed app and its files to go");
   assert.match((await reload(server, "--app", "shp")).stderr, /no app is named "shp".*"shop"/);
+});
+
+test("a temporary directory goes with its process: after a crash, a reload, an upgrade and a stop", async (t) => {
+  const server = await startServer(t, {
+    config: siteWithApps({ shop: "" }),
+    files: { "shop/server.js": obedientApp() },
+  });
+  const fill = () => require("node:fs").mkdirSync(`${process.env.TMPDIR}/a/b`, { recursive: true });
+  const present = () => readdirSync(server.temporary).filter((name) => name.startsWith("redoubt-app-"));
+  for (const change of [
+    async () => process.kill(await pidOf(server, "shop"), "SIGKILL"),
+    () => server.reload(),
+    async () => assert.equal((await runCommand(["upgrade", "--pid", String(server.pid)])).status, 0),
+  ]) {
+    assert.ok((await inApp(server, "shop", fill)).startsWith(server.temporary));
+    const [old] = present();
+    await change();
+    await until(() => present().length === 1 && present()[0] !== old, "only the successor's to be left");
+  }
+  await server.stop();
+  assert.deepEqual(present(), []);
+});
+
+test("a hung egress process is replaced, and a connection that waited for it is not left hanging", async (t) => {
+  const peer = await startUpstream(t, (_req, res) => res.end("peer"));
+  const config = siteWithApps(
+    { shop: `outbound 127.0.0.1 ${new URL(peer).port}` },
+    { global: "worker_stall_timeout 2" },
+  );
+  const server = await startServer(t, { config, files: { "shop/server.js": obedientApp() } });
+  const visit = () => inApp(server, "shop", async (url) => (await fetch(url)).text(), peer);
+  const [egress] = server.children("egress");
+  process.kill(egress, "SIGSTOP");
+  const waiting = visit();
+  await server.waitForLog(new RegExp(`^egress shop \\(pid ${egress}\\) has been stuck for 2 s`));
+  await server.waitForLog(/^egress shop is serving again/);
+  assert.match(await waiting, /^peer$|ECONNREFUSED/);
+  assert.equal(await visit(), "peer");
 });
 
 test("a kept app is replaced if it could read what has become another's", async (t) => {

@@ -42,7 +42,7 @@ export class AppGeneration {
   constructor(plan: AppPlan, routing: AppRouting, predecessor?: AppGeneration) {
     const { name, instances } = plan.app;
     this.plan = plan;
-    this.egress = new Egress(plan.sandbox);
+    this.egress = new Egress(plan.sandbox, plan.settings.workers.stallTimeout);
     this.#routing = routing;
     this.port = predecessor?.port;
     this.#slots = Array.from({ length: instances }, (_unused, index) => ({

@@ -10,6 +10,7 @@ import { EGRESS_DESCRIPTOR } from "../../../native/preload/descriptors.ts";
 import { egressPolicy } from "../../../policies/egress.ts";
 import type { Plan } from "../../../sandbox/plan.ts";
 import { Child } from "../child.ts";
+import { endIfUnresponsive } from "../watchdog.ts";
 import { refuseRequests } from "./refusals.ts";
 import { EgressSecrets, type Launchable } from "./secrets.ts";
 
@@ -28,6 +29,7 @@ export class Egress {
   readonly #name: string;
   /** That of its clients. */
   readonly #plan: Plan;
+  readonly #stallTimeout: number;
   readonly #config: EgressConfig;
   readonly #secrets?: EgressSecrets;
   readonly #links = new Map<number, Link>();
@@ -40,10 +42,11 @@ export class Egress {
   #restart?: NodeJS.Timeout;
 
   /** Workers have no `owner`. */
-  constructor(plan: Plan, owner: string | undefined = plan.application?.app) {
+  constructor(plan: Plan, stallTimeout: number, owner: string | undefined = plan.application?.app) {
     const { policy, chroot, directory } = plan;
     this.#name = owner === undefined ? "egress" : `egress ${owner}`;
     this.#plan = plan;
+    this.#stallTimeout = stallTimeout;
     this.#secrets = policy.heldSecrets && new EgressSecrets(policy.heldSecrets, plan);
     this.#config = {
       peers: policy.peers ?? [],
@@ -161,6 +164,7 @@ export class Egress {
         await child.channel.ask("egressConfig", message);
       });
       child.ended.then((ending) => this.#restartLater(`${this.#name} (pid ${child.pid}) ${ending}`));
+      endIfUnresponsive(child, this.#stallTimeout);
       this.#enter("serving");
     } catch (error) {
       this.#restartLater(messageOf(error));
