@@ -24,7 +24,8 @@ export function dockerignoreLines(isNew: boolean): string[] {
 export function dockerfileOf({ environmentFiles }: Site, project: string): string {
   const install = installCommand(project);
   const steps = install ? `RUN ${install}\nRUN npm run build --if-present\n` : "";
-  const removed = [...NOT_IN_IMAGE, "conf/redoubt.conf", VENDOR_DIRECTORY, ...environmentFiles];
+  // A .env may be written after init.
+  const removed = new Set([...NOT_IN_IMAGE, "conf/redoubt.conf", VENDOR_DIRECTORY, ".env", ...environmentFiles]);
   return `${dockerfileFor(VENDORED_PACKAGE)}
 # All above is Redoubt's image. From here on it is the application's.
 FROM toolchain AS application

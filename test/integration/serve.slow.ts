@@ -238,6 +238,13 @@ describe("init", { ...needs("git"), concurrency: 2 }, () => {
     );
   });
 
+  test("keeps files of variables out of the image, and .env even if there is none yet", async () => {
+    const cwd = makeShop({ "live.env": "" }, "node --env-file live.env server.js");
+    await succeed([redoubt, "init"], { cwd });
+    const dockerfile = readFileSync(join(cwd, "vendor/redoubt/Dockerfile"), "utf8");
+    assert.match(dockerfile, /^RUN \["rm",.*"\.env","live\.env"\]$/m);
+  });
+
   test("writes nothing if it fails", async () => {
     const cwd = makeShop({ vendor: "a file" });
     const before = listing(cwd);
