@@ -1,7 +1,18 @@
-import { chownSync, closeSync, existsSync, fchownSync, mkdirSync, openSync, statSync } from "node:fs";
+import {
+  chownSync,
+  closeSync,
+  constants,
+  existsSync,
+  fchownSync,
+  mkdirSync,
+  openSync,
+  rmdirSync,
+  statSync,
+} from "node:fs";
 import { dirname, join } from "node:path";
 import { causeOf, codeOf, failure } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
+import { shellWord } from "../../base/shell.ts";
 import { built } from "../../native/installation.ts";
 import { policies } from "../../policies/roles.ts";
 import { FileGrants } from "../../sandbox/file-grants.ts";
@@ -94,7 +105,8 @@ function withStore(plan: Plan, settings: Settings): Plan {
     ...(hasAcme ? [StoreEntry.managed] : []),
   ];
   try {
-    if (folders.length > 0) {
+    const isDefault = store !== rootOf(settings, "keymgr");
+    if (folders.length > 0 && !(isDefault && isLeftByAnother(store, plan.user))) {
       makeDirectoryFor(plan.user, store);
       // A store that keymgr does not own is the operator's, and keymgr gets only these entries in it.
       if (plan.user && statSync(store).uid !== plan.user.uid) {
@@ -106,6 +118,24 @@ function withStore(plan: Plan, settings: Settings): Plan {
     log.warn(`keymgr cannot keep certificates in ${store}: ${causeOf(error)}; give it a root that it can write in`);
   }
   return existsSync(store) ? { ...plan, policy: policies.keymgr(settings), directory: store } : plan;
+}
+
+/**
+ * A start with sudo after one without, or the reverse, finds a store that keymgr cannot enter. An empty one, as a start that
+ * could not listen leaves it, is removed. One with keys is reported and left as it is, so that it still serves its owner.
+ */
+function isLeftByAnother(store: string, user: User | undefined): boolean {
+  const { uid, gid } = user ?? { uid: process.geteuid?.(), gid: process.getegid?.() };
+  const stats = statSync(store, { throwIfNoEntry: false });
+  if (!stats || stats.uid === uid || stats.mode & (constants.S_IXGRP | constants.S_IXOTH)) return false;
+  try {
+    rmdirSync(store);
+    return false;
+  } catch {
+    const remedy = `as root, run: chown -R ${uid}:${gid} ${shellWord(store)}`;
+    log.warn(`keymgr's store ${store} belongs to user ${stats.uid}, not to user ${uid}; ${remedy}`);
+    return true;
+  }
 }
 
 function makeEmptyFileFor(user: User, path: string): void {
