@@ -41,7 +41,16 @@ function checkDomain(settings: Settings, domain: Domain): void {
   const fail = (problem: string): never => {
     throw new SettingsError(domain.at, `domain ${quoted(domain.pattern)} ${problem}`);
   };
-  if (domain.server === "") fail(`has no server; add "attach ${settings.servers[0]?.name}"`);
+  if (domain.server === "") {
+    // The only server may be a private one for metrics, where a site with a certificate does not belong.
+    const hasCertificate = domain.acme || domain.certFile;
+    const fitting = settings.servers.find(({ tls }) => tls) ?? (hasCertificate ? undefined : settings.servers[0]);
+    fail(
+      fitting
+        ? `has no server; add "attach ${fitting.name}"`
+        : 'has no server; beside a server block, port 443 needs one too: add one with "bind 0.0.0.0 443", and "attach" it',
+    );
+  }
   const server = lookUp(settings.servers, "server", domain.server, domain.at);
   if (!domain.acme && !domain.certFile !== !domain.keyFile) fail("needs both certfile and certkey, or neither");
   if (domain.clientVerify && !server.tls) fail("has client_verify, but its server has no TLS");

@@ -199,6 +199,8 @@ test("a block that is incomplete or contradicts itself is an error", () => {
     [inDomain("route / {\n}"), 2, /has no handler/],
     [inDomain("certfile a.pem"), 1, /both certfile and certkey/],
     [withServer("domain a {\n}"), 1, /add "attach main"/],
+    ["domain a {\n}\nserver p {\nbind ::1 1\ntls no\n}\nserver s {\nbind ::1 2\n}", 1, /add "attach s"/],
+    ["domain a {\nacme yes\n}\nserver p {\nbind ::1 1\ntls no\n}", 1, /port 443 needs one too/],
     ["server s {\n}", 1, /listens nowhere/],
     ["server s {\nbind ::1 1\ntls no\n}\ndomain a {\nattach s\nclient_verify ca\n}", 5, /has no TLS/],
   ]);
