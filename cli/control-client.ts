@@ -68,6 +68,10 @@ function socketsIn(directory: string): string[] {
   }
 }
 
+export function nameOf({ isMinion, directory, file }: Pick<Status, "isMinion" | "directory" | "file">): string {
+  return isMinion ? `a minion in ${directory}` : file;
+}
+
 export async function findServer({
   config,
   pid,
@@ -100,6 +104,6 @@ export async function findServer({
     throw new Error(`no server${which} answers; start one with "redoubt run", or run this as the user who did`);
   }
   if (others.length === 0) return chosen;
-  const choices = [chosen, ...others].map(({ status }) => `\n  --pid ${status.pid}    ${status.file}`);
+  const choices = [chosen, ...others].map(({ status }) => `\n  --pid ${status.pid}    ${nameOf(status)}`);
   throw new Error(`several servers are running; choose one with -c FILE or:${choices.join("")}`);
 }

@@ -3,7 +3,7 @@ import { printable } from "../base/printable.ts";
 import { mebibytes } from "../base/sizes.ts";
 import { shortVersion } from "../ipc/cluster/manifest.ts";
 import type { CertificateStatus, ProcessStatus, Status } from "../ipc/control.ts";
-import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
+import { findServer, nameOf, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags, refuseMore } from "./options.ts";
 import { printJson } from "./report.ts";
 import { table } from "./table.ts";
@@ -61,7 +61,6 @@ function expiryOf({ expires }: CertificateStatus): string {
 }
 
 function asTables({
-  file,
   listeners,
   requests,
   requestsPerSecond,
@@ -69,11 +68,13 @@ function asTables({
   certificates,
   apps = [],
   minions = [],
+  ...server
 }: Report): string {
+  const title = server.isMinion ? nameOf(server) : `${server.file} on ${listeners.join(", ")}`;
   const section = (heading: string[], rows: (string | number | undefined)[][]): string[] =>
     rows.length > 0 ? [table([heading, ...rows.map((row) => row.map((cell) => printable(String(cell ?? ""))))])] : [];
   return [
-    `${printable(`${file} on ${listeners.join(", ")}`)}\n${requests} requests, ${requestsPerSecond} a second`,
+    `${printable(title)}\n${requests} requests, ${requestsPerSecond} a second`,
     ...section(
       ["PROCESS", "PID", "UP", "GENERATION", "STATE", "MEMORY", "DESCRIPTORS", "CONNECTIONS", "REQUESTS", "A SECOND"],
       processes.map((each) => [

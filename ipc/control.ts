@@ -69,6 +69,8 @@ export interface Status extends Location {
   certificates: CertificateStatus[];
   /** A server of release 0.1.0 leaves it out. */
   apps?: AppStatus[];
+  /** A minion has no listeners, and its `file` names nothing. */
+  isMinion?: boolean;
   /** Set on a front. */
   minions?: MinionStatus[];
   /** The files and directories that hold private keys. */

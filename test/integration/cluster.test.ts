@@ -14,7 +14,7 @@ import { connectTls, keepAliveAgent, RawClient } from "../support/client.ts";
 import { minionsOf, startFront, startMinion, tokenOf } from "../support/cluster.ts";
 import { isRoot, needsRoot } from "../support/prerequisites.ts";
 import { memoryHolds, threadsOf } from "../support/processes.ts";
-import { makeDirectory, repository, site, suiteScope } from "../support/server.ts";
+import { makeDirectory, repository, runCommand, site, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
 
 const APP = `
@@ -430,6 +430,12 @@ describe("a front with minions", () => {
       { name: minions[0].name, address: "127.0.0.1", firstId: 1, workers: 2, version, software },
       { name: minions[1].name, address: "127.0.0.1", firstId: 3, workers: 1, version, software },
     ]);
+  });
+
+  test("status names a minion by its directory, since it has no configuration", async () => {
+    const [{ pid, directory }] = minions;
+    const { stdout } = await runCommand(["status", "--pid", String(pid)]);
+    assert.equal(stdout.split("\n")[0], `a minion in ${directory}`);
   });
 
   test("a minion's worker has no token, no other file and no network", async () => {

@@ -37,6 +37,7 @@ export class Monitor {
 
   status(): Status {
     const serving = this.#watched.serving();
+    const { node } = this.#watched;
     const { current, next } = this.#watched.locations();
     return {
       pid: process.pid,
@@ -49,7 +50,8 @@ export class Monitor {
       processes: this.#processes(),
       certificates: this.#certificates(serving),
       apps: this.#apps(),
-      minions: this.#watched.node?.minions?.(),
+      isMinion: node && !node.minions,
+      minions: node?.minions?.(),
       secrets: serving ? secretsOf(serving.settings) : [],
     };
   }
