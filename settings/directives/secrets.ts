@@ -42,11 +42,14 @@ function rowsFor(holder: string): Record<string, Row<{ secrets: SecretSettings }
     secret_header: {
       usage: "NAME",
       summary: `Adds a header in which the secrets of ${holder} are filled in. Repeatable.`,
-      apply(args, { secrets }): void {
+      apply(args, { secrets }, reader): void {
         const name = args.word().toLowerCase();
         if (!/^[\w.-]+$/.test(name)) args.fail(`${quoted(name)} cannot name a header`);
         if (NEVER_CREDENTIALS.test(name)) args.fail(`${quoted(name)} is not a header for credentials`);
         secrets.headers.push(name);
+        reader.afterwards(() => {
+          if (secrets.entries.length === 0) args.fail(`has no effect here; write it in the same block as its "secret"`);
+        });
       },
     },
   };

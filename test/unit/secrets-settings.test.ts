@@ -23,6 +23,15 @@ test("the workers' secret implies outbound_strict, and an app's does not", () =>
   assert.equal(isStrict("app shop {\nrun server.js\nsecret KEY key a.test\n}"), false);
 });
 
+test("a secret_header must stand in the same block as a secret", () => {
+  const app = (line) => `app shop {\nrun server.js\n${line}\n}`;
+  assertErrors([
+    [withServer(`secret_header x-key\n${app("secret KEY key a.test")}`), 1, /in the same block as its "secret"/],
+    [withServer(`${app("secret_header x-key")}\nsecret KEY key a.test`), 3, /in the same block as its "secret"/],
+  ]);
+  assert.deepEqual(load(withServer("secret_header x-key\nsecret KEY key a.test")).secrets.headers, ["x-key"]);
+});
+
 test("a mistake in a secret's line is named", () => {
   assertErrors(
     [
