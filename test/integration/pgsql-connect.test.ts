@@ -78,6 +78,7 @@ describe("from directives", () => {
     "sslmode=verify-full sslrootcert=ca.crt": /^08001 .*does not match/,
     "sslmode=verify-full sslrootcert=ca.crt host=localhost": /^tls/,
     "sslmode=verify-full sslrootcert=ca.crt host=localhost hostaddr=127.0.0.1": /^tls/,
+    "sslmode=verify-full host=localhost": /^08001 [^;]*unable to verify[^;]*; name its CA's file with sslrootcert=FILE/,
     "sslrootcert=system host=localhost": /^08001 .*unable to verify/,
     "channel_binding=require": /^tls/,
     "channel_binding=require sslmode=disable": /^08001 channel_binding=require needs/,

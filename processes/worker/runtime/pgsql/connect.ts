@@ -34,6 +34,8 @@ export interface Link {
 const CANCEL_TIMEOUT = 5000;
 /** The error codes that result when the sandbox denies a connection or a DNS query. */
 const DENIALS = ["EPERM", "EACCES", "EAI_AGAIN", "ENOTFOUND"];
+/** The error codes for a certificate that no trusted CA has issued. */
+const UNKNOWN_ISSUER = /SELF_SIGNED_CERT|^UNABLE_TO_GET_ISSUER_CERT|^UNABLE_TO_VERIFY_LEAF_SIGNATURE/;
 
 export async function connect(target: Target): Promise<Link> {
   const { sslMode, peer } = target;
@@ -66,6 +68,9 @@ function explained(error: unknown, { name, peer, missingPermission }: Target): D
     failure.message += `; to let workers reach it, add: ${missingPermission}`;
   } else if (code === "ENOENT" && "socket" in peer && insideJail(peer.socket) === undefined) {
     failure.message += "; the socket must lie inside the workers' root";
+  } else if (UNKNOWN_ISSUER.test(code)) {
+    // Node's own advice is a flag that workers do not take.
+    failure.message = `${failure.message.replace(/; if the root CA.*/, "")}; name its CA's file with sslrootcert=FILE`;
   }
   return failure;
 }
