@@ -8,7 +8,7 @@ import type { Plan } from "./plan.ts";
 import { ENTER, permits, type User } from "./users.ts";
 
 /** The topmost directory above `path` that the user may not enter. */
-function obstacleAbove(path: string, user: User): string | undefined {
+export function obstacleAbove(path: string, user: User): string | undefined {
   const above = dirname(path);
   if (above === path) return undefined;
   return obstacleAbove(above, user) ?? (permits(user, statSync(above), ENTER) ? undefined : above);

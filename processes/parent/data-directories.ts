@@ -5,6 +5,7 @@ import { causeOf, codeOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import { isWithin, realPathOf } from "../../base/paths.ts";
 import { shellWord } from "../../base/shell.ts";
+import { obstacleAbove } from "../../sandbox/covers.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
@@ -29,7 +30,8 @@ export function checkData(data: readonly LocatedPath[], { directory, user }: Pla
   }
 }
 
-export function prepareData(data: readonly LocatedPath[], { user }: Plan, settings: Settings): void {
+export function prepareData(data: readonly LocatedPath[], plan: Plan, settings: Settings): void {
+  const { user } = plan;
   const served = targetsOf(settings, "filemap").map(({ directory }) => directory);
   for (const entry of data) {
     // Workers are another user.
@@ -44,7 +46,17 @@ export function prepareData(data: readonly LocatedPath[], { user }: Plan, settin
       const remedy = user ? `; make it, and run: chown -R ${user.uid}:${user.gid} ${shellWord(entry.path)}` : "";
       throw new SettingsError(entry.at, `data: cannot set up ${quoted(entry.path)}: ${causeOf(error)}${remedy}`);
     }
+    warnIfUnreachable(entry, plan);
   }
+}
+
+/** An app gets a way past a closed directory such as /root. Workers only borrow their code from there, read-only. */
+function warnIfUnreachable({ path, at }: LocatedPath, { user, application, chroot }: Plan): void {
+  if (!user || chroot || application?.app !== undefined) return;
+  const obstacle = obstacleAbove(realPathOf(path), user);
+  if (obstacle === undefined) return;
+  const remedy = `move that, or run: chmod o+x ${shellWord(obstacle)}`;
+  log.warn(`${at}: data: workers may not enter ${quoted(obstacle)} on the way to ${quoted(path)}; ${remedy}`);
 }
 
 function makeDirectory({ path }: LocatedPath, mode: number, user: User | undefined): void {
