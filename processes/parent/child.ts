@@ -59,7 +59,7 @@ export class Child {
     this.grants = grants;
     this.variables = Object.keys(program.environment);
     requireDescriptors(name);
-    this.denials = new Denials(plan, (message, fields) => this.log("warn", message, fields));
+    this.denials = new Denials(plan, (message, fields) => this.logDenial(message, fields));
     const [ours, theirs] = native.socketPair();
     const [reports, theirReports] = program.reportsFiles ? native.socketPair("packets") : [];
     try {
@@ -117,6 +117,10 @@ export class Child {
   log(level: LogLevel, message: string, fields: LogFields = {}): void {
     const node = this.name === "hub" ? fields.node : undefined;
     log[level](message, { ...fields, node, process: this.name, pid: this.pid });
+  }
+
+  protected logDenial(message: string, fields?: LogFields): void {
+    this.log("warn", message, fields);
   }
 
   expel(violation: string): void {

@@ -212,6 +212,13 @@ test("a dead app restarts with back-off, and the other sites go on", async (t) =
   assert.equal((await server.request("/ready")).status, 200);
 });
 
+test("the error for a failed start ends with what the sandbox denied, however much the app printed", async (t) => {
+  const app = `try { require("node:fs").mkdirSync("uploads"); } finally { console.error("a line\\n".repeat(30)); }`;
+  const server = launchServer(t, { config: siteWithApps({ shop: "" }), files: { "shop/server.js": app } });
+  assert.equal((await server.exited()).status, 1);
+  assert.match(server.stderr, /did not start[^$]*\n +the sandbox denied writing .*add: data uploads.*\n$/);
+});
+
 test("an app that fails at the start ends a server that has nothing else, and no other", async (t) => {
   const files = { "shop/server.js": BROKEN, "other/server.js": obedientApp("other") };
   const alone = launchServer(t, { config: siteWithApps({ shop: "" }), files });

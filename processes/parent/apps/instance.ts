@@ -16,6 +16,7 @@ import { numberOf, type Port, Ports } from "./ports.ts";
 import { makeTemporaryDirectory, removeTemporaryDirectory } from "./temporary-directory.ts";
 
 const KEPT_LINES = 20;
+const KEPT_DENIALS = 3;
 const KEPT_CHARACTERS = 500;
 /** How long a port that is not the expected one is passed over: it may be for metrics, or a search for a free one. */
 const SETTLING_TIME = { first: 250, successor: 3000 };
@@ -26,6 +27,8 @@ const INSPECTOR_NOTICE = /^Debugger listening on ws:\/\/.*:(\d+)\//;
 /** Remembers its last lines, to show why it did not start. */
 class AppChild extends Child {
   readonly lastLines: string[] = [];
+  /** Kept apart, or the stack trace that follows a denial would push it out. */
+  readonly lastDenials: string[] = [];
   /** What would mend it, if its output has shown that. */
   advice?: string;
   onInspector?: (port: number) => void;
@@ -38,6 +41,11 @@ class AppChild extends Child {
     if (this.advice) return;
     this.advice = addonAdvice(message, this.plan.policy.runtime as string, this.plan.application?.remedies);
     if (this.advice) super.log("error", this.advice);
+  }
+
+  protected override logDenial(message: string, fields?: LogFields): void {
+    if (this.lastDenials.push(message) > KEPT_DENIALS) this.lastDenials.shift();
+    super.log("warn", message, fields);
   }
 }
 
@@ -110,7 +118,7 @@ export class Instance {
     } catch (error) {
       this.child.kill();
       await this.ended;
-      const lines = this.child.lastLines.map((line) => `\n${line}`).join("");
+      const lines = [...this.child.lastLines, ...this.child.lastDenials].map((line) => `\n${line}`).join("");
       const reason = [(error as Error).message, this.child.advice ?? []].flat().join(": ");
       throw new Error(`${this.child.name} did not start: ${reason}${lines && `. Its last lines:${lines}`}`);
     }
