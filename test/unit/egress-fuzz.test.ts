@@ -182,8 +182,9 @@ describe("bounds", () => {
     const { N } = gatewayWith(namesWith(() => answer.promise));
     const lookUp = () => N(Buffer.from("0 0 api.test"));
     const waiting = Array.from({ length: MAX_LOOKUPS }, lookUp);
-    assert.equal((await lookUp()).result, -EAGAIN);
+    const excess = lookUp();
     answer.resolve("203.0.113.10");
+    assert.equal((await excess).result, -EAGAIN);
     await Promise.all(waiting);
     assert.equal((await lookUp()).text, "203.0.113.10");
   });
