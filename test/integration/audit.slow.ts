@@ -170,4 +170,6 @@ test("a secret's value is found in its egress, and is a failure anywhere else", 
   assert.ok(leaked.others.includes("app shop: no secret in memory: fail"), leaked.stdout);
   assert.ok(!leaked.others.some((name) => /^app blog|^egress/.test(name)), leaked.stdout);
   assert.doesNotMatch(leaked.stdout, /sk_live/);
+  // Only a parent that is not killed ends what its apps have started.
+  await server.stop();
 });
