@@ -10,6 +10,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <utility>
 
 namespace redoubt {
 namespace {
@@ -18,7 +19,7 @@ constexpr size_t kRecord = 16 * 1024;
 // How much one connection may read and write in a turn, so that it cannot starve the others.
 constexpr size_t kReadBudget = 4 * kRecord;
 constexpr size_t kWriteBudget = 64 * kRecord;
-// Small writes are joined up to this size.
+// Small writes, and TLS records, are joined up to this size.
 constexpr size_t kPieceSize = 4 * kRecord;
 
 // Transfers return a byte count, 0 at the end of the stream, or one of these.
@@ -33,11 +34,6 @@ tcp_info tcpInfo(int fd) {
   socklen_t length = sizeof info;
   getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &length);
   return info;
-}
-
-void cork(int fd) {
-  const int on = 1;
-  setsockopt(fd, IPPROTO_TCP, TCP_CORK, &on, sizeof on);
 }
 
 // OpenSSL keeps both ephemeral keys for as long as the connection lasts: 7 KiB with ML-KEM. Setting a key's type
@@ -61,7 +57,7 @@ Connection::Connection(int fd, int epoll, SSL_CTX* context) : fd_(fd), epoll_(ep
   } else if (context) {
     phase_ = Phase::Handshaking;
     ssl_ = SSL_new(context);
-    if (!ssl_ || !SSL_set_fd(ssl_, fd) || !SSL_set_app_data(ssl_, this)) destroy();
+    if (!ssl_ || !ciphertext_.attach(ssl_) || !SSL_set_app_data(ssl_, this)) destroy();
   }
 }
 
@@ -107,11 +103,19 @@ void Connection::noteReadiness(uint32_t events) {
   if (events & (EPOLLERR | EPOLLHUP) && !(events & EPOLLIN)) destroy();
 }
 
+void Connection::prepare() {
+  if (!ssl_) return;
+  if (writable_ && hasOutput()) encrypt();
+  if (wantsToRead() && !SSL_has_pending(ssl_)) ciphertext_.readAhead();
+}
+
 bool Connection::advance(Batch& batch) {
   if (phase_ == Phase::Connecting && writable_) finishConnecting(batch);
-  if (phase_ == Phase::Handshaking) handshake(batch);
-  if (phase_ == Phase::Open || phase_ == Phase::Ending) flush(batch);
-  if (phase_ == Phase::Open && readable_ && reading_ && !peerEnded_) receive(batch);
+  const bool wasHandshaking = phase_ == Phase::Handshaking;
+  if (wasHandshaking) handshake(batch);
+  // A handshake's last message waits for the second half of the turn, when it may have a response to travel with.
+  if (phase_ == Phase::Handshaking || phase_ == Phase::Ending || (phase_ == Phase::Open && !wasHandshaking)) flush(batch);
+  if (wantsToRead()) receive(batch);
   if (phase_ == Phase::Ending || phase_ == Phase::Lingering) linger();
   if (phase_ == Phase::Failed) {
     phase_ = Phase::Closed;
@@ -119,7 +123,7 @@ bool Connection::advance(Batch& batch) {
   }
   if (phase_ == Phase::Closed) return false;
   updateInterest();
-  return phase_ == Phase::Open && readable_ && reading_ && !peerEnded_;
+  return wantsToRead() || (phase_ == Phase::Open && writable_ && hasOutput());
 }
 
 void Connection::finishConnecting(Batch& batch) {
@@ -132,7 +136,7 @@ void Connection::finishConnecting(Batch& batch) {
 
 void Connection::startTls(SSL* ssl) {
   ssl_ = ssl;
-  if (phase_ != Phase::Open || !ssl_ || !SSL_set_fd(ssl_, fd_)) return destroy();
+  if (phase_ != Phase::Open || !ssl_ || !ciphertext_.attach(ssl_)) return destroy();
   phase_ = Phase::Handshaking;
 }
 
@@ -156,6 +160,7 @@ void Connection::handshake(Batch& batch) {
 
   if (outcome == SSL_ERROR_NONE) {
     phase_ = Phase::Open;
+    owesCloseNotify_ = true;
     signing = {};
     if (!isOutgoing_) forgetKeyExchange(ssl_);
     readable_ = SSL_has_pending(ssl_);
@@ -169,11 +174,18 @@ void Connection::handshake(Batch& batch) {
     const long verdict = SSL_get_verify_result(ssl_);
     failure = verdict != X509_V_OK ? X509_verify_cert_error_string(verdict) : ERR_reason_error_string(ERR_peek_error());
     ERR_clear_error();
+    sendAlert();
     if (isOutgoing_) return destroy();
     // Lingering lets the alert reach a client that is still sending.
     shutdown(fd_, SHUT_WR);
     phase_ = Phase::Lingering;
   }
+}
+
+// After a fatal error, so it is not worth waiting for room.
+void Connection::sendAlert() {
+  if (ciphertext_.unsent() > 0) ciphertext_.send(0);
+  ciphertext_.discardOutput();
 }
 
 long Connection::socketOutcome(long result) {
@@ -212,9 +224,10 @@ void Connection::receive(Batch& batch) {
     const size_t room = limit - batch.used;
     received = ssl_ ? tlsOutcome(SSL_read(ssl_, into, static_cast<int>(room))) : socketOutcome(recv(fd_, into, room, 0));
     if (received > 0) batch.used += received;
-    // epoll will report what is left in the socket, but not what OpenSSL has already taken from it.
-    readable_ = received > 0 && ssl_ && SSL_has_pending(ssl_);
+    // epoll will report what is left in the socket, but not what has already been taken from it.
+    readable_ = received > 0 && ssl_ && (ciphertext_.hasInput() || SSL_has_pending(ssl_));
   }
+  if (received == kBroken) sendAlert();
   if (batch.used > start) emit(batch, EventType::Data, start, batch.used - start);
   // The kernel reports a reset once. If a write was told, reading ends as it would after an orderly close.
   if (received == kBroken || (received == 0 && error_ == ECONNRESET)) return destroy();
@@ -224,27 +237,56 @@ void Connection::receive(Batch& batch) {
   }
 }
 
-long Connection::transmit(Piece& piece, size_t limit) {
-  const size_t length = std::min<size_t>(piece.end - piece.position, limit);
-  if (piece.file < 0) {
-    const char* data = piece.bytes.data() + piece.position;
-    if (ssl_) return tlsOutcome(SSL_write(ssl_, data, static_cast<int>(length)));
-    return socketOutcome(send(fd_, data, length, MSG_NOSIGNAL | (output_.size() > 1 ? MSG_MORE : 0)));
-  }
-  off_t position = piece.position;
-  if (!ssl_) return socketOutcome(sendfile(fd_, piece.file, &position, length));
-  // A write that blocked is retried with the same range, as OpenSSL requires.
+long Connection::encryptRecord(const Piece& piece) {
+  const size_t length = std::min<size_t>(piece.end - piece.position, kRecord);
+  if (piece.file < 0) return tlsOutcome(SSL_write(ssl_, piece.bytes.data() + piece.position, static_cast<int>(length)));
   char record[kRecord];
-  const long size = pread(piece.file, record, std::min(length, kRecord), position);
+  const long size = pread(piece.file, record, length, piece.position);
   return size > 0 ? tlsOutcome(SSL_write(ssl_, record, static_cast<int>(size))) : kBroken;
 }
 
+// Turns the next of the output into ciphertext, unless enough of that is waiting. Returns false if it fails.
+bool Connection::encrypt() {
+  if ((phase_ != Phase::Open && phase_ != Phase::Ending) || ciphertext_.unsent() > kRecord) return true;
+  if (backlog_ > kRecord) ciphertext_.reserve(std::min(backlog_, kPieceSize) + kRecord);
+  while (!output_.empty() && ciphertext_.unsent() < kPieceSize) {
+    const long taken = encryptRecord(output_.front());
+    if (taken <= 0) return taken == kWouldBlock;
+    consume(taken);
+  }
+  if (output_.empty() && isEnding() && std::exchange(owesCloseNotify_, false) && SSL_shutdown(ssl_) < 0) ERR_clear_error();
+  return true;
+}
+
+void Connection::consume(size_t length) {
+  Piece& piece = output_.front();
+  backlog_ -= length;
+  piece.position += length;
+  if (piece.position < piece.end) return;
+  if (piece.file >= 0) close(piece.file);
+  output_.erase(output_.begin());
+}
+
+// The kernel is told to wait for the next piece, or for the FIN, which so share a segment with these bytes.
+long Connection::transmit() {
+  if (ssl_) {
+    const bool isSound = encrypt();
+    if (ciphertext_.unsent() == 0) return isSound ? kWouldBlock : kBroken;
+    return socketOutcome(ciphertext_.send(isEnding() && output_.empty() ? MSG_MORE : 0));
+  }
+  const Piece& piece = output_.front();
+  const size_t length = std::min<size_t>(piece.end - piece.position, kWriteBudget);
+  const int flags = MSG_NOSIGNAL | (output_.size() > 1 || isEnding() ? MSG_MORE : 0);
+  off_t position = piece.position;
+  const long sent = socketOutcome(piece.file < 0 ? send(fd_, piece.bytes.data() + position, length, flags)
+                                                 : sendfile(fd_, piece.file, &position, length));
+  if (sent > 0) consume(sent);
+  return sent;
+}
+
 void Connection::flush(Batch& batch) {
-  // Corked, the last response, close_notify and the FIN leave in one segment, which shutdown() sends.
-  if (phase_ == Phase::Ending && ssl_ && !output_.empty()) cork(fd_);
-  for (size_t spent = 0; writable_ && !output_.empty();) {
-    Piece& piece = output_.front();
-    const long sent = spent < kWriteBudget ? transmit(piece, kWriteBudget) : kWouldBlock;
+  for (size_t spent = 0; writable_ && hasOutput();) {
+    const long sent = spent < kWriteBudget ? transmit() : kWouldBlock;
     if (sent == kWouldBlock) {
       writable_ = false;
       return;
@@ -255,14 +297,9 @@ void Connection::flush(Batch& batch) {
     }
     if (sent <= 0) return destroy();  // Also a file that shrank: its promised length cannot be kept.
     spent += sent;
-    backlog_ -= sent;
     written_ += sent;
-    piece.position += sent;
-    if (piece.position < piece.end) continue;
-    if (piece.file >= 0) close(piece.file);
-    output_.erase(output_.begin());
   }
-  if (drainWanted_ && output_.empty()) {
+  if (drainWanted_ && backlog() == 0) {
     drainWanted_ = false;
     emit(batch, EventType::Drain);
   }
@@ -272,16 +309,17 @@ void Connection::flush(Batch& batch) {
 // An upstream may answer before it has read a request's body, and close. Its answer must still be read.
 void Connection::abandonOutput() {
   sending_ = Sending::Over;
+  owesCloseNotify_ = false;
+  ciphertext_.discardOutput();
   output_.clear();
   backlog_ = 0;
 }
 
-// Returns false while there is output, or the socket is too full for close_notify.
+// Returns false while there is output.
 bool Connection::shutDownOutput() {
-  if (!output_.empty() || !writable_) return false;
-  if (const int result = ssl_ ? SSL_shutdown(ssl_) : 0; result < 0) tlsOutcome(result);
-  if (writable_) shutdown(fd_, SHUT_WR);
-  return writable_;
+  if (hasOutput()) return false;
+  shutdown(fd_, SHUT_WR);
+  return true;
 }
 
 // Half-closes once the output is flushed, and discards input until the client closes too. Closing with input unread
@@ -305,10 +343,7 @@ bool Connection::isKernelSending() const {
   return info.tcpi_notsent_bytes > 0 && info.tcpi_state != kTcpClosed;
 }
 
-size_t Connection::unsent() const {
-  const bool owesCloseNotify = phase_ == Phase::Ending && output_.empty() && !writable_;
-  return backlog_ + owesCloseNotify + tcpInfo(fd_).tcpi_notsent_bytes;
-}
+size_t Connection::unsent() const { return backlog() + tcpInfo(fd_).tcpi_notsent_bytes; }
 
 void Connection::updateInterest() {
   if (phase_ == Phase::Connecting) return;

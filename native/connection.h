@@ -9,6 +9,7 @@
 #include <string>
 #include <vector>
 
+#include "ciphertext.h"
 #include "keyless.h"
 
 namespace redoubt {
@@ -42,7 +43,9 @@ class Connection {
   Connection& operator=(const Connection&) = delete;
 
   void noteReadiness(uint32_t events);
-  // Does all the I/O that does not block. Returns true if input is left that epoll will not report.
+  // The first half of TLS's work in either direction: encrypts output, and fetches input. `advance` can do without it.
+  void prepare();
+  // Does all the I/O that does not block. Returns true if work is left that epoll will not report.
   bool advance(Batch& batch);
 
   // Appends `length` bytes for the caller to fill in, with room for a terminator behind them.
@@ -61,7 +64,7 @@ class Connection {
   bool isWritable() const { return phase_ == Phase::Open && sending_ == Sending::Open; }
   SSL* ssl() const { return ssl_; }
   // Bytes that have been queued and not yet given to the kernel.
-  size_t backlog() const { return backlog_; }
+  size_t backlog() const { return backlog_ + ciphertext_.unsent(); }
   // The backlog plus what the kernel has yet to transmit, which can be megabytes. Costs a system call.
   size_t unsent() const;
 
@@ -82,12 +85,20 @@ class Connection {
     off_t position = 0, end = 0;
   };
 
+  bool wantsToRead() const { return phase_ == Phase::Open && readable_ && reading_ && !peerEnded_; }
+  bool isEnding() const { return phase_ == Phase::Ending || sending_ == Sending::Ending; }
+  bool hasOutput() const { return backlog() > 0 || (owesCloseNotify_ && isEnding()); }
+
   void finishConnecting(Batch& batch);
   void handshake(Batch& batch);
   int stepHandshake();
+  void sendAlert();
   void receive(Batch& batch);
   void flush(Batch& batch);
-  long transmit(Piece& piece, size_t limit);
+  long transmit();
+  bool encrypt();
+  long encryptRecord(const Piece& piece);
+  void consume(size_t length);
   void abandonOutput();
   bool shutDownOutput();
   void linger();
@@ -99,13 +110,14 @@ class Connection {
 
   const int fd_, epoll_;
   SSL* ssl_ = nullptr;
+  Ciphertext ciphertext_{fd_};
   Phase phase_ = Phase::Open;
   std::vector<Piece> output_;  // A deque would cost an idle connection 600 bytes.
   size_t backlog_ = 0, written_ = 0;
   uint32_t interest_ = 0;
   int error_ = 0;  // The errno of the first failure.
   Sending sending_ = Sending::Open;
-  bool isOutgoing_ = false, hungUp_ = false;
+  bool isOutgoing_ = false, hungUp_ = false, owesCloseNotify_ = false;
   bool readable_ = false, writable_ = true, reading_ = true;
   bool peerEnded_ = false, drainWanted_ = false, awaitingJavaScript_ = false;
 };

@@ -93,6 +93,9 @@ class Pump {
     if (ERR_peek_error()) ERR_clear_error();
     advancing_.swap(scheduled_);
     for (const int id : advancing_) {
+      if (connections_[id]) connections_[id]->prepare();
+    }
+    for (const int id : advancing_) {
       Connection* connection = connections_[id].get();
       if (!connection) continue;
       connection->scheduled = false;
