@@ -156,7 +156,7 @@ export function definitionOf(type: MessageType): Definition {
 }
 
 /** What a frame holds: a message, with an id if it is a question, or the answer to one. */
-export const envelope = v.union([
-  v.object({ type: v.string(), id: v.optional(count), body: v.optional(v.unknown()) }),
-  v.object({ answers: count, body: v.optional(v.unknown()), failure: v.optional(v.string()) }),
-]);
+const messageFrame = v.object({ type: v.string(), id: v.optional(count), body: v.optional(v.unknown()) });
+const answerFrame = v.object({ answers: count, body: v.optional(v.unknown()), failure: v.optional(v.string()) });
+/** Not a union, which would word the reasons why each answer is no message. */
+export const envelope = v.lazy((frame) => (Object.hasOwn(Object(frame), "type") ? messageFrame : answerFrame));

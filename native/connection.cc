@@ -12,6 +12,8 @@
 #include <cerrno>
 #include <utility>
 
+#include "buffers.h"
+
 namespace redoubt {
 namespace {
 
@@ -264,6 +266,7 @@ void Connection::consume(size_t length) {
   piece.position += length;
   if (piece.position < piece.end) return;
   if (piece.file >= 0) close(piece.file);
+  else buffers::release(piece.bytes);
   output_.erase(output_.begin());
 }
 
@@ -360,7 +363,7 @@ void Connection::updateInterest() {
 char* Connection::extendOutput(size_t length) {
   if (output_.empty() || output_.back().file >= 0 || output_.back().bytes.size() >= kPieceSize) output_.emplace_back();
   Piece& piece = output_.back();
-  piece.bytes.resize(piece.end += length);
+  buffers::open(piece.bytes).resize(piece.end += length);
   backlog_ += length;
   return piece.bytes.data() + piece.end - length;
 }

@@ -18,6 +18,8 @@
 namespace redoubt {
 namespace {
 
+constexpr int kConnectionsPerRun = 32;
+
 class Pump {
  public:
   explicit Pump(Arguments args)
@@ -30,9 +32,7 @@ class Pump {
     uv_poll_init(loopOf(args.Env()), &poll_, epoll_);
     uv_idle_init(loopOf(args.Env()), &idle_);
     poll_.data = idle_.data = this;
-    uv_poll_start(&poll_, UV_READABLE, [](uv_poll_t* poll, int, int) {
-      static_cast<Pump*>(poll->data)->turn(true);
-    });
+    uv_poll_start(&poll_, UV_READABLE, [](uv_poll_t* poll, int, int) { static_cast<Pump*>(poll->data)->run(); });
   }
 
   void adopt(int fd, auto kind) {
@@ -62,21 +62,31 @@ class Pump {
   }
 
   void requestTurn() {
-    uv_idle_start(&idle_, [](uv_idle_t* idle) { static_cast<Pump*>(idle->data)->turn(false); });
+    uv_idle_start(&idle_, [](uv_idle_t* idle) { static_cast<Pump*>(idle->data)->turn(); });
   }
 
-  void collectReady() {
+  int collectReady() {
     epoll_event ready[256];
     const int count = epoll_wait(epoll_, ready, std::size(ready), 0);
     for (int i = 0; i < count; i++) {
-      connections_[ready[i].data.fd]->noteReadiness(ready[i].events);
-      schedule(ready[i].data.fd);
+      Connection& connection = *connections_[ready[i].data.fd];
+      connection.noteReadiness(ready[i].events);
+      if (!std::exchange(connection.scheduled, true)) scheduled_.push_back(ready[i].data.fd);
+    }
+    return count;
+  }
+
+  // Going back to libuv costs a second epoll call, so small turns follow each other until they add up to a large one, or
+  // the loop has work of its own.
+  void run() {
+    for (int served = 0, ready; served < kConnectionsPerRun && (ready = collectReady()) > 0; served += ready) {
+      turn();
+      if (uv_backend_timeout(poll_.loop) == 0) return;
     }
   }
 
-  void turn(bool isAnyReady) {
+  void turn() {
     isTurning_ = true;
-    if (isAnyReady) collectReady();
     advanceScheduled();
     deliver();
     advanceScheduled();
@@ -185,7 +195,11 @@ Napi::Value writeTo(Arguments args) {
   if (connection.isWritable() && headLength + bodyLength > 0) {
     char* output = connection.extendOutput(headLength + bodyLength);
     napi_get_value_string_latin1(args.Env(), args[1], output, headLength + 1, nullptr);
-    if (isText) {
+    size_t characters = 0;
+    if (isText) napi_get_value_string_latin1(args.Env(), args[2], nullptr, 0, &characters);
+    if (isText && characters == bodyLength) {  // It is ASCII, and so needs no encoder.
+      napi_get_value_string_latin1(args.Env(), args[2], output + headLength, bodyLength + 1, nullptr);
+    } else if (isText) {
       napi_get_value_string_utf8(args.Env(), args[2], output + headLength, bodyLength + 1, nullptr);
     } else {
       std::copy_n(bytesAt(args, 2).Data(), bodyLength, output + headLength);

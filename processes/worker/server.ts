@@ -4,6 +4,7 @@ import { tlsDomains } from "../../settings/queries.ts";
 import { rawProtocol } from "./endpoints/raw/protocol.ts";
 import type { SiteContext } from "./routing/site.ts";
 import { Site } from "./routing/site.ts";
+import { keepSpecimens } from "./specimens.ts";
 import type { Connection, ProtocolFactory } from "./transport/connection/connection.ts";
 import { behindProxyHeader } from "./transport/connection/proxy-protocol.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
@@ -20,6 +21,7 @@ export function createProtocolFactories(context: SiteContext): (server: string, 
 function factoriesOf(server: Server, context: SiteContext): ProtocolFactory[] {
   const { settings, application, contexts, keymgr } = context;
   const site = new Site(server, context);
+  keepSpecimens(site);
   const http1 = (connection: Connection): void => new Http1Connection(connection, site).start();
   const http2 = (connection: Connection): void => new Http2Connection(connection, site).start();
   const factory = (domains: DomainLookup, byDefault: ProtocolFactory["start"], protocols = {}): ProtocolFactory =>

@@ -19,7 +19,7 @@ function readByLlhttp(bytes) {
   const listener = {
     onMessageBegin() {},
     onHead: (head) => events.push(fieldsOf(head)),
-    onBody: (chunk) => events.push(chunk.toString("latin1")),
+    onBody: (chunk) => events.push((events.length > 1 ? events.pop() : "") + chunk.toString("latin1")),
     onMessageEnd: () => events.push("end"),
   };
   const parser = RequestParser.acquire(listener, 16_384);
@@ -74,13 +74,18 @@ test("whatever is read as a simple head, llhttp reads as the same whole request"
   const property = fc.property(request, damage, (text, changes) => {
     const bytes = Buffer.from(text, "latin1");
     for (const [position, byte] of changes) bytes[position % bytes.length] = byte;
-    const head = SimpleHead.read(bytes);
+    // In the pump's buffer, other connections' bytes lie on both sides, and may look like the missing end.
+    const input = Buffer.concat([Buffer.from("GET "), bytes, Buffer.from("\r\n\r\n")]);
+    const read = (cut = 0) => SimpleHead.read(input, 4, 4 + bytes.length - cut);
+    const head = read();
     if (!head) return;
     recognised++;
     if (head.body) withBody++;
     assert.deepEqual(readByLlhttp(bytes), [fieldsOf(head), ...(head.body ? [head.body] : []), "end", bytes.length]);
 
-    const unsplit = SimpleHead.read(bytes);
+    for (let cut = 1; cut <= bytes.length; cut++) assert.equal(read(cut), undefined);
+
+    const unsplit = read();
     const lines = bytes.toString("latin1").toLowerCase().split("\r\n");
     // Whatever stands before any colon, which is more than the names.
     const names = lines.flatMap((line) => [...line.matchAll(/:/g)].map(({ index }) => line.slice(0, index)));

@@ -51,9 +51,9 @@ export class RawStream extends ConnectionStream implements RawConnection {
     const { protocol } = connection;
     connection.protocol = {
       ...protocol,
-      received: (bytes) => {
+      received: (input, start, end) => {
         this.#noteTraffic();
-        protocol.received(bytes);
+        protocol.received(input, start, end);
       },
       peerEnded: () => {
         this.#hasPeerEnded = true;

@@ -59,7 +59,7 @@ export class ForwardedConnection extends Connection {
   /** Gives the stream's events to the protocol. */
   tunnel(): void {
     this.stream.listener = {
-      data: (bytes) => this.protocol.received(bytes),
+      data: (bytes) => this.protocol.received(bytes, 0, bytes.length),
       ended: () => this.protocol.peerEnded(),
       progressed: () => this.isCongested || this.protocol.drained(),
       closed: () => this.onClosed(),

@@ -26,8 +26,8 @@ export interface ProtocolFactory {
 export interface Protocol {
   /** Set if a client sends nothing while it reads a response. */
   readonly isHalfDuplex?: boolean;
-  /** The bytes are valid only during the call. */
-  received(bytes: Buffer): void;
+  /** Its bytes are those from `start` up to `end`, and are valid only during the call. */
+  received(input: Buffer, start: number, end: number): void;
   /** The client will send no more, but may still be reading. */
   peerEnded(): void;
   /** The backlog that made `write` return false has been sent. */

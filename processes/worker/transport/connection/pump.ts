@@ -83,7 +83,7 @@ export class Pump {
     if (!connection.isOpen) return;
     const { protocol } = connection;
     connection.checkWaiters();
-    if (event === PumpEvent.Data) protocol.received(this.#input.subarray(offset, offset + length));
+    if (event === PumpEvent.Data) protocol.received(this.#input, offset, offset + length);
     else if (event === PumpEvent.Drain) connection.onDrained();
     else if (event === PumpEvent.End) protocol.peerEnded();
     else if (event === PumpEvent.Hello) protocol.helloReceived?.();

@@ -22,9 +22,9 @@ export class ConnectionStream extends Duplex {
     this.connection = connection;
     connection.deadline = NEVER;
     connection.protocol = {
-      received: (bytes) => {
-        noteGarbage(bytes.length);
-        connection.setReading(this.push(Buffer.from(bytes)));
+      received: (input, start, end) => {
+        noteGarbage(end - start);
+        connection.setReading(this.push(Buffer.from(input.subarray(start, end))));
       },
       peerEnded: () => this.push(null),
       drained: () => this.#resumeWriting(),

@@ -19,8 +19,9 @@ export class Http1Connection implements Protocol, ParserListener {
   readonly isHalfDuplex = true;
   /** Acquired for the first request that SimpleHead cannot read. */
   #parser?: RequestParser;
-  /** The first is being served, or is next. */
-  readonly #queue: Http1Exchange[] = [];
+  /** The request that is being served, or is next, and those behind it. */
+  #current?: Http1Exchange;
+  readonly #pipelined: Http1Exchange[] = [];
   /** The request whose body is arriving. */
   #incoming?: Http1Exchange;
   /** Bytes that follow an upgrade request, held until it is known which protocol they belong to. */
@@ -47,13 +48,13 @@ export class Http1Connection implements Protocol, ParserListener {
     return (
       this.connection.isRetiring ||
       this.service.http.keepAliveTime === 0 ||
-      (this.#isInputOver && this.#queue.length === 1)
+      (this.#isInputOver && this.#pipelined.length === 0)
     );
   }
 
-  received(bytes: Buffer): void {
-    if (this.#held) this.#held = Buffer.concat([this.#held, bytes]);
-    else if (!this.#isInputOver) this.#parse(bytes);
+  received(input: Buffer, start: number, end: number): void {
+    if (this.#held) this.#held = Buffer.concat([this.#held, input.subarray(start, end)]);
+    else if (!this.#isInputOver && !this.#readSimple(input, start, end)) this.#parse(input.subarray(start, end));
     this.advance();
   }
 
@@ -66,11 +67,10 @@ export class Http1Connection implements Protocol, ParserListener {
   onHead(head: RequestHead): void {
     this.#isFirstRequest = false;
     this.#partialHead = undefined;
-    this.#incoming = new Http1Exchange(this, head);
-    this.#queue.push(this.#incoming);
+    this.#incoming = this.#enqueue(head);
   }
 
-  onBody(chunk: Buffer | string): void {
+  onBody(chunk: Buffer): void {
     this.#incoming?.receiveBody(chunk);
   }
 
@@ -91,7 +91,7 @@ export class Http1Connection implements Protocol, ParserListener {
   }
 
   drained(): void {
-    this.#queue[0]?.drained();
+    this.#current?.drained();
     this.advance();
   }
 
@@ -102,7 +102,7 @@ export class Http1Connection implements Protocol, ParserListener {
   }
 
   retire(): void {
-    if (this.#queue.length > 0 || this.#partialHead) return;
+    if (this.#current || this.#partialHead) return;
     this.connection.deadline = Math.min(this.connection.deadline, performance.now() + RETIREMENT_GRACE);
   }
 
@@ -111,13 +111,16 @@ export class Http1Connection implements Protocol, ParserListener {
   }
 
   evict(): void {
-    this.#queue[0]?.abort();
+    this.#current?.abort();
   }
 
   closed(): void {
     this.#parser?.release();
     this.#incoming?.lost();
-    for (const exchange of this.#queue.splice(0)) exchange.lost();
+    const queue = this.#queue;
+    this.#current = undefined;
+    this.#pipelined.length = 0;
+    for (const exchange of queue) exchange.lost();
   }
 
   /** Hands the connection over to another protocol. */
@@ -133,13 +136,12 @@ export class Http1Connection implements Protocol, ParserListener {
   advance(): void {
     if (this.#isAdvancing) return;
     const { connection } = this;
-    const queue = this.#queue;
     let served = false;
     this.#isAdvancing = true;
     while (connection.isOpen && connection.protocol === this) {
-      const exchange = queue[0];
+      const exchange = this.#current;
       if (exchange?.isFinished) {
-        queue.shift();
+        this.#current = this.#pipelined.length > 0 ? this.#pipelined.shift() : undefined;
         served = true;
         if (exchange.closesConnection) connection.end();
       } else if (exchange && !exchange.isStarted && !connection.isCongested) {
@@ -156,13 +158,24 @@ export class Http1Connection implements Protocol, ParserListener {
     this.#isAdvancing = false;
   }
 
+  get #queue(): Http1Exchange[] {
+    return this.#current ? [this.#current, ...this.#pipelined] : [];
+  }
+
+  #enqueue(head: RequestHead): Http1Exchange {
+    const exchange = new Http1Exchange(this, head);
+    if (this.#current) this.#pipelined.push(exchange);
+    else this.#current = exchange;
+    return exchange;
+  }
+
   #wait(justServed: boolean): void {
     const { connection } = this;
-    const current = this.#queue[0];
+    const current = this.#current;
     if (current) {
       connection.deadline = NEVER;
       const isBackedUp =
-        this.#queue.length > 1 || !current.isStarted || !current.wantsInput || Boolean(this.#held?.length);
+        this.#pipelined.length > 0 || !current.isStarted || !current.wantsInput || Boolean(this.#held?.length);
       connection.setReading(!isBackedUp);
     } else if (this.#isInputOver) {
       connection.end();
@@ -176,19 +189,21 @@ export class Http1Connection implements Protocol, ParserListener {
     return this.connection.isRetiring ? RETIREMENT_GRACE : this.service.http.keepAliveTime;
   }
 
-  #parse(bytes: Buffer): void {
-    const { headerMax } = this.service.http;
+  /** Returns false if the bytes are for the parser. */
+  #readSimple(input: Buffer, start: number, end: number): boolean {
     const isBetweenRequests = !this.#partialHead && !this.#incoming;
-    const simple = isBetweenRequests && bytes.length < headerMax ? SimpleHead.read(bytes) : undefined;
-    if (simple) {
-      this.onHead(simple);
-      if (simple.body) this.onBody(simple.body);
-      this.onMessageEnd();
-      if (!simple.keepAlive) this.#isInputOver = true;
-      return;
-    }
+    const head = isBetweenRequests && end - start < this.service.http.headerMax && SimpleHead.read(input, start, end);
+    if (!head) return false;
+    this.#isFirstRequest = false;
+    const exchange = this.#enqueue(head);
+    if (head.body) exchange.receiveBody(head.body);
+    exchange.endBody();
+    if (!head.keepAlive) this.#isInputOver = true;
+    return true;
+  }
 
-    this.#parser ??= RequestParser.acquire(this, headerMax);
+  #parse(bytes: Buffer): void {
+    this.#parser ??= RequestParser.acquire(this, this.service.http.headerMax);
     const wasAdvancing = this.#isAdvancing;
     // Nothing may be served, or the parser released, while the parser is on the stack.
     this.#isAdvancing = true;
@@ -213,10 +228,8 @@ export class Http1Connection implements Protocol, ParserListener {
   /** Queues an error response for input that could not be parsed as a request. */
   #reject(status: number): void {
     const head = { method: "-", target: "-", version: "1.1", rawHeaders: [], keepAlive: false, upgrade: false };
-    const exchange = new Http1Exchange(this, head);
-    exchange.fault = status;
+    this.#enqueue(head).fault = status;
     this.#isInputOver = true;
-    this.#queue.push(exchange);
   }
 }
 

@@ -66,8 +66,8 @@ export class Http2Connection implements Protocol, Transport, SessionListener, St
 
   // From the connection.
 
-  received(bytes: Buffer): void {
-    this.#session.receive(bytes);
+  received(input: Buffer, start: number, end: number): void {
+    this.#session.receive(input.subarray(start, end));
     this.#settleDeadline();
   }
 

@@ -55,7 +55,7 @@ export class TlsProtocolFactory implements ProtocolFactory {
   }
 }
 
-class Handshake implements Protocol {
+export class Handshake implements Protocol {
   readonly #connection: Connection;
   readonly #setup: TlsSetup;
   #identity?: Identity;
