@@ -30,8 +30,10 @@ export interface Peer extends Pick<FrameListener, "receive" | "gathers"> {
 /** What frames travel on: a Unix socket, or between machines a stream. */
 export type Transport = Pick<FrameSocket, Exclude<keyof FrameSocket, "flushSync">>;
 
-interface OpenQuestion extends PromiseWithResolvers<unknown> {
+interface OpenQuestion {
   type: Question;
+  resolve(answer: unknown): void;
+  reject(error: Error): void;
 }
 
 type Handler = (body: unknown, ...descriptors: number[]) => unknown;
@@ -76,10 +78,10 @@ export class Channel {
       closeAll(descriptors);
       return Promise.reject(new ChannelClosed("the process has ended"));
     }
-    const question = { type, ...Promise.withResolvers() };
-    this.#questions.set(++this.#lastId, question);
-    this.#socket.send({ type, id: this.#lastId, body }, descriptors);
-    return question.promise as Promise<Answer<T>>;
+    return new Promise((resolve, reject) => {
+      this.#questions.set(++this.#lastId, { type, resolve, reject });
+      this.#socket.send({ type, id: this.#lastId, body }, descriptors);
+    });
   }
 
   /** Dispatches the messages that a peer sent before it exited. */

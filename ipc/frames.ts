@@ -24,26 +24,29 @@ export class FrameReader {
   }
 
   /** Returns the frames that `bytes` completes. The caller may reuse `bytes` afterwards. */
-  read(bytes: Uint8Array): unknown[] {
-    this.#chunks.push(Buffer.from(bytes));
+  read(bytes: Buffer): unknown[] {
     this.#buffered += bytes.length;
-    if (this.#buffered < this.#needed) return [];
+    if (this.#buffered < this.#needed) {
+      this.#chunks.push(Buffer.from(bytes));
+      return [];
+    }
 
     const frames: unknown[] = [];
-    let rest = Buffer.concat(this.#chunks);
+    const input = this.#chunks.length > 0 ? Buffer.concat([...this.#chunks, bytes]) : bytes;
+    let start = 0;
     for (;;) {
-      this.#needed = PREFIX + (rest.length < PREFIX ? 0 : this.#lengthOf(rest));
-      if (rest.length < this.#needed) break;
-      frames.push(parse(rest.toString("utf8", PREFIX, this.#needed)));
-      rest = rest.subarray(this.#needed);
+      this.#buffered = input.length - start;
+      this.#needed = PREFIX + (this.#buffered < PREFIX ? 0 : this.#lengthAt(input, start));
+      if (this.#buffered < this.#needed) break;
+      frames.push(parse(input.toString("utf8", start + PREFIX, start + this.#needed)));
+      start += this.#needed;
     }
-    this.#chunks = rest.length > 0 ? [rest] : [];
-    this.#buffered = rest.length;
+    this.#chunks = this.#buffered > 0 ? [Buffer.from(input.subarray(start))] : [];
     return frames;
   }
 
-  #lengthOf(frame: Buffer): number {
-    const length = frame.readUInt32LE();
+  #lengthAt(input: Buffer, start: number): number {
+    const length = input.readUInt32LE(start);
     if (length > this.#limit) throw new Violation(`a frame of ${length} bytes; the limit is ${this.#limit}`);
     return length;
   }

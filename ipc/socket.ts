@@ -60,7 +60,7 @@ export class FrameSocket {
   send(frame: unknown, descriptors: readonly number[] = []): void {
     if (!this.#listener.gathers) this.#queue(encodeFrame(frame), descriptors);
     else if (this.#gathered.push(encodeFrame(frame)) === 1) {
-      process.nextTick(() => this.#queue(Buffer.concat(this.#gathered.splice(0)), []));
+      process.nextTick(() => this.#queueGathered());
     }
   }
 
@@ -88,6 +88,11 @@ export class FrameSocket {
     this.#closed = true;
     this.#watcher.close();
     closeAll([this.#fd, ...this.#arrived.splice(0), ...this.#unsent.splice(0).flatMap((item) => item.descriptors)]);
+  }
+
+  #queueGathered(): void {
+    const frames = this.#gathered.splice(0);
+    this.#queue(frames.length === 1 ? (frames[0] as Buffer) : Buffer.concat(frames), []);
   }
 
   #queue(bytes: Buffer, descriptors: readonly number[]): void {
@@ -138,9 +143,9 @@ export class FrameSocket {
       const done = sent < 0 ? next.bytes.length : sent;
       closeAll(next.descriptors);
       next.descriptors = [];
-      next.bytes = next.bytes.subarray(done);
       this.#unsentBytes -= done;
-      if (next.bytes.length === 0) finished++;
+      if (done === next.bytes.length) finished++;
+      else next.bytes = next.bytes.subarray(done);
     }
     // At once, because taking frames off a long queue one by one takes quadratic time.
     this.#unsent.splice(0, finished);

@@ -61,6 +61,7 @@ class Connection {
   void halfClose();
   void destroy();
 
+  bool hasFailed() const { return phase_ == Phase::Failed; }
   bool isWritable() const { return phase_ == Phase::Open && sending_ == Sending::Open; }
   SSL* ssl() const { return ssl_; }
   // Bytes that have been queued and not yet given to the kernel.

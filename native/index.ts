@@ -134,10 +134,12 @@ interface Pump {
   /** Flushes, half-closes, and goes on reading. */
   halfClose(id: number): void;
   destroy(id: number, reset: boolean): void;
-  helloExtension(id: number, type: number): Buffer | undefined;
+  /** As Latin-1. */
+  helloExtension(id: number, type: number): string | undefined;
   /** No context refuses the handshake; an empty protocol leaves ALPN unanswered. */
   answerHello(id: number, context: SecureContext | undefined, protocol: string): void;
-  signingRequest(id: number): { digest: string; pss: boolean; message: Buffer };
+  /** The message is Latin-1. */
+  signingRequest(id: number): { digest: string; pss: boolean; message: string };
   /** An empty signature fails the handshake. */
   answerSigning(id: number, signature: Uint8Array): void;
   /** The peer's, as DER. */

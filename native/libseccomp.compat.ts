@@ -25,15 +25,11 @@ const FOREIGN_ARCHITECTURE_ACTION = 2;
 const MASKED_EQUAL = 7;
 const COMPARISON_BYTES = 24;
 
-/** Of the calls that each request makes, the one whose arguments are examined, so that the kernel cannot cache its verdict. */
-const CHECKED_FIRST = "sendto";
-
 const SIGNATURES = {
   seccomp_init: { arguments: ["uint32"], return: "pointer" },
   seccomp_release: { arguments: ["pointer"], return: "void" },
   seccomp_attr_set: { arguments: ["pointer", "int32", "uint32"], return: "int32" },
   seccomp_rule_add_array: { arguments: ["pointer", "uint32", "int32", "uint32", "buffer"], return: "int32" },
-  seccomp_syscall_priority: { arguments: ["pointer", "int32", "uint8"], return: "int32" },
   seccomp_export_bpf: { arguments: ["pointer", "int32"], return: "int32" },
   seccomp_syscall_resolve_name: { arguments: ["string"], return: "int32" },
   seccomp_syscall_resolve_num_arch: { arguments: ["uint32", "int32"], return: "pointer" },
@@ -86,14 +82,12 @@ export function compileProgram(
   const seccomp = library();
   const context = seccomp.seccomp_init(otherwise);
   if (!context) throw new Error("libseccomp: cannot start a filter; version 2.5 or later is needed");
-  const first = syscallNumber(CHECKED_FIRST);
   const [reader, writer] = native.socketPair();
   try {
     try {
       check(seccomp.seccomp_attr_set(context, FOREIGN_ARCHITECTURE_ACTION, Action.killProcess));
       for (const { number, comparisons } of calls) {
         check(seccomp.seccomp_rule_add_array(context, action, number, comparisons.length, pack(comparisons)));
-        if (number === first) check(seccomp.seccomp_syscall_priority(context, number, 255));
       }
       check(seccomp.seccomp_export_bpf(context, writer));
     } finally {

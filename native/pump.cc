@@ -9,6 +9,7 @@
 #include <algorithm>
 #include <cstring>
 #include <memory>
+#include <string_view>
 #include <utility>
 
 #include "binding.h"
@@ -38,7 +39,7 @@ class Pump {
   void adopt(int fd, auto kind) {
     if (connections_.size() <= static_cast<size_t>(fd)) connections_.resize(fd + 1);
     connections_[fd] = std::make_unique<Connection>(fd, epoll_, kind);
-    schedule(fd);
+    if (connections_[fd]->hasFailed()) schedule(fd);
   }
 
   Connection& find(Arguments args) {
@@ -152,6 +153,13 @@ Napi::Value copyOf(Arguments args, const void* data, size_t length) {
   return Napi::Buffer<char>::Copy(args.Env(), static_cast<const char*>(data), length);
 }
 
+// A string costs much less than a Buffer.
+Napi::Value latin1(Arguments args, std::string_view bytes) {
+  napi_value text = nullptr;
+  napi_create_string_latin1(args.Env(), bytes.data(), bytes.size(), &text);
+  return {args.Env(), text};
+}
+
 void start(Arguments args) {
   if (instance) throw Napi::Error::New(args.Env(), "the pump is already running");
   instance = new Pump(args);
@@ -237,7 +245,7 @@ Napi::Value helloExtension(Arguments args) {
   const unsigned char* data = nullptr;
   size_t length = 0;
   if (!SSL_client_hello_get0_ext(sslOf(args), intAt(args, 1), &data, &length)) return args.Env().Undefined();
-  return copyOf(args, data, length);
+  return latin1(args, {reinterpret_cast<const char*>(data), length});
 }
 
 void answerHello(Arguments args) {
@@ -252,7 +260,7 @@ Napi::Value signingRequest(Arguments args) {
   Napi::Object request = Napi::Object::New(args.Env());
   request["digest"] = signing.digest;
   request["pss"] = signing.pss;
-  request["message"] = copyOf(args, signing.message.data(), signing.message.size());
+  request["message"] = latin1(args, signing.message);
   return request;
 }
 

@@ -4,6 +4,7 @@ import type { Service } from "./core/exchange.ts";
 import { ProxyRequest } from "./endpoints/proxy/proxy-request.ts";
 import { HandlerRequest, requestOf } from "./request/handler-request.ts";
 import { Connection } from "./transport/connection/connection.ts";
+import { SendProgress } from "./transport/connection/send-progress.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
 import { Http1Exchange } from "./transport/http1/exchange.ts";
 import { SimpleHead } from "./transport/http1/simple-head.ts";
@@ -23,6 +24,7 @@ export function keepSpecimens(service: Service): void {
   exchange.receiveBody(head.body);
   specimens.push(
     new Handshake(connection, {} as TlsSetup),
+    new SendProgress(),
     new ProxyRequest(exchange, "/", []),
     HandlerRequest.bodyOf(requestOf(exchange)),
     exchange.disconnectSignal,

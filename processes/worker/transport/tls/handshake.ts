@@ -99,12 +99,11 @@ export class Handshake implements Protocol {
     if (domain && this.#identity) this.#connection.tls = { serverName, domainId: domainId(domain) };
     native.pump.answerHello(id, this.#identity?.context, this.#protocol ?? "");
 
-    const name = quoted(serverName ?? "");
     if (!this.#identity) {
-      unknownNames.write(
-        `refused a handshake for ${name}: ${domain ? "it has no certificate yet" : "no domain matches"}`,
-      );
+      const reason = domain ? "it has no certificate yet" : "no domain matches";
+      unknownNames.write(`refused a handshake for ${quoted(serverName ?? "")}: ${reason}`);
     } else if (serverName && serverName !== domain?.pattern && !covers(this.#identity, serverName)) {
+      const name = quoted(serverName);
       unknownNames.write(`answered ${name} with the certificate of domain ${domain?.pattern}, which does not cover it`);
     }
   }
@@ -115,7 +114,7 @@ export class Handshake implements Protocol {
     const askedAt = performance.now();
     this.#wasSigned = true;
     this.#job = {
-      request: { key: this.#identity?.key ?? "", digest, pss, message: message.toString("base64") },
+      request: { key: this.#identity?.key ?? "", digest, pss, message: btoa(message) },
       done: (outcome) => {
         this.#job = undefined;
         counters.add(Slot.signatures);
