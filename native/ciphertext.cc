@@ -5,8 +5,6 @@
 #include <cerrno>
 #include <utility>
 
-#include "buffers.h"
-
 namespace redoubt {
 namespace {
 
@@ -17,8 +15,9 @@ constexpr size_t kMaxUnsent = 256 * 1024;
 
 Ciphertext& ownerOf(BIO* bio) { return *static_cast<Ciphertext*>(BIO_get_data(bio)); }
 
+// Unlike erase() alone, this leaves an idle connection with no memory.
 void removePrefix(std::string& bytes, size_t length) {
-  if (bytes.erase(0, length).empty()) buffers::release(bytes);
+  if (bytes.erase(0, length).empty()) std::string().swap(bytes);
 }
 
 }  // namespace
@@ -44,7 +43,7 @@ void Ciphertext::readAhead() {
   if (hasInput() || error_) return;
   char bytes[kReadAhead];
   const long received = recv(fd_, bytes, sizeof bytes, 0);
-  if (received > 0) buffers::open(input_).append(bytes, received);
+  if (received > 0) input_.assign(bytes, received);
   if (received < 0 && errno != EAGAIN && errno != EINTR) error_ = errno;
 }
 
@@ -71,7 +70,7 @@ int Ciphertext::write(BIO* bio, const char* bytes, size_t length) {
     BIO_set_retry_write(bio);
     return -1;
   }
-  (output_.capacity() < length ? buffers::open(output_) : output_).append(bytes, length);
+  output_.append(bytes, length);
   return static_cast<int>(length);
 }
 

@@ -12,8 +12,6 @@
 #include <cerrno>
 #include <utility>
 
-#include "buffers.h"
-
 namespace redoubt {
 namespace {
 
@@ -266,7 +264,6 @@ void Connection::consume(size_t length) {
   piece.position += length;
   if (piece.position < piece.end) return;
   if (piece.file >= 0) close(piece.file);
-  else buffers::release(piece.bytes);
   output_.erase(output_.begin());
 }
 
@@ -363,7 +360,7 @@ void Connection::updateInterest() {
 char* Connection::extendOutput(size_t length) {
   if (output_.empty() || output_.back().file >= 0 || output_.back().bytes.size() >= kPieceSize) output_.emplace_back();
   Piece& piece = output_.back();
-  buffers::open(piece.bytes).resize(piece.end += length);
+  piece.bytes.resize(piece.end += length);
   backlog_ += length;
   return piece.bytes.data() + piece.end - length;
 }
