@@ -74,6 +74,7 @@ Connection::~Connection() {
     signing.signature.clear();
     stepHandshake();
     ERR_clear_error();
+    sendAlert();
   }
   SSL_free(ssl_);
   for (const Piece& piece : output_) {
