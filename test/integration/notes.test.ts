@@ -62,6 +62,12 @@ test("in Chromium, a note and its attachment appear live in another window", nee
     await press(page, button);
   };
 
+  // Once a note is saved, the page empties the form and takes the focus back to it.
+  const addNote = async () => {
+    await press(page, "Add note");
+    await page.waitForFunction(() => document.forms.compose.elements.text.value === "");
+  };
+
   await page.goto(server.url("/"));
   await enter("Create an account");
   await page.getByText("No notes yet.").waitFor();
@@ -73,7 +79,7 @@ test("in Chromium, a note and its attachment appear live in another window", nee
   const attachment = { name: "l'été <1>.bin", mimeType: "text/html", buffer: randomBytes(10_000) };
   await page.getByLabel("Note", { exact: true }).fill(text);
   await page.getByLabel("Attachment").setInputFiles(attachment);
-  await press(page, "Add note");
+  await addNote();
   assert.equal(await other.locator("article p").textContent(), text);
   const [download] = await Promise.all([
     other.waitForEvent("download"),
@@ -83,7 +89,7 @@ test("in Chromium, a note and its attachment appear live in another window", nee
   assert.deepEqual(await buffer(await download.createReadStream()), attachment.buffer);
 
   await page.getByLabel("Note", { exact: true }).fill("no attachment");
-  await press(page, "Add note");
+  await addNote();
   await other.getByText("no attachment").waitFor();
   assert.equal(await other.locator("article a").count(), 1);
 
@@ -91,7 +97,15 @@ test("in Chromium, a note and its attachment appear live in another window", nee
   await page.waitForURL("**/sign-in");
   assert.deepEqual(await page.context().cookies(), []);
   await enter("Sign in");
-  await press(page.locator("article", { hasText: "milk" }), "Delete");
+  await page.getByText("Live", { exact: true }).waitFor();
+  // In one step, because going live replaces the list.
+  await page.evaluate(() => {
+    const articles = [...document.querySelectorAll("article")];
+    articles
+      .find(({ textContent }) => textContent.includes("milk"))
+      .querySelector("button")
+      .click();
+  });
   await other.getByText("milk").waitFor({ state: "detached" });
   assert.deepEqual(await other.locator("article p").allTextContents(), ["no attachment"]);
   assert.deepEqual(problems, []);
