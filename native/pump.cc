@@ -19,7 +19,8 @@
 namespace redoubt {
 namespace {
 
-constexpr int kConnectionsPerRun = 32;
+// How long the rest of the event loop may be kept waiting for further turns, in nanoseconds.
+constexpr uint64_t kRunTime = 400'000;
 
 class Pump {
  public:
@@ -66,7 +67,7 @@ class Pump {
     uv_idle_start(&idle_, [](uv_idle_t* idle) { static_cast<Pump*>(idle->data)->turn(); });
   }
 
-  int collectReady() {
+  bool collectReady() {
     epoll_event ready[256];
     const int count = epoll_wait(epoll_, ready, std::size(ready), 0);
     for (int i = 0; i < count; i++) {
@@ -74,15 +75,15 @@ class Pump {
       connection.noteReadiness(ready[i].events);
       if (!std::exchange(connection.scheduled, true)) scheduled_.push_back(ready[i].data.fd);
     }
-    return count;
+    return count > 0;
   }
 
-  // Going back to libuv costs a second epoll call, so small turns follow each other until they add up to a large one, or
-  // the loop has work of its own.
+  // Going back to libuv costs a second epoll call, so short turns follow each other unless it has work of its own.
   void run() {
-    for (int served = 0, ready; served < kConnectionsPerRun && (ready = collectReady()) > 0; served += ready) {
+    const uint64_t deadline = uv_hrtime() + kRunTime;
+    while (collectReady()) {
       turn();
-      if (uv_backend_timeout(poll_.loop) == 0) return;
+      if (uv_backend_timeout(poll_.loop) == 0 || uv_hrtime() > deadline) return;
     }
   }
 

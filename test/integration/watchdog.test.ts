@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
+import { keepAliveAgent } from "../support/client.ts";
 import { site, startServer, suiteScope } from "../support/server.ts";
 
 /** Well past a worker_stall_timeout of one second. */
@@ -11,14 +12,18 @@ const app = `
   export const pid = () => String(process.pid);
   export const spin = () => { for (;;); };
   export const wait = () => new Promise((resolve) => setTimeout(() => resolve(pid()), ${TOO_LONG}));
+  export const brief = () => (Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100), pid());
   export const stall = () => (block(), pid());
   export const stallInDrain = () => void on("stop", () => (block(), console.log("drained")));`;
 const configure = (timeout) =>
-  site({ handlers: ["pid", "spin", "wait", "stall", "stallInDrain"], global: `worker_stall_timeout ${timeout}` });
+  site({
+    handlers: ["pid", "spin", "wait", "stall", "brief", "stallInDrain"],
+    global: `worker_stall_timeout ${timeout}`,
+  });
 
 const scope = suiteScope();
 let server;
-const pidFrom = async (path) => Number((await server.request(path)).text);
+const pidFrom = async (path, options) => Number((await server.request(path, options)).text);
 
 before(async () => {
   server = await startServer(scope, { config: configure(1), app: `${app}\nblock();` });
@@ -28,6 +33,15 @@ before(async () => {
 test("a worker that starts slowly, or waits on a promise, is left alone", async () => {
   const [worker] = server.children("worker");
   assert.equal(await pidFrom("/wait"), worker);
+});
+
+test("a worker that always has another request waiting is not stuck", async (t) => {
+  const worker = await pidFrom("/pid");
+  const keepAsking = async () => {
+    const agent = keepAliveAgent(t, server.url());
+    for (let count = 0; count < 10; count++) assert.equal(await pidFrom("/brief", { agent }), worker);
+  };
+  await Promise.all([keepAsking(), keepAsking(), keepAsking()]);
 });
 
 test("a pause of the whole server ends no worker", async () => {
