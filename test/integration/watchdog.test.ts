@@ -12,7 +12,7 @@ const app = `
   export const pid = () => String(process.pid);
   export const spin = () => { for (;;); };
   export const wait = () => new Promise((resolve) => setTimeout(() => resolve(pid()), ${TOO_LONG}));
-  export const brief = () => (Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100), pid());
+  export const brief = () => (Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50), pid());
   export const stall = () => (block(), pid());
   export const stallInDrain = () => void on("stop", () => (block(), console.log("drained")));`;
 const configure = (timeout) =>
@@ -39,7 +39,7 @@ test("a worker that always has another request waiting is not stuck", async (t) 
   const worker = await pidFrom("/pid");
   const keepAsking = async () => {
     const agent = keepAliveAgent(t, server.url());
-    for (let count = 0; count < 10; count++) assert.equal(await pidFrom("/brief", { agent }), worker);
+    for (let count = 0; count < 20; count++) assert.equal(await pidFrom("/brief", { agent }), worker);
   };
   await Promise.all([keepAsking(), keepAsking(), keepAsking()]);
 });
