@@ -6,7 +6,7 @@ import { giveMemoryBackSoon } from "../native/garbage.compat.ts";
 import { manifest } from "../native/installation.ts";
 import { enterJail, type Jail } from "../sandbox/enter.ts";
 import { hostNames } from "../sandbox/host-names.ts";
-import { Channel } from "./channel.ts";
+import { Channel, type Peer } from "./channel.ts";
 import type { Dispatcher } from "./messages.ts";
 import { type FrameListener, FrameSocket } from "./socket.ts";
 import { spareDescriptor } from "./spare-descriptor.ts";
@@ -15,7 +15,7 @@ const PARENT_DESCRIPTOR = 3;
 const FRAME_LIMIT = 64 * 1024 * 1024;
 const MAX_LOG_MESSAGE = 16 * 1024;
 
-export function connectToParent(dispatcher: Dispatcher): Channel {
+export function connectToParent(dispatcher: Dispatcher, { gathers }: Pick<Peer, "gathers"> = {}): Channel {
   // Signals for the whole service reach children too, which ignore them: the parent stops them in order.
   for (const signal of ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR2"]) process.on(signal, () => {});
 
@@ -28,6 +28,7 @@ export function connectToParent(dispatcher: Dispatcher): Channel {
   };
   const parent = new Channel(open, {
     frameLimit: FRAME_LIMIT,
+    gathers,
     receive: (...args) => spareDescriptor.receive(...args),
     dispatcher: {
       ...dispatcher,

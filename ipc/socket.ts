@@ -6,6 +6,7 @@ import { encodeFrame, FrameReader, Violation } from "./frames.ts";
 
 const MAX_UNCLAIMED_DESCRIPTORS = 32;
 const MAX_UNSENT_BYTES = 128 * 1024 * 1024;
+const MAX_READS = 8;
 const WOULD_BLOCK = -constants.errno.EAGAIN;
 const DESCRIPTORS_LOST = -constants.errno.EMFILE;
 
@@ -18,7 +19,7 @@ export interface FrameListener {
   onEnd(violation?: string): void;
   /** Replaces the plain recvmsg call. */
   receive?: typeof native.receive;
-  /** Sends the frames of one tick together, so that the peer is woken once. They can carry no descriptors. */
+  /** Sends the frames of one tick together, so that the peer is woken once. */
   gathers?: boolean;
 }
 
@@ -36,6 +37,7 @@ export class FrameSocket {
   readonly #unsent: { bytes: Buffer; descriptors: readonly number[] }[] = [];
   readonly #gathered: Buffer[] = [];
   #unsentBytes = 0;
+  #hadDescriptors = false;
   #blocked = false;
   #closed = false;
 
@@ -58,14 +60,18 @@ export class FrameSocket {
 
   /** Takes over the descriptors. */
   send(frame: unknown, descriptors: readonly number[] = []): void {
-    if (!this.#listener.gathers) this.#queue(encodeFrame(frame), descriptors);
-    else if (this.#gathered.push(encodeFrame(frame)) === 1) {
+    const bytes = encodeFrame(frame);
+    if (!this.#listener.gathers || descriptors.length > 0) {
+      this.#queueGathered();
+      this.#queue(bytes, descriptors);
+    } else if (this.#gathered.push(bytes) === 1) {
       process.nextTick(() => this.#queueGathered());
     }
   }
 
   /** Blocks until the kernel has every frame, or the peer is gone. Only for a peer that is trusted to read. */
   flushSync(): void {
+    this.#queueGathered();
     while (this.#blocked && !this.#closed) {
       sleepSync(1);
       this.#flush();
@@ -91,6 +97,7 @@ export class FrameSocket {
   }
 
   #queueGathered(): void {
+    if (this.#gathered.length === 0) return;
     const frames = this.#gathered.splice(0);
     this.#queue(frames.length === 1 ? (frames[0] as Buffer) : Buffer.concat(frames), []);
   }
@@ -110,7 +117,12 @@ export class FrameSocket {
       return;
     }
     if (this.#blocked) this.#flush();
-    this.#receive();
+    // A read ends where descriptors arrive, so a socket that gathers its answers looks for more questions.
+    for (
+      let reads = 0;
+      reads < MAX_READS && this.#receive() && this.#listener.gathers && this.#hadDescriptors;
+      reads++
+    );
   }
 
   #receive(): boolean {
@@ -122,6 +134,7 @@ export class FrameSocket {
       else if (received !== WOULD_BLOCK) this.#end();
       return false;
     }
+    this.#hadDescriptors = this.#arrived.length > 0;
     try {
       for (const frame of this.#reader.read(scratch.subarray(0, received))) {
         if (!this.#closed) this.#listener.onFrame(frame);

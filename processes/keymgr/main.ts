@@ -60,47 +60,51 @@ function serveWorker(link: number, fd: number): void {
   worker.tell("ticketKeys", tickets.current);
 }
 
-const parent: Channel = connectToParent({
-  workerLink: ({ link }, fd) => serveWorker(link, fd),
-  acmeLink: ({ link }, fd) => acmeProcesses.add(serve(link, fd, ACME_FRAME_LIMIT, acme.dispatcher)),
-  loadPair({ certFile, keyFile }, certFd, keyFd) {
-    try {
-      return keyring.add(
-        parseOperatorPair(
-          { name: certFile, bytes: readFileSync(certFd) },
-          { name: keyFile, bytes: readFileSync(keyFd) },
-        ),
-      );
-    } finally {
-      closeAll([certFd, keyFd]);
-    }
+const parent: Channel = connectToParent(
+  {
+    workerLink: ({ link }, fd) => serveWorker(link, fd),
+    acmeLink: ({ link }, fd) => acmeProcesses.add(serve(link, fd, ACME_FRAME_LIMIT, acme.dispatcher)),
+    loadPair({ certFile, keyFile }, certFd, keyFd) {
+      try {
+        return keyring.add(
+          parseOperatorPair(
+            { name: certFile, bytes: readFileSync(certFd) },
+            { name: keyFile, bytes: readFileSync(keyFd) },
+          ),
+        );
+      } finally {
+        closeAll([certFd, keyFd]);
+      }
+    },
+    loadSelfSigned: ({ names, keep }) => keyring.add(selfSignedPair(names, keep)),
+    loadManaged({ name }) {
+      const pair = managed.toServe(name);
+      return pair && keyring.add(pair);
+    },
+    loadExternalAccount({ keyId, file }, fd) {
+      try {
+        acme.externalSecrets.set(keyId, parseExternalSecret({ name: file, bytes: readFileSync(fd) }));
+      } finally {
+        closeAll([fd]);
+      }
+    },
+    loadDnsKey({ file }, fd) {
+      try {
+        acme.dnsKeys.set(file, parseTsigKey({ name: file, bytes: readFileSync(fd) }));
+      } finally {
+        closeAll([fd]);
+      }
+    },
+    acmeConfig(acmeConfig) {
+      acme.configure(acmeConfig);
+      followStore();
+    },
+    retainKeys: ({ keys }) => keyring.retain(new Set(keys)),
+    rotateTickets: ({ interval }) => tickets.rotateEvery(interval),
   },
-  loadSelfSigned: ({ names, keep }) => keyring.add(selfSignedPair(names, keep)),
-  loadManaged({ name }) {
-    const pair = managed.toServe(name);
-    return pair && keyring.add(pair);
-  },
-  loadExternalAccount({ keyId, file }, fd) {
-    try {
-      acme.externalSecrets.set(keyId, parseExternalSecret({ name: file, bytes: readFileSync(fd) }));
-    } finally {
-      closeAll([fd]);
-    }
-  },
-  loadDnsKey({ file }, fd) {
-    try {
-      acme.dnsKeys.set(file, parseTsigKey({ name: file, bytes: readFileSync(fd) }));
-    } finally {
-      closeAll([fd]);
-    }
-  },
-  acmeConfig(acmeConfig) {
-    acme.configure(acmeConfig);
-    followStore();
-  },
-  retainKeys: ({ keys }) => keyring.retain(new Set(keys)),
-  rotateTickets: ({ interval }) => tickets.rotateEvery(interval),
-});
+  // A start may ask for thousands of pairs.
+  { gathers: true },
+);
 const acme: AcmeService = new AcmeService(managed, (name) => {
   parent.tell("issued", { name });
   for (const each of acmeProcesses) each.tell("issued", { name });
