@@ -14,6 +14,7 @@ import { median, printHeading, printRow, ratiosOf, runRounds, spread } from "./r
 import { HEADLINE, type Scenario, scenarios, type Target } from "./scenarios.ts";
 import { measureSecret } from "./secrets.ts";
 import { keyOf, LISTENERS, type Ports, type ServerName, servers } from "./servers.ts";
+import { runInSlices } from "./slices.ts";
 import { CLIENT_CPU, freePort, Testbed, untilListening } from "./testbed.ts";
 
 const TOOLS = { wrk: "wrk", h2load: "nghttp2-client", openssl: "openssl", taskset: "util-linux" };
@@ -35,6 +36,15 @@ const { values: options } = parseArgs({
     chart: { type: "string" },
   },
 });
+
+/** Rates and latencies mean nothing for a load that keeps being stopped. */
+const COLUMNS = [
+  "Work",
+  "Server",
+  "Per CPU-second",
+  "Redoubt's ratio",
+  ...(options.headline ? [] : ["Per second", "p99, ms"]),
+];
 
 function isWanted(work: string): boolean {
   return new RegExp(options.only, "i").test(work) && (!options.headline || work in HEADLINE);
@@ -67,8 +77,9 @@ function chooseScenarios(): Scenario[] {
   if (availableParallelism() < 2) throw new Error("the server and the load generator need a CPU each");
   const absent = absentPeers();
   for (const [name, command] of absent) console.error(`bench: leaving out ${name}; to measure it: ${command}`);
-  const isSelected = (work: string, { server }: Target): boolean =>
-    server.startsWith("Redoubt") ||
+  const isSelected = (work: string, { server, label }: Target): boolean =>
+    // In slices, one server cannot be two targets: each would be charged for both.
+    (server.startsWith("Redoubt") && !(options.headline && label)) ||
     (new RegExp(options.against, "i").test(server) &&
       (!options.headline || HEADLINE[work] === server) &&
       !absent.some(([name]) => server.startsWith(name)));
@@ -104,14 +115,24 @@ async function startServers(testbed: Testbed, chosen: Scenario[]): Promise<Map<S
   return running;
 }
 
-function measureScenario(scenario: Scenario, running: Map<ServerName, Running>): Promise<Sample[][]> {
-  return runRounds(scenario.targets, Number(options.rounds), ({ server, listener, path = scenario.path }, isWarmUp) => {
+async function measureScenario(scenario: Scenario, running: Map<ServerName, Running>): Promise<Sample[][]> {
+  const { targets } = scenario;
+  const load = ({ server, listener, path = scenario.path }: Target, factor: number): Promise<Sample> => {
     const { pids, ports } = running.get(server) as Running;
     const url = `${keyOf(listener) ? "https" : "http"}://127.0.0.1:${ports[listener]}${path}`;
-    // JavaScript is still being compiled for some seconds.
-    const factor = isWarmUp && !(server in PEER_PROGRAMS || server === "nginx as a proxy") ? 5 : 1;
     return scenario.load(pids, url, CLIENT_CPU, Number(options.seconds) * factor);
-  });
+  };
+  // JavaScript is still being compiled for some seconds.
+  const run = (target: Target, isWarmUp: boolean): Promise<Sample> =>
+    load(target, isWarmUp && !(target.server in PEER_PROGRAMS || target.server === "nginx as a proxy") ? 5 : 1);
+  if (!options.headline) return runRounds(targets, Number(options.rounds), run);
+
+  for (const target of targets) await run(target, true);
+  const rounds: Sample[][] = [];
+  while (rounds.length < Number(options.rounds)) {
+    rounds.push(await runInSlices(targets.map((target) => () => load(target, targets.length))));
+  }
+  return targets.map((_target, index) => rounds.map((round) => round[index] as Sample));
 }
 
 /** Returns the ratios to the first peer. */
@@ -121,7 +142,7 @@ function report({ name, targets }: Scenario, results: Sample[][]): Bar[] {
   return results.flatMap((samples, index) => {
     const { server, label = server } = targets[index] as Target;
     const ratios = ratiosOf(own, samples);
-    printRow([
+    const cells = [
       index === 0 ? name : "",
       label,
       spread(
@@ -131,7 +152,8 @@ function report({ name, targets }: Scenario, results: Sample[][]): Bar[] {
       index === 0 ? "" : spread(ratios, (ratio) => ratio.toFixed(2)),
       whole(median(samples.map(({ perSecond }) => perSecond))),
       median(samples.map(({ p99 }) => p99)).toFixed(1),
-    ]);
+    ];
+    printRow(cells.slice(0, COLUMNS.length));
     return index === 1 ? [{ label: `${name} / ${label}`, ratio: median(ratios) }] : [];
   });
 }
@@ -165,7 +187,7 @@ try {
   await using testbed = new Testbed();
   const running = await startServers(testbed, chosen);
   const bars: Bar[] = [];
-  if (chosen.length > 0) printHeading(["Work", "Server", "Per CPU-second", "Redoubt's ratio", "Per second", "p99, ms"]);
+  if (chosen.length > 0) printHeading(COLUMNS);
   for (const scenario of chosen) bars.push(...report(scenario, await measureScenario(scenario, running)));
   if (options.chart) writeFileSync(options.chart, chart(bars));
 } catch (error) {
