@@ -1,4 +1,5 @@
 import { Socket } from "node:net";
+import { codeOf } from "../../../../base/errors.ts";
 import { ThrottledLog } from "../../../../base/log.ts";
 import { reasonOf, secureAsClient } from "../../../../ipc/cluster/handshake.ts";
 import { HEARTBEAT_INTERVAL } from "../../../../ipc/cluster/heartbeat.ts";
@@ -15,6 +16,8 @@ import { ForwardedConnection } from "./forwarded-connection.ts";
 import { ForwardedExchange } from "./forwarded-exchange.ts";
 import { linkSession } from "./link-session.ts";
 import { CLIENT_FIELD, HEAD_FIELD, MAX_SILENCE, type PackedHead, RETIRING } from "./wire.ts";
+
+const CLOSED_BY_PEER = ["ECONNRESET", "EPIPE"];
 
 const failures = new ThrottledLog("links");
 
@@ -88,7 +91,9 @@ export class FrontLinks {
       });
       if (this.#drain) session.ping(RETIRING);
     } catch (error) {
-      failures.write(`a link to the front failed: ${reasonOf(error)}`);
+      // The front's worker may just have drained. Only the hub can tell, and it logs the failure if not.
+      if (!CLOSED_BY_PEER.includes(codeOf(error) ?? ""))
+        failures.write(`a link to the front failed: ${reasonOf(error)}`);
     } finally {
       this.#handshakes--;
       this.#settleDrain();
