@@ -93,6 +93,7 @@ export const clusterMessages = {
   openUplink: {
     body: fromParent<{ fronts: { host: string; port: number }[]; key: string; introduction: Introduction }>(),
   },
+  stopInstalling: { body: nothing },
   /** Answered once the last log lines have gone. */
   leave: { body: nothing, answer: nothing },
 
@@ -109,7 +110,8 @@ export const clusterMessages = {
   abandonTrial: { body: v.object({ front: uuid }), answer: nothing },
   frontLost: { body: v.object({ front: uuid }) },
   useIds: { body: v.object({ firstId: workerId }) },
-  versionsInUse: { body: nothing, answer: v.array(digest) },
+  /** Unknown while another server of an upgrade uses the store too. */
+  versionsInUse: { body: nothing, answer: v.optional(v.array(digest)) },
 
   // The uplink to a minion worker.
   /** With a new connection to the front. */

@@ -5,7 +5,8 @@ import { log } from "../../base/log.ts";
 export class Changes {
   readonly #waiting = new Map<string, Promise<unknown>>();
   #last: Promise<unknown> = Promise.resolve();
-  #isClosed = false;
+  /** Set once it takes no more changes. */
+  #refusal?: string;
 
   /**
    * A change of this name that is still waiting will see the same files, so a second request joins it.
@@ -15,17 +16,17 @@ export class Changes {
     return this.#waiting.getOrInsertComputed(name, () => {
       const done = this.#last.then(() => {
         this.#waiting.delete(name);
-        if (this.#isClosed) throw new Error("the server is stopping");
+        if (this.#refusal) throw new Error(this.#refusal);
         return change();
       });
       this.#last = done.catch((error) => {
-        if (!this.#isClosed) log.error(`${name} failed, and the server carries on as it was: ${messageOf(error)}`);
+        if (!this.#refusal) log.error(`${name} failed, and the server carries on as it was: ${messageOf(error)}`);
       });
       return done;
     }) as Promise<T>;
   }
 
-  close(): void {
-    this.#isClosed = true;
+  close(refusal: string): void {
+    this.#refusal = refusal;
   }
 }

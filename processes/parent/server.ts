@@ -180,7 +180,14 @@ export class Server {
   async #failToStart(error: unknown): Promise<void> {
     if (this.#isTerminating) return;
     this.#upgrade.noteFailure(error);
-    if (this.#upgrade.predecessor && !this.#upgrade.isStandIn) throw error;
+    const { predecessor, isStandIn } = this.#upgrade;
+    if (predecessor && !isStandIn) {
+      // A parent that lived on with nothing to serve would keep its service manager from restarting it.
+      predecessor.ended.then(() => {
+        if (!this.#deployment.serving) this.stop(1, "the stand-in has gone");
+      });
+      throw error;
+    }
     this.#isTerminating = true;
     await this.#shutDown("stop");
     this.#stopped.reject(error);
@@ -240,7 +247,7 @@ export class Server {
   }
 
   #shutDown(purpose: "stop" | "hand over"): Promise<void> {
-    this.#changes.close();
+    this.#changes.close(purpose === "stop" ? "the server is stopping" : "an upgrade is under way; try again after it");
     return this.#deployment.shutDown(purpose);
   }
 }

@@ -27,13 +27,14 @@ export class Installer {
   readonly #starting = new Set<{ front: Front; version: string }>();
   #work: Promise<unknown> = Promise.resolve();
   #unpacked?: { version: string; settings: unknown };
+  #isStopped = false;
 
   constructor(parent: Channel) {
     this.#parent = parent;
   }
 
   take(front: Front, offer: Offer): void {
-    const isCurrent = (): boolean => this.#latest.get(front) === offer && !front.session.destroyed;
+    const isCurrent = (): boolean => !this.#isStopped && this.#latest.get(front) === offer && !front.session.destroyed;
     this.#latest.set(front, offer);
     this.#enqueue(async () => {
       if (!isCurrent()) return;
@@ -47,6 +48,7 @@ export class Installer {
   }
 
   async beginTrial(front: Front, version: string): Promise<Answer<"tryVersion">> {
+    if (this.#isStopped) return { isStopping: true, latestStamp: 0 };
     // The parent would refuse it too, but only once the other trial had started, however long that takes.
     if (this.#starting.values().some((other) => other.front.id !== front.id && other.version !== version))
       throw new Error("another front is rolling out another version");
@@ -62,6 +64,11 @@ export class Installer {
   /** In its turn, so that it cannot overtake the trial. */
   endTrial(front: Front): Promise<void> {
     return this.#enqueue(() => this.#parent.ask("abandonTrial", { front: front.id }));
+  }
+
+  /** It fetches no further bundle. */
+  stop(): void {
+    this.#isStopped = true;
   }
 
   #enqueue<T>(job: () => Promise<T>): Promise<T> {
@@ -86,7 +93,8 @@ export class Installer {
   async #prune(): Promise<void> {
     if (!this.#unpacked) return;
     try {
-      await prune([this.#unpacked.version, ...(await this.#parent.ask("versionsInUse", undefined))]);
+      const inUse = await this.#parent.ask("versionsInUse", undefined);
+      if (inUse) await prune([this.#unpacked.version, ...inUse]);
     } catch (error) {
       log.warn(`cannot remove old bundles: ${messageOf(error)}`);
     }

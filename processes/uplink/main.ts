@@ -14,6 +14,7 @@ const parent: Channel = connectToParent({
   relayLog: (line) => uplink.log(line),
   broadcast: (message) => uplink.broadcast(message),
   relayMail: (mail) => uplink.post(mail),
+  stopInstalling: () => uplink.stopInstalling(),
   leave: () => uplink.leave(),
 });
 const uplink: Uplink = new Uplink(parent);

@@ -80,6 +80,10 @@ export class Uplink {
     return this.#primaryChannel().ask("relayMail", mail);
   }
 
+  stopInstalling(): void {
+    this.#installer.stop();
+  }
+
   async leave(): Promise<void> {
     this.#leaving.abort();
     const fronts = [...this.#connected.values()];

@@ -3,12 +3,11 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { existsSync, globSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from "node:fs";
-import net from "node:net";
 import { before, describe, test } from "node:test";
 import tls from "node:tls";
 import { makeCertificate } from "../support/certificates.ts";
 import { applyLoad, connectTls, keepAliveAgent, RawClient } from "../support/client.ts";
-import { launchMinion, nameOf, startFront, startMinion, tokenOf } from "../support/cluster.ts";
+import { launchMinion, nameOf, startFront, startMinion, startWire, tokenOf } from "../support/cluster.ts";
 import { needsRoot } from "../support/prerequisites.ts";
 import { launchServer, makeDirectory, runCommand, site, suiteScope } from "../support/server.ts";
 import { until } from "../support/wait.ts";
@@ -36,33 +35,6 @@ export const isAnn = (name) => name === "ann";
 }
 
 const HANDLERS = ["hello", "first", "order", "stall", "slow", "busy"];
-
-/** Passes connections on to a port until it is cut, and from then on loses every byte, as a dead network does. */
-async function startWire(t, port) {
-  const sockets = new Set();
-  /** `unanswered` counts, by connection, the front's writes since the minion's last. */
-  const wire = { isCut: false, bytes: [], unanswered: new Map() };
-  const server = net.createServer((near) => {
-    const far = net.connect(port, "127.0.0.1");
-    far.on("data", () => wire.unanswered.set(near, (wire.unanswered.get(near) ?? 0) + 1));
-    for (const event of ["data", "close"]) near.on(event, () => wire.unanswered.delete(near));
-    for (const [from, to] of [
-      [near, far],
-      [far, near],
-    ]) {
-      sockets.add(from);
-      from.setNoDelay().on("error", () => {});
-      from.on("data", (bytes) => wire.isCut || (wire.bytes.push(bytes) && to.write(bytes)));
-      from.on("close", () => wire.isCut || to.end());
-    }
-  });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  t.after(() => {
-    server.close();
-    for (const socket of sockets) socket.destroy();
-  });
-  return Object.assign(wire, { port: server.address().port });
-}
 
 describe("a cluster's life", () => {
   const scope = suiteScope();

@@ -157,6 +157,7 @@ test("SIGTERM during an upgrade stops the stand-in too", async (t) => {
   const { server, upgrading } = await halfUpgraded(t);
   const [standIn] = server.children("stand-in");
   const processes = [standIn, ...childrenOf(standIn)];
+  assert.match((await runCommand(["reload", "--pid", String(server.pid)])).stderr, /an upgrade is under way/);
   assert.equal((await server.stop()).status, 0);
   assert.deepEqual(
     processes.filter((pid) => existsSync(`/proc/${pid}`)),
@@ -175,6 +176,26 @@ test("if the parent cannot start after its stand-in did, that serves until a rel
   assert.equal((await runCommand(["reload", "--pid", String(server.pid)])).status, 0);
   await onlyOwnChildren(server);
   assert.equal((await server.request("/hello")).text, "hello");
+});
+
+test("if the stand-in dies, the parent starts without it", async (t) => {
+  const { server, slow, upgrading } = await halfUpgraded(t);
+  process.kill(server.children("stand-in")[0], "SIGKILL");
+  slow.abort();
+  await server.waitForLog(/^the stand-in has gone/);
+  assert.equal((await upgrading).status, 0);
+  await server.waitForLog(/^upgraded to/);
+  assert.equal((await server.request("/hello")).text, "hello");
+});
+
+test("a parent that could not start exits with 1 once it has no stand-in either", async (t) => {
+  const { server, slow, upgrading } = await halfUpgraded(t);
+  const [standIn] = server.children("stand-in");
+  server.write({ "redoubt.conf": "saved half-way" });
+  slow.abort();
+  await upgrading;
+  process.kill(standIn, "SIGKILL");
+  assert.equal((await server.exited()).status, 1);
 });
 
 test("a daemon follows repointed links to a release with its own Redoubt, and keeps its keys", async (t) => {

@@ -1,5 +1,7 @@
 // Starts a front and minions on loopback, each in a directory of its own.
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import net from "node:net";
 import { launchServer, runCommand, startServer } from "./server.ts";
 import { until } from "./wait.ts";
 
@@ -75,4 +77,36 @@ export function answersOf(front, ...expected) {
     return seen.join() === expected.join();
   };
   return until(ask, () => `the answers ${expected}, and not ${seen}:\n${front.transcript}`);
+}
+
+/**
+ * Passes connections on to a port until it is cut, and from then on loses every byte, as a dead network does.
+ * If it is given a function `hold`, each new connection waits for that.
+ */
+export async function startWire(t, port) {
+  const sockets = new Set();
+  /** `unanswered` counts, by connection, the front's writes since the minion's last. */
+  const wire = { isCut: false, bytes: [], unanswered: new Map() };
+  const server = net.createServer(async (near) => {
+    near.on("error", () => {});
+    await wire.hold?.(near);
+    const far = net.connect(port, "127.0.0.1");
+    far.on("data", () => wire.unanswered.set(near, (wire.unanswered.get(near) ?? 0) + 1));
+    for (const event of ["data", "close"]) near.on(event, () => wire.unanswered.delete(near));
+    for (const [from, to] of [
+      [near, far],
+      [far, near],
+    ]) {
+      sockets.add(from);
+      from.setNoDelay().on("error", () => {});
+      from.on("data", (bytes) => wire.isCut || (wire.bytes.push(bytes) && to.write(bytes)));
+      from.on("close", () => wire.isCut || to.end());
+    }
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  t.after(() => {
+    server.close();
+    for (const socket of sockets) socket.destroy();
+  });
+  return Object.assign(wire, { port: server.address().port });
 }

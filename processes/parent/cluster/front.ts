@@ -31,6 +31,7 @@ export class Front implements ClusterNode {
   readonly #address: Address;
   readonly #token: TokenSource;
   readonly listeners = new Listeners();
+  #server!: NodeServer;
   #hub?: Agent;
   /** The bundle loaded last, kept until workers serve with its settings. */
   #pending?: { settings: Settings; bundle: Bundle; trial?: Answer<"rollOut"> };
@@ -44,26 +45,22 @@ export class Front implements ClusterNode {
     this.#token = token;
   }
 
-  async start({ upgrade }: NodeServer): Promise<LoadedSettings> {
-    if (this.#token.file) createTokenIfMissing(this.#token.file);
-    const key = keyFrom(this.#token);
-    const loaded = await this.load();
-    const { settings } = loaded;
-    const at = "-b";
-    const server = { name: "cluster", at, tls: true, bindings: [{ ...this.#address, at }] };
-    const listeners = await this.listeners.open({ ...settings, servers: [server] });
-    this.#hub = this.#createHub(key, listeners, () => (upgrade.predecessor?.minions ?? 0) > 0);
-    await this.#hub.start(planAgent(settings, hubPolicy(secretsOf(settings)), built("processes", "hub")));
-    return loaded;
+  start(server: NodeServer): Promise<LoadedSettings> {
+    this.#server = server;
+    return this.load();
   }
 
+  /** Also starts the hub if there is none yet, since in an upgrade a reload makes up for a start that failed. */
   async load(): Promise<LoadedSettings> {
+    if (!this.#hub && this.#token.file) createTokenIfMissing(this.#token.file);
+    const key = this.#hub ? undefined : keyFrom(this.#token);
     const loaded = await settingsFrom(this.#source);
     const whole: Settings = { ...loaded.settings, cluster: { role: "front", tokenFile: this.#token.file } };
     const settings = withoutApplication(whole);
     const bundle = await pack(whole, loaded.files, this.#source.args);
     if (this.#pending) closeSync(this.#pending.bundle.contents);
     this.#pending = { settings, bundle };
+    if (key) await this.#startHub(key, settings);
     return { ...loaded, settings };
   }
 
@@ -125,6 +122,18 @@ export class Front implements ClusterNode {
   async stop(): Promise<void> {
     this.listeners.retain([]);
     await this.#hub?.stop();
+  }
+
+  async #startHub(key: string, settings: Settings): Promise<void> {
+    const at = "-b";
+    const server = { name: "cluster", at, tls: true, bindings: [{ ...this.#address, at }] };
+    const listeners = await this.listeners.open({ ...settings, servers: [server] });
+    const plan = planAgent(settings, hubPolicy(secretsOf(settings)), built("processes", "hub"));
+    this.#hub = this.#createHub(key, listeners, () => (this.#server.upgrade.predecessor?.minions ?? 0) > 0);
+    await this.#hub.start(plan).catch((error) => {
+      this.#hub = undefined;
+      throw error;
+    });
   }
 
   #createHub(key: string, listeners: readonly Listener[], expectsMinions: () => boolean): Agent {

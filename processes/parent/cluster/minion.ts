@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
 import { join } from "node:path";
-import { within } from "../../../base/timing.ts";
+import { within, withTimeout } from "../../../base/timing.ts";
 import type { Channel } from "../../../ipc/channel.ts";
 import type { Introduction } from "../../../ipc/cluster/messages.ts";
 import { routeKeysOf } from "../../../ipc/cluster/routes.ts";
@@ -28,6 +28,8 @@ import { claimStore, storeIn } from "./store.ts";
 import { keyFrom, type TokenSource } from "./token.ts";
 
 const LEAVE_TIMEOUT = 1000;
+/** For a stand-in, since the old parent takes no rollout while it waits. */
+const JOIN_TIMEOUT = 10_000;
 /** For the front's old workers to take their last requests, once the last minion has moved. */
 const OVERLAP = 2000;
 
@@ -85,6 +87,8 @@ export class Minion implements ClusterNode {
     // The parent keeps its claim while a stand-in serves for it.
     if (!server.upgrade.isStandIn) claimStore(this.#store, this.#plan.user);
     await this.#uplink.start(this.#plan);
+    const complaint = `no front has taken it within ${JOIN_TIMEOUT / 1000} s; the minion's log says why`;
+    if (server.upgrade.isStandIn) await withTimeout(this.#follower.joined, JOIN_TIMEOUT, complaint);
   }
 
   async load(): Promise<LoadedSettings> {
@@ -112,6 +116,11 @@ export class Minion implements ClusterNode {
     return { ...local, ...this.#relay.services(worker, local), joinCluster: () => this.#uplink.adopt(worker) };
   }
 
+  /** Two uplinks that unpack into one store would spoil each other's work. */
+  handOver(): void {
+    this.#uplink.channel?.tell("stopInstalling", undefined);
+  }
+
   async stop(): Promise<void> {
     const { channel } = this.#uplink;
     if (channel) await within(channel.ask("leave", undefined), LEAVE_TIMEOUT);
@@ -121,6 +130,7 @@ export class Minion implements ClusterNode {
   #brief(uplink: Channel): void {
     const introduction = { ...this.#introduction, firstId: this.#follower.firstId };
     uplink.tell("openUplink", { fronts: this.#options.fronts, key: this.#key, introduction });
+    if (this.#server.isStopping()) this.handOver();
     this.#reportVersion();
     this.#relay.flushLog();
   }

@@ -24,6 +24,7 @@ export class ReleaseFollower {
     useIds: ({ firstId }) =>
       this.#change(() => {
         this.#firstId = firstId;
+        this.#joined.resolve();
       }),
     versionsInUse: () => this.#versionsInUse(),
   };
@@ -31,6 +32,7 @@ export class ReleaseFollower {
   readonly #releases = new Releases();
   readonly #deployments = new WeakMap<Settings, Deployment>();
   readonly #backOff = new BackOff();
+  readonly #joined = Promise.withResolvers<void>();
   #firstId?: number;
   #loaded?: Deployment;
   #serving?: Deployment;
@@ -39,6 +41,11 @@ export class ReleaseFollower {
 
   constructor(server: () => NodeServer) {
     this.#server = server;
+  }
+
+  /** Resolves once a front has first taken this minion. */
+  get joined(): Promise<void> {
+    return this.#joined.promise;
   }
 
   get firstId(): number | undefined {
@@ -124,7 +131,8 @@ export class ReleaseFollower {
     }, delay);
   }
 
-  #versionsInUse(): string[] {
+  #versionsInUse(): string[] | undefined {
+    if (this.#server().upgrade.sharesFiles) return undefined;
     const running = this.#server()
       .generations()
       .map(({ settings }) => this.#deployments.get(settings));

@@ -1,6 +1,7 @@
 // A new parent's side of an upgrade: the server that it takes over from.
 import { closeSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import { log } from "../../../base/log.ts";
 import { Channel, ChannelClosed } from "../../../ipc/channel.ts";
 import {
   HANDOVER_FRAME_LIMIT,
@@ -73,10 +74,19 @@ export class Predecessor {
     return this.#running.minions;
   }
 
+  get hasEnded(): boolean {
+    return this.#hasEnded;
+  }
+
   /** Puts its sockets into `listeners`. */
   async inherit(listeners: ListenersByOwner): Promise<void> {
     this.#listeners = listeners;
-    this.#running = await this.#channel.ask("inherit", undefined);
+    try {
+      this.#running = await this.#channel.ask("inherit", undefined);
+    } catch (error) {
+      if (this.isOldParent || !(error instanceof ChannelClosed)) throw error;
+      log.error("the stand-in has gone, so nothing serves until the parent has started");
+    }
   }
 
   /** Whether the app can start only once the predecessor has stopped its own. */

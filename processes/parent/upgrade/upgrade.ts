@@ -1,5 +1,6 @@
 // Where a parent stands in an upgrade. The old parent hands over to a stand-in, executes the new code, and takes over
 // from the stand-in.
+import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../../base/errors.ts";
 import { log } from "../../../base/log.ts";
 import type { Status } from "../../../ipc/control.ts";
@@ -7,6 +8,10 @@ import { StandInDescriptor } from "../../../ipc/handover.ts";
 import { Predecessor, withoutInheritance } from "./predecessor.ts";
 import { type Invocation, StandIn } from "./stand-in.ts";
 import { answerSuccessor, type Outgoing } from "./successor.ts";
+
+/** As long as a request waits for a minion. */
+const REJOIN_TIMEOUT = 5000;
+const REJOIN_INTERVAL = 20;
 
 export class Upgrade {
   readonly #invocation: Invocation | undefined;
@@ -41,6 +46,11 @@ export class Upgrade {
     return this.isStandIn || this.predecessor !== undefined || this.#standIn !== undefined;
   }
 
+  /** Whether another server of an upgrade runs in the same directory, if only to drain. */
+  get sharesFiles(): boolean {
+    return this.sharesSockets || this.#predecessor?.hasEnded === false;
+  }
+
   get status(): Status["upgrade"] {
     return this.predecessor || this.#standIn ? { failure: this.#failure } : undefined;
   }
@@ -72,7 +82,11 @@ export class Upgrade {
   }
 
   /** For a stand-in that serves. Resolves with false if the parent goes away before it has taken over again. */
-  awaitParent(server: Outgoing): Promise<boolean> {
+  async awaitParent(server: Outgoing): Promise<boolean> {
+    // Once the parent has the cluster's port too, it could get the minions that this server's requests wait for.
+    const deadline = performance.now() + REJOIN_TIMEOUT;
+    while (server.running().minions < (this.#predecessor?.minions ?? 0) && performance.now() < deadline)
+      await sleep(REJOIN_INTERVAL);
     // The old workers have consented already, and nothing would follow a veto now.
     const prepareReload = (): Promise<Map<number, string>> =>
       server.prepareReload().catch((error) => {
