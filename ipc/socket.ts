@@ -37,7 +37,6 @@ export class FrameSocket {
   readonly #unsent: { bytes: Buffer; descriptors: readonly number[] }[] = [];
   readonly #gathered: Buffer[] = [];
   #unsentBytes = 0;
-  #hadDescriptors = false;
   #blocked = false;
   #closed = false;
 
@@ -86,7 +85,9 @@ export class FrameSocket {
   /** Reads the frames that a peer sent before it exited. */
   readRemaining(): void {
     // A socket holds less than this; the bound is for a peer whose own child still writes.
-    for (let reads = 0; reads < 16 && this.#receive(); reads++);
+    for (let reads = 0; reads < 16; reads++) {
+      if (this.#receive() === "nothing") break;
+    }
   }
 
   close(): void {
@@ -118,23 +119,22 @@ export class FrameSocket {
     }
     if (this.#blocked) this.#flush();
     // A read ends where descriptors arrive, so a socket that gathers its answers looks for more questions.
-    for (
-      let reads = 0;
-      reads < MAX_READS && this.#receive() && this.#listener.gathers && this.#hadDescriptors;
-      reads++
-    );
+    for (let reads = this.#listener.gathers ? MAX_READS : 1; reads > 0; reads--) {
+      if (this.#receive() !== "descriptors") break;
+    }
   }
 
-  #receive(): boolean {
-    if (this.#closed) return false;
+  /** Dispatches what one read brings, and returns what that was. */
+  #receive(): "nothing" | "bytes" | "descriptors" {
+    if (this.#closed) return "nothing";
     const received = (this.#listener.receive ?? native.receive)(this.#fd, scratch, this.#arrived);
     if (received <= 0) {
       // Going on would give later messages the wrong descriptors.
       if (received === DESCRIPTORS_LOST) this.#end("descriptors were lost: too many at once, or too many open files");
       else if (received !== WOULD_BLOCK) this.#end();
-      return false;
+      return "nothing";
     }
-    this.#hadDescriptors = this.#arrived.length > 0;
+    const brought = this.#arrived.length > 0 ? "descriptors" : "bytes";
     try {
       for (const frame of this.#reader.read(scratch.subarray(0, received))) {
         if (!this.#closed) this.#listener.onFrame(frame);
@@ -144,7 +144,7 @@ export class FrameSocket {
       if (!(error instanceof Violation)) throw error;
       this.#end(error.message);
     }
-    return true;
+    return brought;
   }
 
   #flush(): void {

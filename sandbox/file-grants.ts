@@ -84,9 +84,10 @@ export class FileGrants {
   }
 
   #add(path: string, access: PathGrant["access"], granted: string): void {
+    if (this.secrets.hides(path, granted)) return;
     const stats = attempt(() => lstatSync(path));
     // What a link leads to is granted, or not, under its own name.
-    if (!stats || stats.isSymbolicLink() || this.secrets.hides(path, granted)) return;
+    if (!stats || stats.isSymbolicLink()) return;
     if (!stats.isDirectory() || !this.secrets.liesBeneath(path)) {
       this.entries.push({ path, access, stats });
       if (stats.isDirectory()) this.#readableDirectories.add(path);

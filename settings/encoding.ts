@@ -17,6 +17,7 @@ export function decodeText(bytes: Buffer): string {
 function utf16Of(bytes: Buffer): "utf-16le" | "utf-16be" | undefined {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return "utf-16le";
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return "utf-16be";
+  if (!bytes.includes(0)) return undefined;
   const zerosAt = (parity: number): number => bytes.filter((byte, index) => byte === 0 && index % 2 === parity).length;
   const surplus = zerosAt(1) - zerosAt(0);
   if (Math.abs(surplus) <= bytes.length / 32) return undefined;

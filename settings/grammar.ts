@@ -72,5 +72,10 @@ export function statementOf({ at, name, words, opensBlock }: Declaration): State
 }
 
 function wordsIn(text: string, pattern: RegExp): Word[] {
-  return [...text.matchAll(pattern)].map(({ 0: written, index }) => ({ written, end: index + written.length }));
+  // Not matchAll, which copies the pattern at every call.
+  const words: Word[] = [];
+  for (let match = pattern.exec(text); match; match = pattern.exec(text)) {
+    words.push({ written: match[0], end: pattern.lastIndex });
+  }
+  return words;
 }

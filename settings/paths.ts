@@ -76,9 +76,10 @@ function resolveAppPaths(app: App, start: string): void {
 
 /** Kore reads an absolute path from inside the jail. Here it may also be given as seen from outside. */
 function underRoot(settings: Settings, role: Role, path: string): string {
+  if (!isAbsolute(path)) return resolve(rootOf(settings, role), path);
   const inside = join(rootOf(settings, role), path);
   const hasRoot = (settings.privsep[role].root ?? settings.privsep.worker.root) !== undefined;
-  return resolve(!isAbsolute(path) || (hasRoot && existsSync(inside)) ? inside : path);
+  return resolve(hasRoot && existsSync(inside) ? inside : path);
 }
 
 /** A path that workers open themselves, and so must be able to reach. */

@@ -43,7 +43,8 @@ export function lengthOf(elements: readonly Element[]): number {
 }
 
 function readElement(bytes: Buffer, depth: number): Element | undefined {
-  const [tag, first] = bytes;
+  const tag = bytes[0];
+  const first = bytes[1];
   // Tag 0 ends a content of indefinite length.
   if (!tag || first === undefined || depth > MAX_DEPTH) return undefined;
   const count = first > INDEFINITE ? first - INDEFINITE : 0;

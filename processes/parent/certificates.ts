@@ -17,8 +17,8 @@ import type { Keymgr } from "./keymgr.ts";
 import { openToRead } from "./operator-files.ts";
 
 const LOCAL_NAMES = ["localhost", "127.0.0.1", "::1"];
-/** Enough requests to keep keymgr busy, and few enough that handshakes do not wait behind them. */
-const LOADS_AT_ONCE = 16;
+/** Enough that keymgr has work while the parent waits for a CPU. Each keeps two descriptors in flight. */
+const LOADS_AT_ONCE = 64;
 
 type Trust = Pick<Credentials, "clientCa" | "crl">;
 
