@@ -4,9 +4,9 @@ import { sleepSync } from "../base/timing.ts";
 import { native, type Watcher } from "../native/index.ts";
 import { encodeFrame, FrameReader, Violation } from "./frames.ts";
 
-const MAX_UNCLAIMED_DESCRIPTORS = 32;
+/** In one system call, and waiting for their frames. */
+const MAX_DESCRIPTORS = 32;
 const MAX_UNSENT_BYTES = 128 * 1024 * 1024;
-const MAX_READS = 8;
 const WOULD_BLOCK = -constants.errno.EAGAIN;
 const DESCRIPTORS_LOST = -constants.errno.EMFILE;
 
@@ -36,6 +36,7 @@ export class FrameSocket {
   readonly #arrived: number[] = [];
   readonly #unsent: { bytes: Buffer; descriptors: readonly number[] }[] = [];
   readonly #gathered: Buffer[] = [];
+  readonly #gatheredDescriptors: number[] = [];
   #unsentBytes = 0;
   #blocked = false;
   #closed = false;
@@ -60,12 +61,10 @@ export class FrameSocket {
   /** Takes over the descriptors. */
   send(frame: unknown, descriptors: readonly number[] = []): void {
     const bytes = encodeFrame(frame);
-    if (!this.#listener.gathers || descriptors.length > 0) {
-      this.#queueGathered();
-      this.#queue(bytes, descriptors);
-    } else if (this.#gathered.push(bytes) === 1) {
-      process.nextTick(() => this.#queueGathered());
-    }
+    if (!this.#listener.gathers) return this.#queue(bytes, descriptors);
+    if (this.#gatheredDescriptors.length + descriptors.length > MAX_DESCRIPTORS) this.#queueGathered();
+    this.#gatheredDescriptors.push(...descriptors);
+    if (this.#gathered.push(bytes) === 1) process.nextTick(() => this.#queueGathered());
   }
 
   /** Blocks until the kernel has every frame, or the peer is gone. Only for a peer that is trusted to read. */
@@ -86,7 +85,7 @@ export class FrameSocket {
   readRemaining(): void {
     // A socket holds less than this; the bound is for a peer whose own child still writes.
     for (let reads = 0; reads < 16; reads++) {
-      if (this.#receive() === "nothing") break;
+      if (!this.#receive()) break;
     }
   }
 
@@ -100,7 +99,10 @@ export class FrameSocket {
   #queueGathered(): void {
     if (this.#gathered.length === 0) return;
     const frames = this.#gathered.splice(0);
-    this.#queue(frames.length === 1 ? (frames[0] as Buffer) : Buffer.concat(frames), []);
+    this.#queue(
+      frames.length === 1 ? (frames[0] as Buffer) : Buffer.concat(frames),
+      this.#gatheredDescriptors.splice(0),
+    );
   }
 
   #queue(bytes: Buffer, descriptors: readonly number[]): void {
@@ -118,33 +120,29 @@ export class FrameSocket {
       return;
     }
     if (this.#blocked) this.#flush();
-    // A read ends where descriptors arrive, so a socket that gathers its answers looks for more questions.
-    for (let reads = this.#listener.gathers ? MAX_READS : 1; reads > 0; reads--) {
-      if (this.#receive() !== "descriptors") break;
-    }
+    this.#receive();
   }
 
-  /** Dispatches what one read brings, and returns what that was. */
-  #receive(): "nothing" | "bytes" | "descriptors" {
-    if (this.#closed) return "nothing";
+  /** Dispatches what one read brings, and returns whether it brought anything. */
+  #receive(): boolean {
+    if (this.#closed) return false;
     const received = (this.#listener.receive ?? native.receive)(this.#fd, scratch, this.#arrived);
     if (received <= 0) {
       // Going on would give later messages the wrong descriptors.
       if (received === DESCRIPTORS_LOST) this.#end("descriptors were lost: too many at once, or too many open files");
       else if (received !== WOULD_BLOCK) this.#end();
-      return "nothing";
+      return false;
     }
-    const brought = this.#arrived.length > 0 ? "descriptors" : "bytes";
     try {
       for (const frame of this.#reader.read(scratch.subarray(0, received))) {
         if (!this.#closed) this.#listener.onFrame(frame);
       }
-      if (this.#arrived.length > MAX_UNCLAIMED_DESCRIPTORS) throw new Violation("descriptors that nobody asked for");
+      if (this.#arrived.length > MAX_DESCRIPTORS) throw new Violation("descriptors that nobody asked for");
     } catch (error) {
       if (!(error instanceof Violation)) throw error;
       this.#end(error.message);
     }
-    return brought;
+    return true;
   }
 
   #flush(): void {

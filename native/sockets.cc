@@ -12,7 +12,7 @@
 namespace redoubt {
 namespace {
 
-constexpr size_t kMaxDescriptors = 8;
+constexpr size_t kMaxDescriptors = 32;  // As in ipc/socket.ts.
 
 union Address {
   sockaddr any;

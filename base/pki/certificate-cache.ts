@@ -1,12 +1,18 @@
 import { X509Certificate } from "node:crypto";
 
-const MAX_RECENT = 256;
+const MAX_RECENT = 32;
 
-/** Thousands of chains tend to have the same few CA certificates. Asking which are CAs would cost more than it saves. */
-const recent = new Map<string, X509Certificate>();
+/**
+ * Thousands of chains tend to have the same few CA certificates. The one that was last asked for comes first.
+ * It is no Map, because V8 would keep a copy of each key until its next full collection.
+ */
+const recent: { der: Buffer; certificate: X509Certificate }[] = [];
 
 /** It may be the same object as before. */
 export function certificateFrom(der: Buffer): X509Certificate {
-  if (recent.size === MAX_RECENT) recent.clear();
-  return recent.getOrInsertComputed(der.toString("latin1"), () => new X509Certificate(der));
+  const index = recent.findIndex((each) => each.der.equals(der));
+  const entry = recent[index] ?? { der, certificate: new X509Certificate(der) };
+  recent.splice(index < 0 ? MAX_RECENT - 1 : index, 1);
+  recent.unshift(entry);
+  return entry.certificate;
 }

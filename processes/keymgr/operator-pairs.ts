@@ -14,7 +14,9 @@ export function parseOperatorPair(cert: NamedBytes, secret: NamedBytes): Pair {
   }
   // The key comes first, because the command that extracts it from a PKCS #12 archive extracts the certificates too.
   const keys = keysIn(keyFile);
-  const certificates = [...new Map(certificatesIn(certFile).map((each) => [each.toString(), each])).values()];
+  const certificates = certificatesIn(certFile).filter(
+    (each, index, all) => all.findIndex(({ raw }) => raw.equals(each.raw)) === index,
+  );
   const matches = keys.flatMap((key) =>
     certificates.filter((leaf) => leaf.checkPrivateKey(key)).map((leaf) => ({ leaf, key })),
   );

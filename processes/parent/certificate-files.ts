@@ -5,7 +5,7 @@ import type { Certificate } from "../../ipc/messages.ts";
 import { SettingsError } from "../../settings/errors.ts";
 import type { LocatedPath } from "../../settings/model.ts";
 import type { Keymgr } from "./keymgr.ts";
-import { openToRead, statsOf } from "./operator-files.ts";
+import { openWithStats, statsOf } from "./operator-files.ts";
 
 interface Loaded {
   stamp: string;
@@ -26,12 +26,12 @@ export class CertificateFiles {
 
   load(certFile: LocatedPath, keyFile: LocatedPath): Promise<Certificate> {
     const id = `${certFile.path}\0${keyFile.path}`;
-    const stamp = contentStampOf([statsOf(certFile.path), statsOf(keyFile.path)]);
     const holder = this.#keymgr.starts;
     const known = this.#loaded.get(id);
-    if (known && known.stamp === stamp && known.holder === holder) return withLocation(certFile, known.loading);
+    if (known?.holder === holder && known.stamp === contentStampOf([statsOf(certFile.path), statsOf(keyFile.path)]))
+      return withLocation(certFile, known.loading);
 
-    const loading = this.#send(certFile, keyFile);
+    const { loading, stamp } = this.#send(certFile, keyFile);
     if (stamp) {
       const loaded: Loaded = { stamp, holder, loading };
       this.#loaded.set(id, loaded);
@@ -51,16 +51,17 @@ export class CertificateFiles {
   }
 
   /** The parent opens both files, so that keymgr needs no access of its own, but it reads neither. */
-  #send(certFile: LocatedPath, keyFile: LocatedPath): Promise<Certificate> {
-    const certFd = openToRead(certFile);
-    let keyFd: number;
+  #send(certFile: LocatedPath, keyFile: LocatedPath): { loading: Promise<Certificate>; stamp?: string } {
+    const cert = openWithStats(certFile);
     try {
-      keyFd = openToRead(keyFile);
+      const key = openWithStats(keyFile);
+      const names = { certFile: certFile.path, keyFile: keyFile.path };
+      const loading = this.#keymgr.ask("loadPair", names, cert.fd, key.fd);
+      return { loading, stamp: contentStampOf([cert.stats, key.stats]) };
     } catch (error) {
-      closeSync(certFd);
+      closeSync(cert.fd);
       throw error;
     }
-    return this.#keymgr.ask("loadPair", { certFile: certFile.path, keyFile: keyFile.path }, certFd, keyFd);
   }
 }
 

@@ -49,7 +49,7 @@ export class Child {
 
   constructor(
     name: string,
-    program: (Omit<Program, "title"> | Omit<AppProgram, "title">) & { reportsFiles?: boolean },
+    program: (Omit<Program, "title"> | Omit<AppProgram, "title">) & { reportsFiles?: boolean; gathers?: boolean },
     plan: Plan,
     dispatcher: Dispatcher,
     grants: FileGrants = new FileGrants(plan.policy),
@@ -79,6 +79,7 @@ export class Child {
     if (reports !== undefined) this.#fileReports = answerFileReports(reports, plan, this.denials);
     this.channel = new Channel(ours, {
       frameLimit: FRAME_LIMIT,
+      gathers: program.gathers,
       dispatcher: {
         ...dispatcher,
         log: ({ level, message, fields }) => this.log(level, message, fields),

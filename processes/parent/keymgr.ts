@@ -101,7 +101,7 @@ export class Keymgr {
   }
 
   #spawn(plan: Plan): Child {
-    return new Child("keymgr", { entry: "processes/keymgr/main.js", environment: {} }, plan, {
+    return new Child("keymgr", { entry: "processes/keymgr/main.js", environment: {}, gathers: true }, plan, {
       misbehaved: ({ link, violation }) => this.#links.get(link)?.expel(`to keymgr, ${violation}`),
       issued: ({ name }) => this.onIssued?.(name),
     });

@@ -1,8 +1,7 @@
 // Opening files that the configuration names, as a parent that may be root.
-import { closeSync, constants, existsSync, fstatSync, lstatSync, openSync, type Stats, statSync } from "node:fs";
+import { closeSync, constants, fstatSync, lstatSync, openSync, realpathSync, type Stats, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { causeOf, codeOf } from "../../base/errors.ts";
-import { realPathOf } from "../../base/paths.ts";
 import { readLimited } from "../../base/read-limited.ts";
 import { asUser } from "../../sandbox/users.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
@@ -17,13 +16,21 @@ const MAX_PUBLIC_FILE = 256 * 1024 * 1024;
  */
 function refusePlantedLinks(path: string): void {
   // Most paths have no link, and one call shows that.
-  if (realPathOf(path) === path && existsSync(path)) return;
+  if (isRealPath(path)) return;
   for (let step = path; step !== dirname(step); step = dirname(step)) {
     const link = lstatSync(step, { throwIfNoEntry: false });
     if (!link?.isSymbolicLink() || link.uid === 0 || link.uid === process.getuid?.()) continue;
     if (link.uid !== statSync(step, { throwIfNoEntry: false })?.uid) {
       throw new Error(`the link ${step} and its target belong to different users`);
     }
+  }
+}
+
+function isRealPath(path: string): boolean {
+  try {
+    return realpathSync.native(path) === path;
+  } catch {
+    return false;
   }
 }
 
@@ -73,14 +80,19 @@ export function openToAppend(path: string): number {
 }
 
 /** Opens a regular file without reading it. */
-export function openToRead({ path, at }: LocatedPath): number {
+export function openToRead(file: LocatedPath): number {
+  return openWithStats(file).fd;
+}
+
+export function openWithStats({ path, at }: LocatedPath): { fd: number; stats: Stats } {
   let fd: number;
   try {
     fd = openAsOwnerIfNeeded(path, constants.O_RDONLY | constants.O_NONBLOCK);
   } catch (error) {
     throw new SettingsError(at, `cannot open ${quoted(path)}: ${causeOf(error)}`);
   }
-  if (fstatSync(fd).isFile()) return fd;
+  const stats = fstatSync(fd);
+  if (stats.isFile()) return { fd, stats };
   closeSync(fd);
   throw new SettingsError(at, `${quoted(path)} is not a regular file`);
 }
