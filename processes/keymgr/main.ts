@@ -6,6 +6,7 @@
 // records. No message returns a private key or a secret. Other servers' keymgrs may share its store.
 import { readFileSync } from "node:fs";
 import { lazy } from "../../base/lazy.ts";
+import { log } from "../../base/log.ts";
 import { Channel } from "../../ipc/channel.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
@@ -15,7 +16,7 @@ import { AcmeService } from "./acme-service.ts";
 import { HandshakeSigner, SigningScheduler } from "./handshake-signer.ts";
 import { Keyring } from "./keyring.ts";
 import { ManagedCertificates } from "./managed-certificates.ts";
-import { parseOperatorPair } from "./operator-pairs.ts";
+import { PairParser } from "./pair-parser.ts";
 import { ChallengeProofs } from "./pending-challenges.ts";
 import { selfSignedPair } from "./self-signed.ts";
 import { followChanges } from "./store-changes.ts";
@@ -27,6 +28,7 @@ const ACME_FRAME_LIMIT = 1024 * 1024;
 
 const keyring = new Keyring();
 const scheduler = new SigningScheduler();
+const parser = new PairParser();
 const managed = new ManagedCertificates();
 const proofs = new ChallengeProofs(keyring);
 const workers = new Set<Channel>();
@@ -60,21 +62,24 @@ function serveWorker(link: number, fd: number): void {
   worker.tell("ticketKeys", tickets.current);
 }
 
+function closing<T>(descriptors: number[], read: () => T): T {
+  try {
+    return read();
+  } finally {
+    closeAll(descriptors);
+  }
+}
+
 const parent: Channel = connectToParent(
   {
     workerLink: ({ link }, fd) => serveWorker(link, fd),
     acmeLink: ({ link }, fd) => acmeProcesses.add(serve(link, fd, ACME_FRAME_LIMIT, acme.dispatcher)),
-    loadPair({ certFile, keyFile }, certFd, keyFd) {
-      try {
-        return keyring.add(
-          parseOperatorPair(
-            { name: certFile, bytes: readFileSync(certFd) },
-            { name: keyFile, bytes: readFileSync(keyFd) },
-          ),
-        );
-      } finally {
-        closeAll([certFd, keyFd]);
-      }
+    async loadPair({ certFile, keyFile }, certFd, keyFd) {
+      const pair = await closing([certFd, keyFd], () =>
+        parser.parse({ name: certFile, bytes: readFileSync(certFd) }, { name: keyFile, bytes: readFileSync(keyFd) }),
+      );
+      if (pair.warning) log.warn(pair.warning);
+      return keyring.add(pair);
     },
     loadSelfSigned: ({ names, keep }) => keyring.add(selfSignedPair(names, keep)),
     loadManaged({ name }) {
@@ -82,18 +87,13 @@ const parent: Channel = connectToParent(
       return pair && keyring.add(pair);
     },
     loadExternalAccount({ keyId, file }, fd) {
-      try {
-        acme.externalSecrets.set(keyId, parseExternalSecret({ name: file, bytes: readFileSync(fd) }));
-      } finally {
-        closeAll([fd]);
-      }
+      acme.externalSecrets.set(
+        keyId,
+        parseExternalSecret({ name: file, bytes: closing([fd], () => readFileSync(fd)) }),
+      );
     },
     loadDnsKey({ file }, fd) {
-      try {
-        acme.dnsKeys.set(file, parseTsigKey({ name: file, bytes: readFileSync(fd) }));
-      } finally {
-        closeAll([fd]);
-      }
+      acme.dnsKeys.set(file, parseTsigKey({ name: file, bytes: closing([fd], () => readFileSync(fd)) }));
     },
     acmeConfig(acmeConfig) {
       acme.configure(acmeConfig);

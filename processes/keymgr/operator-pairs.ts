@@ -1,12 +1,15 @@
 // The pairs that certfile and certkey name, which come in any encoding and order.
 import type { KeyObject, X509Certificate } from "node:crypto";
-import { log } from "../../base/log.ts";
 import { chainFrom, displayName, isIssuedBy, isSelfIssued, isValidNow } from "../../base/pki/chain.ts";
 import { PkiFile } from "../../base/pki/file.ts";
 import { certificatesIn, keysIn, type NamedBytes, type Pair, servableChain, supportedKey } from "./pairs.ts";
 
+export interface OperatorPair extends Pair {
+  warning?: string;
+}
+
 /** The leaf is the certificate that the key belongs to. An error names the file at fault. */
-export function parseOperatorPair(cert: NamedBytes, secret: NamedBytes): Pair {
+export function parseOperatorPair(cert: NamedBytes, secret: NamedBytes): OperatorPair {
   const [certFile, keyFile] = [new PkiFile(cert.name, cert.bytes), new PkiFile(secret.name, secret.bytes)];
   if (certFile.hasPrivateKey && !keyFile.hasPrivateKey && keyFile.has("certificate")) {
     const problem = certFile.has("certificate") ? "certkey names the wrong file" : "certfile and certkey are swapped";
@@ -33,8 +36,11 @@ export function parseOperatorPair(cert: NamedBytes, secret: NamedBytes): Pair {
   }
   supportedKey(key, keyFile.name);
   const chain = chainFrom(leaf, others);
-  warnOfUnused(certFile.name, chain, others);
-  return { chain: servableChain(chain, key, certFile.name), key };
+  return {
+    chain: servableChain(chain, key, certFile.name),
+    key,
+    warning: warningOfUnused(certFile.name, chain, others),
+  };
 }
 
 function mismatch(keys: KeyObject[], certificates: X509Certificate[], certFile: PkiFile, keyFile: PkiFile): Error {
@@ -46,11 +52,11 @@ function mismatch(keys: KeyObject[], certificates: X509Certificate[], certFile: 
   return new Error(`the key in ${keyFile.name} does not match any certificate in ${certFile.name}, ${detail}`);
 }
 
-function warnOfUnused(fileName: string, chain: X509Certificate[], others: X509Certificate[]): void {
+function warningOfUnused(fileName: string, chain: X509Certificate[], others: X509Certificate[]): string | undefined {
   const unused = others.filter((other) => !chain.includes(other));
-  if (unused.length === 0) return;
+  if (unused.length === 0) return undefined;
   const names = unused.slice(0, 3).map(({ subject }) => displayName(subject));
   const more = unused.length > names.length ? ` and ${unused.length - names.length} more` : "";
   const gap = chain.some(isSelfIssued) ? "" : `; the intermediate ${displayName(chain.at(-1)?.issuer)} may be missing`;
-  log.warn(`${fileName} has certificates outside its chain, which are not served: ${names.join(", ")}${more}${gap}`);
+  return `${fileName} has certificates outside its chain, which are not served: ${names.join(", ")}${more}${gap}`;
 }

@@ -17,7 +17,7 @@ import type { Keymgr } from "./keymgr.ts";
 import { openToRead } from "./operator-files.ts";
 
 const LOCAL_NAMES = ["localhost", "127.0.0.1", "::1"];
-/** Enough that keymgr has work while the parent waits for a CPU. Each keeps two descriptors in flight. */
+/** Enough to keep both of keymgr's threads busy. Each has two descriptors in flight, which count as open files. */
 const LOADS_AT_ONCE = 64;
 
 type Trust = Pick<Credentials, "clientCa" | "crl">;

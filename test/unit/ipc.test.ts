@@ -1,10 +1,11 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { closeSync, ftruncateSync } from "node:fs";
+import { closeSync, fstatSync, ftruncateSync } from "node:fs";
 import { test } from "node:test";
 import fc from "fast-check";
 import { encodeFrame, FrameReader, Violation } from "../../ipc/frames.ts";
 import { createRing, RingReader, RingWriter } from "../../ipc/ring.ts";
+import { closeAll, FrameSocket } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 
 const seed = 2026;
@@ -127,4 +128,26 @@ test("a socket whose descriptors find no room ends and says so, and keeps none o
   assert.match(outcome, /^descriptors were lost: .* too many open files/);
   // The place that was free, and the socket's own.
   assert.equal(room, 2);
+});
+
+test("frames that are gathered keep their order and their own descriptors, however many a tick has", async () => {
+  const [near, far] = native.socketPair();
+  const sizes = Array.from({ length: 100 }, (_, index) => index + 1);
+  const received = [];
+  const ended = Promise.withResolvers();
+  const sender = new FrameSocket(near, 100, { gathers: true, onFrame() {}, onEnd() {} });
+  const receiver = new FrameSocket(far, 100, {
+    onFrame(count) {
+      const descriptors = receiver.claimDescriptors(count);
+      received.push(descriptors.map((fd) => fstatSync(fd).size));
+      closeAll(descriptors);
+      if (received.length === sizes.length) ended.resolve();
+    },
+    onEnd: ended.reject,
+  });
+  const sent = sizes.map((size) => Array.from({ length: size % 4 }, () => createRing(size * 64)));
+  const expected = sent.map((descriptors) => descriptors.map((fd) => fstatSync(fd).size));
+  for (const descriptors of sent) sender.send(descriptors.length, descriptors);
+  await ended.promise.finally(() => [sender.close(), receiver.close()]);
+  assert.deepEqual(received, expected);
 });
