@@ -7,6 +7,7 @@ import type { Plan } from "../../sandbox/plan.ts";
 import type { Child } from "./child.ts";
 import { launchClient } from "./egress/client.ts";
 import type { Keymgr } from "./keymgr.ts";
+import { endServiceIfUnresponsive } from "./watchdog.ts";
 
 const START_TIMEOUT = 30_000;
 
@@ -82,6 +83,7 @@ export class Acme {
       this.#running = undefined;
       throw error;
     }
+    endServiceIfUnresponsive(child);
     child.ended.then((ending) => {
       if (this.#running?.child !== child) return;
       this.#running = undefined;

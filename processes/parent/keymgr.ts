@@ -7,6 +7,7 @@ import { closeAll } from "../../ipc/socket.ts";
 import { native } from "../../native/index.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { Child } from "./child.ts";
+import { endServiceIfUnresponsive } from "./watchdog.ts";
 
 const ANSWER_TIMEOUT = 30_000;
 
@@ -112,6 +113,7 @@ export class Keymgr {
     this.starts++;
     this.#child = child;
     this.#plan = plan;
+    endServiceIfUnresponsive(child);
     child.ended.then((ending) => {
       if (this.#child !== child) return;
       this.#child = undefined;

@@ -11,6 +11,7 @@ import { defaultUser } from "../../../sandbox/users.ts";
 import type { Settings } from "../../../settings/model.ts";
 import type { Child } from "../child.ts";
 import { launchClient } from "../egress/client.ts";
+import { endServiceIfUnresponsive } from "../watchdog.ts";
 import type { Worker } from "../worker.ts";
 
 const START_TIMEOUT = 30_000;
@@ -66,6 +67,7 @@ export class Agent {
     this.#child = child;
     await child.start(START_TIMEOUT, async () => {});
     this.#isRunning = true;
+    endServiceIfUnresponsive(child);
     brief(child.channel);
     for (const [worker, serial] of this.#workers) this.#connect(worker, serial);
     child.ended.then((ending) => {
