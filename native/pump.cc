@@ -150,10 +150,6 @@ Pump& pump(Arguments args) {
   return *instance;
 }
 
-Napi::Value copyOf(Arguments args, const void* data, size_t length) {
-  return Napi::Buffer<char>::Copy(args.Env(), static_cast<const char*>(data), length);
-}
-
 // A string costs much less than a Buffer.
 Napi::Value latin1(Arguments args, std::string_view bytes) {
   napi_value text = nullptr;
@@ -283,7 +279,8 @@ Napi::Value peerCertificate(Arguments args) {
   const X509* certificate = SSL_get0_peer_certificate(sslOf(args));
   unsigned char* der = nullptr;
   const int length = certificate ? i2d_X509(certificate, &der) : 0;
-  const Napi::Value result = length > 0 ? copyOf(args, der, length) : args.Env().Undefined();
+  const Napi::Value result =
+      length > 0 ? Napi::Buffer<unsigned char>::Copy(args.Env(), der, length) : args.Env().Undefined();
   OPENSSL_free(der);
   return result;
 }

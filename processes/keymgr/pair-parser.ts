@@ -47,6 +47,8 @@ class ParsingThread {
       this.#isRunning = true;
     });
     this.#worker.on("message", (pair?: OperatorPair) => this.#waiting.shift()?.(pair));
+    // Answers are matched by their order, so even one that cannot be read counts.
+    this.#worker.on("messageerror", () => this.#waiting.shift()?.());
     this.#worker.on("error", warnOfNoThread);
     this.#worker.on("exit", () => {
       this.#isRunning = false;

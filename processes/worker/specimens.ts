@@ -3,14 +3,13 @@
 import type { Service } from "./core/exchange.ts";
 import { ProxyRequest } from "./endpoints/proxy/proxy-request.ts";
 import { HandlerRequest, requestOf } from "./request/handler-request.ts";
-import { Connection } from "./transport/connection/connection.ts";
+import { Connection, NO_DESCRIPTOR } from "./transport/connection/connection.ts";
 import { SendProgress } from "./transport/connection/send-progress.ts";
 import { Http1Connection } from "./transport/http1/connection.ts";
 import { Http1Exchange } from "./transport/http1/exchange.ts";
 import { SimpleHead } from "./transport/http1/simple-head.ts";
 import { Handshake, type TlsSetup } from "./transport/tls/handshake.ts";
 
-const NO_DESCRIPTOR = -1;
 const REQUEST = Buffer.from("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 1\r\n\r\na");
 
 const specimens: object[] = [];

@@ -130,7 +130,7 @@ test("a socket whose descriptors find no room ends and says so, and keeps none o
   assert.equal(room, 2);
 });
 
-test("frames that are gathered keep their order and their own descriptors, however many a tick has", async () => {
+test("frames that are gathered keep their order and their own descriptors, however many a tick has", async (t) => {
   const [near, far] = native.socketPair();
   const sizes = Array.from({ length: 100 }, (_, index) => index + 1);
   const received = [];
@@ -145,9 +145,10 @@ test("frames that are gathered keep their order and their own descriptors, howev
     },
     onEnd: ended.reject,
   });
+  t.after(() => [sender.close(), receiver.close()]);
   const sent = sizes.map((size) => Array.from({ length: size % 4 }, () => createRing(size * 64)));
   const expected = sent.map((descriptors) => descriptors.map((fd) => fstatSync(fd).size));
   for (const descriptors of sent) sender.send(descriptors.length, descriptors);
-  await ended.promise.finally(() => [sender.close(), receiver.close()]);
+  await ended.promise;
   assert.deepEqual(received, expected);
 });

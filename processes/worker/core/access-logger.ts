@@ -54,10 +54,10 @@ export class AccessLogger {
   write(logPath: string, exchange: Exchange): void {
     const log = this.#logNumbers.get(logPath) as number;
     const lineFor = this.#lineOf(exchange);
-    const line = lineFor(exchange.bytesSent);
-    if (exchange.bytesSent <= LARGE_OUTPUT) return this.#ring.write(log, line, exchange.logDraft);
+    const { bytesSent, logDraft } = exchange;
+    if (bytesSent <= LARGE_OUTPUT) return this.#ring.write(log, lineFor(bytesSent), logDraft);
     // Megabytes of a response may still be waiting when it has been written, and its client may leave without them.
-    const draft = exchange.logDraft ?? this.#ring.draft(log, line);
+    const draft = logDraft ?? this.#ring.draft(log, lineFor(bytesSent));
     exchange.whenSent((bytes) => this.#ring.write(log, lineFor(bytes), draft));
   }
 

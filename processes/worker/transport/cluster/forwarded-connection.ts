@@ -1,12 +1,11 @@
 import { X509Certificate } from "node:crypto";
 import type { SocketAddress } from "../../../../native/index.ts";
 import { returnedHeaders } from "../../core/hop-by-hop.ts";
-import { Connection, type Protocol } from "../connection/connection.ts";
+import { Connection, NO_DESCRIPTOR, type Protocol } from "../connection/connection.ts";
 import { fieldLines } from "../http2/head.ts";
 import { ErrorCode, type Stream } from "../http2/stream.ts";
 import { type ClientFacts, GRANTED } from "./wire.ts";
 
-const NO_DESCRIPTOR = -1;
 const MAX_REMEMBERED = 1000;
 const END_OF_HEAD = "\r\n\r\n";
 

@@ -49,6 +49,9 @@ export interface Protocol {
   secured?(): void;
 }
 
+/** For a connection that the pump does not know. */
+export const NO_DESCRIPTOR = -1;
+
 /** One client's connection, in the native pump. */
 export class Connection implements ClientConnection {
   readonly id: number;

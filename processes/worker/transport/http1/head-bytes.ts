@@ -1,6 +1,6 @@
 // Looks at the bytes of a head where they lie, which makes no string and no array.
 
-const SPACE = 0x20;
+export const SPACE = 0x20;
 const CR = 0x0d;
 const LF = 0x0a;
 

@@ -7,6 +7,7 @@ import { createRequire } from "node:module";
 import type { ExchangeHead } from "../../core/exchange.ts";
 import { isMethod, MAX_METHOD } from "../../core/method.ts";
 import { bodyLengthOf, nextBlankLine, nextEndOfChunks, skipLineBreaks } from "./boundaries.ts";
+import { SPACE } from "./head-bytes.ts";
 
 export interface RequestHead extends ExchangeHead {
   keepAlive: boolean;
@@ -50,7 +51,6 @@ export const HTTPParser: (new () => Binding) & Record<Constant, number> = create
 /** llhttp gets these as they are: the usual ones, which saves a call, and the two that it treats specially. */
 const NATIVE_METHODS = new Set(["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "PRI"]);
 const STAND_IN = "PUT";
-const SPACE = 0x20;
 /** Makes llhttp fail, as the result of a callback. */
 const REFUSE = -1;
 

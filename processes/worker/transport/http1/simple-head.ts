@@ -2,13 +2,12 @@
 // those than routing, handling and answering it together, so a strict subset is recognised here. All else, every
 // malformed request included, goes to llhttp, and a property test holds the two to the same reading.
 import { headerIn, joinValues } from "../../core/headers.ts";
-import { DIGIT, hasAt, hasFoldedAt, isLineEnd, skip, TEXT, TOKEN, VISIBLE } from "./head-bytes.ts";
+import { DIGIT, hasAt, hasFoldedAt, isLineEnd, SPACE, skip, TEXT, TOKEN, VISIBLE } from "./head-bytes.ts";
 import type { RequestHead } from "./parser.compat.ts";
 
 const METHODS = ["GET", "POST", "HEAD", "PUT", "PATCH", "DELETE"];
 const VERSION = " HTTP/1.1\r\n";
 const MAX_LENGTH_DIGITS = 5;
-const SPACE = 0x20;
 const COLON = 0x3a;
 const ZERO = 0x30;
 
