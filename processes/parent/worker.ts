@@ -133,7 +133,7 @@ export class Worker {
       channel.tell("counters", undefined, this.#shareCounters());
       return channel.ask(
         "start",
-        assignment,
+        { ...assignment, settings: withoutPairs(assignment.settings) },
         native.duplicate(this.#ringFd),
         native.duplicate(loadBoard),
         this.lendFiles(this.child),
@@ -196,6 +196,12 @@ export class Worker {
     if (dropped > 0)
       log.warn(`dropped ${dropped} access-log lines: the ring of ${this.child.name} was full`, { dropped });
   }
+}
+
+/** A worker has no use for their paths, which are two fifths of the settings of thousands of domains. */
+function withoutPairs(settings: Settings): Settings {
+  const domains = settings.domains.map((domain) => ({ ...domain, certFile: undefined, keyFile: undefined }));
+  return { ...settings, domains };
 }
 
 /** A link in place of the path that the settings resolved could lead out of the jail. */

@@ -61,8 +61,9 @@ export class DomainContexts {
 
   /** Returns true if clients that were verified before might not be now. */
   install(domain: string, credentials: Credentials): boolean {
-    const previous = this.#entries.get(domain)?.credentials ?? credentials;
+    const previous = this.#entries.get(domain)?.credentials;
     this.#entries.set(domain, { credentials });
+    if (!previous) return false;
     return !isDeepStrictEqual([previous.clientCa, previous.crl], [credentials.clientCa, credentials.crl]);
   }
 
