@@ -13,8 +13,8 @@ const stateFile = (name: string): string => `${directoryOf(name)}/renewal.json`;
 /** What the store holds for each name. Whatever cannot be used counts as absent, and so is made again. */
 export class ManagedCertificates {
   readonly #lastGood = new Map<string, Pair>();
-  /** The chain that the parent last got or heard of. */
-  readonly #known = new Map<string, string>();
+  /** The chain that the parent first got, or last heard of. A later load does not count, since its reload may fail. */
+  readonly #known = new Map<string, string | undefined>();
   readonly #opened = new Map<string, { stamp?: string; pair?: Pair }>();
 
   /** If its files have been damaged or removed, a pair goes on serving until there is another. */
@@ -23,13 +23,14 @@ export class ManagedCertificates {
       const pair = this.#open(name);
       if (pair) {
         this.#lastGood.set(name, pair);
-        this.#known.set(name, pair.chain);
         warnIfReadOnly(name);
       }
     } catch (error) {
       log.error(`the stored certificate of ${name} cannot be used, so another will be ordered: ${messageOf(error)}`);
     }
-    return this.#lastGood.get(name);
+    const pair = this.#lastGood.get(name);
+    this.#known.getOrInsert(name, pair?.chain);
+    return pair;
   }
 
   storedChain(name: string): string | undefined {
@@ -40,7 +41,7 @@ export class ManagedCertificates {
     }
   }
 
-  /** True once for each good pair that comes into the store in place of the one last served. */
+  /** True once for each good pair that comes into the store in place of the one that the parent knows. */
   takeNews(name: string): boolean {
     const chain = this.storedChain(name);
     if (chain === undefined || chain === this.#known.get(name)) return false;

@@ -221,3 +221,14 @@ describe("two servers and a CA that can be held up", () => {
     );
   });
 });
+
+test("a reload that fails just after another server's renewal does not keep the old certificate serving", async (t) => {
+  const ca = await MockCa.start(t);
+  const server = await startAcmeServer(t, ca, ["a.test"], { files: await ca.stored("a.test") });
+  await server.waitForLog(/^the certificate of a.test expires/);
+  server.write({ ...(await ca.stored("a.test", { serial: "1234" })), "app.ts": `throw new Error("broken");` });
+  await assert.rejects(server.reload(), /reload failed/);
+  server.write({ ".keymgr/certificates/.changed": "by another server\n" });
+  await whenServing(server, "a.test");
+  assert.equal(await serialOf(server, "a.test"), "1234");
+});
