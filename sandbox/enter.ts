@@ -24,8 +24,13 @@ export interface Jail {
   release?: string;
 }
 
-/** The jail that this process has entered. It is empty until then, and without a chroot. */
-const entered: { root?: string } = {};
+/** The jail that this process has entered. It is empty until then, and has no root without a chroot. */
+const entered: { directory?: string; root?: string } = {};
+
+/** As the operator knows it. `process.cwd()` says "/" in a chroot, and is stale in a directory that is closed to this user. */
+export function jailDirectory(): string {
+  return entered.directory ?? process.cwd();
+}
 
 /** The name inside the jail of a path outside it, or undefined if it cannot be reached. */
 export function insideJail(path: string): string | undefined {
@@ -46,6 +51,7 @@ export function enterJail(jail: Jail): number | undefined {
   } catch (error) {
     throw failure(`enter ${jail.directory}`, error);
   }
+  entered.directory = jail.directory;
   if (jail.chroot) {
     entered.root = jail.directory;
     // A program that is started in here would not find the library.

@@ -3,6 +3,7 @@ import { causeOf } from "../../base/errors.ts";
 import { contentStampOf } from "../../base/file-stamp.ts";
 import { log } from "../../base/log.ts";
 import { selfSignedCertificate } from "../../base/pki/x509.ts";
+import { jailDirectory } from "../../sandbox/enter.ts";
 import { StoreEntry } from "../../settings/queries.ts";
 import { type Pair, parsePair, pemOf } from "./pairs.ts";
 import { readStored, statsOfStored, writeStored } from "./store.ts";
@@ -33,7 +34,7 @@ export function selfSignedPair(names: string[], keep: boolean): Pair {
       writeStored(`${directory}/fullchain.pem`, chain);
     }
   } catch (error) {
-    log.warn(`cannot keep the certificate in ${process.cwd()}, so a restart will make another: ${causeOf(error)}`);
+    log.warn(`cannot keep the certificate in ${jailDirectory()}, so a restart will make another: ${causeOf(error)}`);
   }
   return { chain, key };
 }

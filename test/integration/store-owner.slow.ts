@@ -35,6 +35,8 @@ test("root names the chown for a user's store, and leaves it as it is", needsRoo
   await server.waitForLog(
     /store .* belongs to user 65534, not to user (\d+); as root, run: chown -R \1:\d+ .*\.keymgr$/,
   );
+  const { msg } = await server.waitForLog(/^cannot keep the certificate/);
+  assert.ok(msg.startsWith(`cannot keep the certificate in ${store},`), msg);
   assert.deepEqual(readdirSync(store), ["certificates"]);
   assert.equal(statSync(store).uid, NOBODY.uid);
 });
