@@ -55,7 +55,8 @@ export class OrderAttempt {
       await this.#obtain();
     } catch (error) {
       // The CA may still validate an order that the next attempt resumes, so that one's proof stays.
-      if (this.#options.signal.aborted || endsOrder(error)) await this.#setProof(undefined);
+      // So does that of a name that has been removed: keymgr no longer acts for it, and another server may go on.
+      if (endsOrder(error)) await this.#setProof(undefined);
       throw error;
     }
   }

@@ -57,18 +57,20 @@ describe("dns-01", { ...needsBind, ...needsPebble }, () => {
       scope,
       network,
       PRIMARY,
-      `${key}${strongKey} zone "shop.test" { type primary; file "shop"; update-policy { ${grants(allowed).join(" ")} }; };`,
-      { files: { shop: zoneFile(NAME_SERVERS, records) } },
+      `${key}${strongKey} zone "shop.test" { type primary; file "shop"; update-policy { ${grants(allowed).join(" ")} }; };
+       zone "removed.test" { type primary; file "removed"; allow-update { key redoubt; }; };`,
+      { files: { shop: zoneFile(NAME_SERVERS, records), removed: zoneFile(NAME_SERVERS) } },
     );
     const secondary = await startBind(
       scope,
       network,
       SECONDARY,
       `zone "shop.test" { type secondary; primaries { ${PRIMARY}; }; };
+       zone "removed.test" { type secondary; primaries { ${PRIMARY}; }; };
        zone "customer.test" { type primary; file "customer"; };`,
       { files: { customer: zoneFile(["ns2.shop.test"], "_acme-challenge CNAME customers.shop.test.") } },
     );
-    await until(() => secondary.output.includes("Transfer completed"), "the first transfer");
+    await until(() => secondary.output.match(/Transfer completed/g)?.length >= 2, "the first transfers");
     await startBind(scope, network, RESOLVER, "", { forwarder: SECONDARY });
     pebble = await startPebble(scope, { inside: network.inside, validationPort: 1, resolver: `${RESOLVER}:53` });
     server = await startServer(scope, {
@@ -80,12 +82,12 @@ describe("dns-01", { ...needsBind, ...needsPebble }, () => {
   });
 
   /** Resolves once the name is served, with the secondary kept up to date meanwhile. */
-  async function propagate(name, since) {
+  async function propagate(name, since, zone = "shop.test") {
     let isServed = false;
     const serving = whenServing(server, name, since).finally(() => {
       isServed = true;
     });
-    await Promise.all([serving, until(() => isServed || notify("shop.test").then(() => false), name)]);
+    await Promise.all([serving, until(() => isServed || notify(zone).then(() => false), name)]);
   }
 
   test("a name and its wildcard wait for the zone's last name server, with both values in one record", async () => {
@@ -174,5 +176,20 @@ describe("dns-01", { ...needsBind, ...needsPebble }, () => {
     process.kill(server.children("acme")[0], "SIGKILL");
     await propagate(name, since);
     assert.deepEqual([await valuesOf(`_acme-challenge.${name}`), pebble.count(/Added order/)], [[], orders]);
+  });
+
+  test("a name that is removed during its order is refused nothing, and finishes that order if it comes back", async () => {
+    // In a zone of its own, which no late notification from another test brings up to date.
+    const name = "removed.test";
+    const since = await reloadWith(["shop.test", name]);
+    await server.waitForLog(/^waiting for the TXT record _acme-challenge.removed/, since);
+    const orders = pebble.count(/Added order/);
+    await reloadWith(["shop.test"]);
+    await propagate(name, await reloadWith(["shop.test", name]), name);
+    assert.deepEqual([await valuesOf(`_acme-challenge.${name}`), pebble.count(/Added order/)], [[], orders]);
+    assert.deepEqual(
+      server.logs.slice(since).filter(({ level }) => level >= 40),
+      [],
+    );
   });
 });
