@@ -15,6 +15,8 @@ import { backOff, certificateId, HOUR, MINUTE, pauseAfterIssuance, renewalTime }
 /** Timers stand still while a machine is suspended, and the clock may be set. */
 const LONGEST_SLEEP = HOUR;
 const LOCK_RETRY = 1000;
+/** The server that failed lets the others go first. The fault may be its own, and its clock may always be ahead. */
+const HEAD_START = 5000;
 /** What keymgr answers if there is no renewal.json. */
 const NO_BASIS = "";
 
@@ -63,6 +65,8 @@ export class Renewal {
   #wakeUp = new AbortController();
   /** A state that could not be written to the store. It is used until this process ends. */
   #unsaved?: RenewalState;
+  /** The `notBefore` of this server's last failure. */
+  #ownBackOff?: string;
   #lastNotice?: string;
   #warnedOf?: string;
   /**
@@ -151,7 +155,7 @@ export class Renewal {
         return Math.min(due, validUntil);
       }
     }
-    const allowed = Date.parse(state.notBefore ?? "");
+    const allowed = Date.parse(state.notBefore ?? "") + (state.notBefore === this.#ownBackOff ? HEAD_START : 0);
     if (Date.now() < allowed) {
       if (state.failures > 0) this.#reportFailure(current);
       return allowed;
@@ -196,6 +200,7 @@ export class Renewal {
         lastFailure: explain(error, name, acmeConfig),
         notBefore: timestamp(Date.now() + backOff(failures, retryAfterIn(error))),
       };
+      this.#ownBackOff = failed.notBefore;
       await this.#save(failed);
       this.#reportFailure({ ...current, state: failed });
       return false;
