@@ -5,7 +5,7 @@ import { policies } from "../../policies/roles.ts";
 import { uplinkPolicy } from "../../policies/uplink.ts";
 import { workerPolicy } from "../../policies/worker.ts";
 import { rulesOf } from "../../sandbox/filter.ts";
-import { heldToPeers, planSandbox } from "../../sandbox/plan.ts";
+import { heldToPeers, planAppSandbox, planSandbox } from "../../sandbox/plan.ts";
 import { load, withServer } from "../support/settings.ts";
 
 function missingOn(landlockVersion, lines) {
@@ -24,6 +24,18 @@ test("an older Landlock is named only where no other layer covers for it", () =>
   assert.deepEqual(missingOn(4, "pledge dns"), []);
   assert.deepEqual(missingOn(5, "pledge proc"), ["Landlock for signals"]);
   assert.deepEqual(missingOn(6, "pledge proc"), []);
+});
+
+test("apps that keep the parent's user need Landlock's scopes", () => {
+  const missing = (landlockVersion, lines) => {
+    const host = { isRoot: true, canSwitchUser: true, hasSeccomp: true, landlockVersion };
+    const settings = load(withServer(lines));
+    const policy = { ...workerPolicy(settings), runtime: process.execPath };
+    const plan = planAppSandbox(settings, { name: "shop", directory: { path: "/shop" } }, { uid: 1 }, policy, host);
+    return plan.missing.map((line) => line.split(":")[0]);
+  };
+  const ownUser = "privsep worker {\nskip runas\n}";
+  assert.deepEqual([missing(5, ""), missing(5, ownUser), missing(6, ownUser)], [[], ["Landlock for signals"], []]);
 });
 
 test("of all the children, only workers are dumpable", () => {
