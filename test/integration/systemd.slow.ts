@@ -2,11 +2,12 @@
 
 import assert from "node:assert/strict";
 import { existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { connect } from "node:net";
 import { join } from "node:path";
 import { test } from "node:test";
 import { applyLoad } from "../support/client.ts";
 import { needs, needsRoot, unlessHostHas } from "../support/prerequisites.ts";
-import { repository } from "../support/server.ts";
+import { launchServer, makeDirectory, repository, site } from "../support/server.ts";
 import { bootSystemd, cgroupMount } from "../support/systemd.ts";
 import { until } from "../support/wait.ts";
 
@@ -153,4 +154,17 @@ test("with systemd's sockets, no client is refused through a restart or an upgra
   // A start that fails is no success.
   writeFileSync(join(root, "srv/redoubt/app.ts"), "throw new Error()");
   assert.notEqual((await run("systemctl", "restart", "redoubt")).status, 0);
+});
+
+test("a socket of systemd's that no line names is logged", needs("systemd-socket-activate"), async (t) => {
+  const path = join(makeDirectory(), "stray.sock");
+  const server = launchServer(t, {
+    config: site({ load: "", routes: "redirect ^/$ 302 /elsewhere" }),
+    wrapper: ["systemd-socket-activate", "--listen", path],
+  });
+  await until(() => server.stderr.includes("Listening on"), "the socket");
+  // The first client starts the server.
+  const client = connect(path).on("error", () => {});
+  t.after(() => client.destroy());
+  await server.waitForLog(/^no bind line names systemd's socket \S+stray.sock, so/);
 });

@@ -13,6 +13,8 @@ const WHOLE_LINE = /^127\.0\.0\.1 - - \[[^\]]+\] "[^"]+" \d{3} \d+ "-" "-"$/gm;
 export class LogDisk {
   #directory = makeDirectory();
   logPath = join(this.#directory, "access.log");
+  /** Since the last rotation. */
+  wasFull = false;
   #server;
   #rotatedLines = 0;
 
@@ -38,10 +40,12 @@ export class LogDisk {
   /** Only while nothing is being written. */
   rotate() {
     this.#rotatedLines = this.lines;
+    this.wasFull = false;
     truncateSync(this.#reach("access.log"));
   }
 
   fill() {
+    this.wasFull = true;
     if (isRoot) assert.throws(() => writeFileSync(this.#reach("filler"), Buffer.alloc(SIZE + 1)), { code: "ENOSPC" });
     else setSoftLimit(this.#server.pid, "fsize", statSync(this.logPath).size + 1000);
   }

@@ -36,7 +36,8 @@ export class Traffic {
    */
   async during(action) {
     const { disk, server } = this.#site;
-    const loggedBefore = disk.lines + disk.dropped;
+    const droppedBefore = disk.dropped;
+    const loggedBefore = disk.lines + droppedBefore;
     const failures = [];
     const stop = new AbortController();
     this.#clients = createClients(this.#site).map((client) => ({ client, successes: 0 }));
@@ -60,6 +61,7 @@ export class Traffic {
     // A worker may have logged a response and died before sending it.
     const unanswered = failures.filter(({ status }) => !status).length;
     assert.ok(logged() <= responses + unanswered, `expected ${tally()}`);
+    if (!disk.wasFull) assert.equal(disk.dropped, droppedBefore, "log lines were dropped though the disk had room");
     disk.rotate();
     this.responses += responses;
     this.excused += failures.length;
