@@ -41,7 +41,7 @@ export default function init(args: string[]): number {
 
   const changes: Changes = {
     files: new Map([[DEFAULT_FILE, configurationText(lines)]]),
-    lists: new Map([[".gitignore", ["/.keymgr/", "/redoubt.log", "/redoubt.pid"]]]),
+    lists: new Map([[".gitignore", ["/.keymgr/", "/conf/secrets/", "/redoubt.log", "/redoubt.pid"]]]),
   };
   if (flags.acmeCa) changes.files.set(ACME_CA_FILE, readCa(flags.acmeCa));
   const obstacle = flags.node ? "--node names a file of this machine" : obstacleToImage(site, project);

@@ -8,7 +8,8 @@ import { dockerfileFor, VENDOR_DIRECTORY, VENDORED_DOCKERFILE, VENDORED_PACKAGE 
 
 const APP_DIRECTORY = "/srv/app";
 /** Of what a server leaves in the project, and of what only this machine has. */
-const NOT_IN_IMAGE = [".git", ".keymgr", "conf/certs", "redoubt.log", "redoubt.pid"];
+const NOT_IN_IMAGE = [".git", ".keymgr", "conf/certs", "conf/secrets", "redoubt.log", "redoubt.pid"];
+const CHECK_SECRETS = ["/opt/redoubt/bin/runtime", "--no-warnings", "/opt/redoubt/deploy/image-secrets.ts"];
 
 /** Why no image can be built from the project's directory alone, if none can. */
 export function obstacleToImage({ libraries, environmentFiles, entry }: Site, project: string): string | undefined {
@@ -18,7 +19,8 @@ export function obstacleToImage({ libraries, environmentFiles, entry }: Site, pr
 }
 
 export function dockerignoreLines(isNew: boolean): string[] {
-  return isNew ? ["**/node_modules", ...NOT_IN_IMAGE] : [".keymgr"];
+  // The build reads the configuration, to see which files are secret.
+  return isNew ? ["**/node_modules", ...NOT_IN_IMAGE] : [".keymgr", "conf/secrets", "!conf/redoubt.conf"];
 }
 
 export function dockerfileOf({ environmentFiles }: Site, project: string): string {
@@ -28,7 +30,7 @@ export function dockerfileOf({ environmentFiles }: Site, project: string): strin
   const removed = new Set([...NOT_IN_IMAGE, "conf/redoubt.conf", VENDOR_DIRECTORY, ".env", ...environmentFiles]);
   return `${dockerfileFor(VENDORED_PACKAGE)}
 # All above is Redoubt's image. From here on it is the application's.
-FROM toolchain AS application
+FROM build AS application
 # For packages that compile an addon.
 RUN apt-get update && apt-get install -y --no-install-recommends make python3
 # Redoubt's own Node installs and builds, so that addons fit the one that runs them.
@@ -36,6 +38,8 @@ RUN ln -s "$(dirname node_modules/node-linux-*/bin)" node
 ENV PATH=/opt/redoubt/node/bin:$PATH npm_config_nodedir=/opt/redoubt/node
 WORKDIR ${APP_DIRECTORY}
 COPY . .
+# Fails if a secret's file or a key lies anywhere but in these paths, which are removed below.
+RUN ${JSON.stringify([...CHECK_SECRETS, ...removed])}
 ${steps}# Variables are mounted when it runs, and stay out of the image.
 RUN ${JSON.stringify(["rm", "-rf", "--", ...removed])}
 RUN chmod -R a+rX .

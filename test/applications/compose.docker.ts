@@ -1,6 +1,6 @@
 // The Express application, by `redoubt init` and `docker compose up` in another place, with no packages installed.
 import assert from "node:assert/strict";
-import { chmodSync, chownSync, cpSync } from "node:fs";
+import { chmodSync, chownSync, cpSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { SOURCES } from "../support/applications.ts";
@@ -23,6 +23,8 @@ test("Express runs by init and docker compose up", { ...needsDocker, ...needs("d
     "compose.override.yaml": JSON.stringify({ services: { redoubt: { build: COMPOSE_BUILD } } }),
     ".keymgr/account-key.pem": "left by redoubt run",
     "photo.jpg": "a photo",
+    "pay.key": "not-for-production",
+    "conf/secrets/other.key": "not-for-production",
   });
 
   const docker = await startDocker({ buildsImage: false });
@@ -42,6 +44,17 @@ test("Express runs by init and docker compose up", { ...needsDocker, ...needs("d
   const visit = (path, ...args) =>
     docker.curl("--insecure", "--cookie", jar, "--cookie-jar", jar, ...args, `https://127.0.0.1:8443${path}`);
 
+  const configuration = join(project, "conf/redoubt.conf");
+  const original = readFileSync(configuration, "utf8");
+  const nameSecret = (file) =>
+    writeFileSync(configuration, original.replace(/^app .*$/m, `$&\nsecret PAY_KEY ${file} pay.test`));
+  nameSecret("pay.key");
+  const refused = await docker.run("env", "--chdir", project, "docker-compose", "build");
+  assert.match(refused.stdout + refused.stderr, /secret: pay.key would be copied into the image/);
+  assert.notEqual(refused.status, 0);
+  renameSync(join(project, "pay.key"), join(project, "conf/secrets/pay.key"));
+  nameSecret("/srv/conf/secrets/pay.key");
+
   const container = await up();
   await visit("/login", "--data", "user=Ada");
   assert.equal(JSON.parse(await visit("/me")).greeting, "Hello, Ada");
@@ -56,11 +69,11 @@ test("Express runs by init and docker compose up", { ...needsDocker, ...needs("d
     "--rm",
     "--entrypoint=ls",
     container.info.Image,
-    "-A",
+    "-AR",
     "app",
   );
   assert.match(names, /^app\.js$/m);
-  assert.doesNotMatch(names, /^\.(env|keymgr)$/m);
+  assert.doesNotMatch(names, /^(\.env|\.keymgr|pay\.key|other\.key)$/m);
 
   await compose("down");
   const successor = await up();
