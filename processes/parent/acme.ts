@@ -40,6 +40,7 @@ export class Acme {
   configure(setup: AcmeSetup | undefined): void {
     this.#wanted = this.#stopped ? undefined : setup;
     this.#names = new Set(this.#wanted?.config.names);
+    for (const name of this.renewals.keys()) if (!this.#names.has(name)) this.renewals.delete(name);
     this.#reconcile();
   }
 

@@ -36,6 +36,8 @@ export class Certificates {
   readonly #acmeSetups = new WeakMap<Settings, AcmeSetup>();
   /** Each domain's client CAs and CRLs as last read, to install with a certificate that is issued later. */
   readonly #trust = new WeakMap<Domain, Trust>();
+  /** Which start of keymgr last took each domain's key. */
+  readonly #holders = new WeakMap<Domain, number>();
   readonly #issued = new Set<string>();
   readonly #files: CertificateFiles;
   readonly #warnings = new ChainWarnings();
@@ -79,9 +81,13 @@ export class Certificates {
     };
     const acmePlan = this.#acmeSetups.get(settings)?.plan;
     if (acmePlan) await this.#loadAcme(settings, acmePlan).catch(logFailure("acme keeps what it had"));
-    const fresh = await this.#loadDomains(settings, ({ pattern }, error) =>
-      logFailure(`domain ${quoted(pattern)} keeps its old certificate`)(error),
-    );
+    const fresh = await this.#loadDomains(settings, (domain, error) => {
+      const isHeld = this.#holders.get(domain) === this.#keymgr.starts;
+      const consequence = isHeld
+        ? "keeps its old certificate"
+        : "fails its handshakes, as keymgr has restarted without its key";
+      logFailure(`domain ${quoted(domain.pattern)} ${consequence}`)(error);
+    });
     await generation.install(fresh);
     this.commit(generation);
     return failures;
@@ -173,11 +179,13 @@ export class Certificates {
     const all = new Map<string, Credentials>();
     const trustByFiles = new Map<string, Trust>();
     const load = async (domain: Domain): Promise<Credentials | undefined> => {
+      // First, so that a keymgr that has restarted gets the key even if the client CAs cannot be read.
+      const certificate = await this.#certificateFor(domain);
+      this.#holders.set(domain, this.#keymgr.starts);
       const { clientVerify: files } = domain;
       const id = `${files?.ca.path}\0${files?.crl?.path}`;
       const trust = files ? trustByFiles.getOrInsertComputed(id, () => readClientTrust(files)) : {};
       this.#trust.set(domain, trust);
-      const certificate = await this.#certificateFor(domain);
       return certificate && { ...certificate, ...trust };
     };
     const loadOne = (domain: Domain): Promise<Credentials | undefined> =>

@@ -9,7 +9,9 @@ import type { Plan } from "../../sandbox/plan.ts";
 import { Child } from "./child.ts";
 import { endServiceIfUnresponsive } from "./watchdog.ts";
 
-const ANSWER_TIMEOUT = 30_000;
+const START_TIMEOUT = 30_000;
+/** A keymgr that is stuck is ended sooner than this, and the next is then given everything anew. */
+const ANSWER_TIMEOUT = 60_000;
 
 /** Keeps a keymgr running, and connects other children to it. */
 export class Keymgr {
@@ -46,7 +48,7 @@ export class Keymgr {
     if (!plan || this.#stopped || (this.#child && isDeepStrictEqual(plan, this.#plan))) return false;
     // A sandbox cannot be changed, so other settings need another process.
     const child = this.#spawn(plan);
-    await child.start(ANSWER_TIMEOUT, async () => {});
+    await child.start(START_TIMEOUT, async () => {});
     const previous = this.#child;
     this.#adopt(child, plan);
     await (this.#stopped ? child : previous)?.dismiss();

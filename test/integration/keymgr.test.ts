@@ -120,6 +120,33 @@ test("a dead keymgr restarts, and no handshake fails meanwhile", async (t) => {
   assert.deepEqual(server.children("worker"), workers);
 });
 
+test("a keymgr that restarts beside a damaged pair says that the domain is down, until the pair is mended", async (t) => {
+  const pair = await makeCertificate();
+  const server = await serve(t, pair);
+  server.write(filesOf({ ...pair, key: "" }));
+  process.kill(server.children("keymgr")[0], "SIGKILL");
+  await server.waitForLog(/fails its handshakes, as keymgr has restarted without its key: .* it is empty/);
+  await assert.rejects(server.request("/hello"));
+  server.write(filesOf(pair));
+  await server.signal("SIGUSR1", /^certificates reloaded$/);
+  assert.equal((await server.request("/hello")).status, 200);
+});
+
+test("a keymgr that restarts beside a damaged client CA gets the key, and the old CA goes on", async (t) => {
+  const [pair, client] = [await makeCertificate(), await makeCertificate()];
+  const routes = "certfile cert/server.pem\ncertkey cert/key.pem\nclient_verify ca.pem";
+  const server = await startServer(t, {
+    app: probeApp,
+    config: site({ tls: true, handlers: probeHandlers, routes }),
+    files: { ...filesOf(pair), "ca.pem": client.cert },
+  });
+  server.write({ "ca.pem": "" });
+  process.kill(server.children("keymgr")[0], "SIGKILL");
+  await server.waitForLog(/keeps its old certificate: .*ca\.pem/);
+  assert.equal((await server.request("/hello", { cert: client.cert, key: client.key })).status, 200);
+  await assert.rejects(server.request("/hello"));
+});
+
 test("SIGUSR1 swaps the certificate in every worker under load, and a bad pair changes nothing", async (t) => {
   const [first, second, third] = [
     await makeCertificate(),
