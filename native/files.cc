@@ -1,10 +1,12 @@
 // Memory, descriptors, and opening a file with no way out of its directory.
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <malloc.h>
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include <climits>
@@ -12,21 +14,15 @@
 #include <vector>
 
 #include "binding.h"
+#include "open.h"
 
 namespace redoubt {
 namespace {
 
-// From linux/openat2.h, which older distributions lack. The number is the same on every architecture.
-constexpr long kOpenat2 = 437;
-constexpr uint64_t kResolveNoMagicLinks = 0x02;
-constexpr uint64_t kResolveBeneath = 0x08;
 // O_NONBLOCK, or opening a FIFO would stall the worker.
 constexpr int kOpenToRead = O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
 // As in the kernel.
 constexpr int kMaxLinks = 40;
-struct OpenHow {
-  uint64_t flags, mode, resolve;
-};
 
 Napi::Value createSharedMemory(Arguments args) {
   const int fd = check(args, memfd_create(stringAt(args, 0).c_str(), MFD_CLOEXEC | MFD_ALLOW_SEALING), "memfd_create");
@@ -133,9 +129,32 @@ Napi::Value openBeneath(Arguments args) {
   if (path.find('\0') != std::string::npos) return number(args, -ENOENT);
   OpenHow how{kOpenToRead, 0, kResolveBeneath | kResolveNoMagicLinks};
   const long fd = syscall(kOpenat2, intAt(args, 0), path.c_str(), &how, sizeof how);
-  // Filters cannot see openat2's flags, so some refuse it whole: systemd's RestrictSUIDSGID, and older containers.
-  if (fd < 0 && (errno == ENOSYS || errno == EPERM)) return number(args, walkBeneath(intAt(args, 0), path));
+  if (fd < 0 && isOpenat2Refused()) return number(args, walkBeneath(intAt(args, 0), path));
   return resultOrErrno(args, fd);
+}
+
+Napi::Value openLinkless(Arguments args) {
+  const std::string path = stringAt(args, 1);
+  if (path.find('\0') != std::string::npos) return number(args, -ENOENT);
+  return number(args, openWithoutLinks(intAt(args, 0), path, intAt(args, 2)));
+}
+
+// Through a descriptor, so that the owner and the target are those of one link.
+Napi::Value readLink(Arguments args) {
+  const int fd = openat(intAt(args, 0), stringAt(args, 1).c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC);
+  if (fd < 0) return args.Env().Undefined();
+  char target[PATH_MAX];
+  struct stat file;
+  struct statfs fileSystem;
+  const ssize_t length = readlinkat(fd, "", target, sizeof target);
+  const bool isLink = length > 0 && fstat(fd, &file) == 0 && fstatfs(fd, &fileSystem) == 0;
+  close(fd);
+  if (!isLink) return args.Env().Undefined();
+  Napi::Object link = Napi::Object::New(args.Env());
+  link["target"] = std::string(target, length);
+  link["owner"] = number(args, file.st_uid);
+  link["isInProc"] = fileSystem.f_type == PROC_SUPER_MAGIC;
+  return link;
 }
 
 Napi::Value tryLock(Arguments args) {
@@ -152,6 +171,8 @@ void exportFiles(Napi::Object exports) {
   define<duplicate>(exports, "duplicate");
   define<setBlocking>(exports, "setBlocking");
   define<openBeneath>(exports, "openBeneath");
+  define<openLinkless>(exports, "openWithoutLinks");
+  define<readLink>(exports, "readLink");
   define<tryLock>(exports, "tryLock");
 }
 

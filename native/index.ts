@@ -57,6 +57,10 @@ interface Files {
   setBlocking(fd: number, isBlocking: boolean): boolean;
   /** A read-only descriptor, or minus errno: EXDEV if the path or a link leads out of the directory. */
   openBeneath(directory: number, path: string): number;
+  /** A descriptor, or minus errno: ELOOP if any name in the path is a link. A file that it creates has mode 644. */
+  openWithoutLinks(directory: number, path: string, flags: number): number;
+  /** Undefined if the name is no link. */
+  readLink(directory: number, name: string): { target: string; owner: number; isInProc: boolean } | undefined;
   /** An exclusive flock, until the descriptor is closed. False if another has it, or the file system has none. */
   tryLock(fd: number): boolean;
 }

@@ -31,6 +31,7 @@
 #include <vector>
 
 #include "landlock.h"
+#include "open.h"
 
 using namespace redoubt;
 
@@ -94,16 +95,18 @@ struct Grant {
 };
 
 void allowPath(int ruleset, uint64_t allowed, const char* path, std::vector<Grant>& grants) {
-  // The plan holds real paths. A link in their place now could lead to a key.
-  const int fd = open(path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
-  if (fd < 0 && (errno == ENOENT || errno == EACCES)) return;  // Granting less is safe.
+  // But for /proc/self, the plan holds real paths. A link in one of them now could lead to a key.
+  const bool isInProc = std::string_view(path).starts_with("/proc/");
+  const int fd = isInProc ? open(path, O_PATH | O_NOFOLLOW | O_CLOEXEC) : openWithoutLinks(AT_FDCWD, path, O_PATH);
+  if (fd < 0 && !isInProc) errno = -fd;
+  if (fd < 0 && (errno == ENOENT || errno == EACCES || errno == ELOOP)) return;  // Granting less is safe.
   const landlock::PathRule rule{allowed, must(fd, path)};
   must(syscall(landlock::kAddRule, ruleset, landlock::kRulePath, &rule, 0), path);
   struct stat file;
   must(fstat(fd, &file), path);
   if (S_ISDIR(file.st_mode) || S_ISREG(file.st_mode)) grants.push_back({path, allowed, file.st_dev, file.st_ino});
   // A rule names an inode, and /proc makes a new one whenever it has forgotten an entry that nobody holds open.
-  if (std::string_view(path).starts_with("/proc/")) must(fcntl(fd, F_SETFD, 0), path);
+  if (isInProc) must(fcntl(fd, F_SETFD, 0), path);
   else close(fd);
 }
 

@@ -1,4 +1,3 @@
-import { tmpdir } from "node:os";
 import { codeDirectoriesOf } from "../sandbox/code-directories.ts";
 import { type PathGrant, type Policy, throughEgress } from "../sandbox/policy.ts";
 import { packetPairs, socketPairs } from "../sandbox/promises.ts";
@@ -6,21 +5,18 @@ import { allow, fromSettings } from "../sandbox/rules.ts";
 import { secretsOf } from "../sandbox/secrets.ts";
 import { parseConninfo } from "../settings/conninfo.ts";
 import type { Settings } from "../settings/model.ts";
-import { targetsOf } from "../settings/queries.ts";
+import { writableDirectoriesOf } from "../settings/paths.ts";
+import { targetsOf, writablePathsOfWorkers } from "../settings/queries.ts";
 import { parseUpstreamUrl } from "../settings/upstream-url.ts";
 import { withSecrets } from "./secrets.ts";
 
 /** A worker serves the connections that it is given and reads its application. All else needs a directive. */
 export function workerPolicy(settings: Settings): Policy {
-  const { sandbox, http, privsep, apps } = settings;
+  const { sandbox, privsep, apps } = settings;
   const readable = [
     ...codeDirectoriesOf(settings),
     ...targetsOf(settings, "filemap").map((target) => target.directory),
     ...(privsep.worker.root ? [privsep.worker.root.path] : []),
-  ];
-  const writable = [
-    ...(http.bodyDiskOffload > 0 ? [http.bodyDiskPath] : []),
-    ...(sandbox.promises.includes("tmppath") ? [temporaryDirectory(settings)] : []),
   ];
   const policy: Policy = {
     // openat2 hides its flags from seccomp; Landlock still keeps it from writing.
@@ -32,9 +28,10 @@ export function workerPolicy(settings: Settings): Policy {
     promises: ["stdio", "rpath", ...sandbox.promises],
     paths: [
       ...readable.map((path): PathGrant => ({ path, access: "r" })),
-      ...writable.map((path): PathGrant => ({ path, access: "rw" })),
-      ...sandbox.unveiled.map(({ path, access }) => ({ path, access })),
+      ...writablePathsOfWorkers(settings).map((path): PathGrant => ({ path, access: "rw" })),
+      ...sandbox.unveiled.filter(({ access }) => access !== "rw").map(({ path, access }) => ({ path, access })),
     ],
+    writableByChildren: writableDirectoriesOf(settings),
     secrets: secretsOf(settings),
     hidden: apps.flatMap(({ environmentFiles }) => environmentFiles.map(({ path }) => path)),
     destinations: [
@@ -48,8 +45,4 @@ export function workerPolicy(settings: Settings): Policy {
   // Only egress can tell `learn` which hosts are used.
   const isHeld = settings.outbound.isStrict || settings.isLearning;
   return withSecrets(isHeld ? throughEgress(policy) : policy, settings.secrets, settings);
-}
-
-function temporaryDirectory({ privsep: { worker } }: Settings): string {
-  return (worker.root && !worker.skipChroot ? worker.root.path : "") + tmpdir();
 }

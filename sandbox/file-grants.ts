@@ -4,6 +4,7 @@ import { lstatSync, readdirSync, readFileSync, type Stats, statSync } from "node
 import { join } from "node:path";
 import { isWithinAny, realPathOf } from "../base/paths.ts";
 import { built, installationRoot } from "../native/installation.ts";
+import { realPathWithin } from "../settings/links.ts";
 import { libraryDirectoriesOf } from "./code-directories.ts";
 import type { PathGrant, Policy } from "./policy.ts";
 import { Secrets } from "./secrets.ts";
@@ -68,7 +69,7 @@ export class FileGrants {
   constructor(policy: Policy) {
     this.secrets = new Secrets(policy.secrets, policy.hidden);
     for (const { path, access } of grantsOf(policy)) {
-      const real = realPathOf(path);
+      const real = realPathWithin(path, policy.writableByChildren ?? []);
       this.#add(real, access, real);
     }
     if (policy.isLearning) this.entries.push({ path: "/", access: "list", stats: statSync("/") });

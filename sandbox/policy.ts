@@ -43,6 +43,8 @@ export interface Policy {
   rules: SyscallRule[];
   promises: PromiseName[];
   paths: PathGrant[];
+  /** A link in one of these must not lead a granted path out of it. */
+  writableByChildren?: string[];
   /** Out of reach even beneath a granted path. */
   secrets: string[];
   /** Likewise, but these paths alone, and not what lies beside them. */

@@ -1,5 +1,7 @@
 // Facts that follow from the settings and that several processes must agree on.
+
 import { existsSync } from "node:fs";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { App, Domain, ExportName, Role, Route, Settings, Target } from "./model.ts";
 
@@ -88,6 +90,15 @@ export function keyStoreOf(settings: Settings): string {
 export function workerDirectories(settings: Settings): string[] {
   const filemaps = targetsOf(settings, "filemap").map((target) => target.directory);
   return [...new Set(settings.http.bodyDiskOffload > 0 ? [...filemaps, settings.http.bodyDiskPath] : filemaps)];
+}
+
+export function writablePathsOfWorkers({ http, sandbox, privsep: { worker } }: Settings): string[] {
+  const jail = worker.root && !worker.skipChroot ? worker.root.path : "";
+  return [
+    ...(http.bodyDiskOffload > 0 ? [http.bodyDiskPath] : []),
+    ...(sandbox.promises.includes("tmppath") ? [jail + tmpdir()] : []),
+    ...sandbox.unveiled.filter(({ access }) => access === "rw").map(({ path }) => path),
+  ];
 }
 
 export function writablePathsOf({ data, sandbox }: App): string[] {

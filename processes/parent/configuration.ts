@@ -14,6 +14,7 @@ import { APPLICATION_FILE } from "../../settings/queries.ts";
 import { Child } from "./child.ts";
 import { variablesOfWorkers } from "./environment-files.ts";
 import { lendFiles } from "./file-lender.ts";
+import { noteWritableDirectories } from "./operator-files.ts";
 import { codeDirectoriesFor, WORKER_PROGRAM } from "./worker.ts";
 
 /** Nobody knows yet which files are keys, so `configure` can read only what is named like code or a template. */
@@ -29,6 +30,7 @@ export interface Source extends LoadOptions {
 export async function settingsFrom(source: Source): Promise<LoadedSettings> {
   const current = { ...source, directory: directoryOf(source) };
   const loaded = loadSettings(current, await declarationsOf(current));
+  noteWritableDirectories(loaded.settings);
   loaded.settings.variables = variablesOfWorkers(loaded.settings);
   return loaded;
 }

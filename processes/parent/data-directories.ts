@@ -1,15 +1,27 @@
 // The directories that `data` lines name, for an app or for the workers.
-import { existsSync, lchownSync, lstatSync, mkdirSync, readdirSync, statSync } from "node:fs";
-import { dirname, join } from "node:path";
+import {
+  chownSync,
+  closeSync,
+  constants,
+  existsSync,
+  fstatSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  statSync,
+} from "node:fs";
+import { dirname } from "node:path";
 import { causeOf, codeOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
-import { isWithin, realPathOf } from "../../base/paths.ts";
+import { isWithin, O_PATH, realPathOf } from "../../base/paths.ts";
 import { shellWord } from "../../base/shell.ts";
 import { obstacleAbove } from "../../sandbox/covers.ts";
 import type { Plan } from "../../sandbox/plan.ts";
 import { asUser, type User } from "../../sandbox/users.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
+import { openByRule, stayingIn } from "../../settings/links.ts";
 import type { LocatedPath, Settings } from "../../settings/model.ts";
+import { writableDirectoriesOf } from "../../settings/paths.ts";
 import { targetsOf } from "../../settings/queries.ts";
 
 /** Throws if a data directory cannot be made the user's. It changes nothing. */
@@ -38,15 +50,23 @@ export function prepareData(data: readonly LocatedPath[], plan: Plan, settings: 
     const mode = served.some((directory) => isWithin(directory, entry.path)) ? 0o755 : 0o700;
     try {
       if (!existsSync(entry.path)) makeDirectory(entry, mode, user);
-      if (user && statSync(entry.path).uid !== user.uid) {
-        const count = giveAway(realPathOf(entry.path), user);
-        if (count > 1) log.info(`${entry.path} now belongs to user ${user.uid}, who has it as data`);
-      }
+      if (user && statSync(entry.path).uid !== user.uid) giveData(entry, user, settings);
     } catch (error) {
       const remedy = user ? `; make it, and run: chown -R ${user.uid}:${user.gid} ${shellWord(entry.path)}` : "";
       throw new SettingsError(entry.at, `data: cannot set up ${quoted(entry.path)}: ${causeOf(error)}${remedy}`);
     }
     warnIfUnreachable(entry, plan);
+  }
+}
+
+/** Through a descriptor, since the directory may lie in another that a child can write in. */
+function giveData({ path }: LocatedPath, user: User, settings: Settings): void {
+  const fd = openByRule(path, O_PATH, stayingIn(writableDirectoriesOf(settings)));
+  try {
+    if (giveAway(`/proc/self/fd/${fd}/.`, user) > 1)
+      log.info(`${path} now belongs to user ${user.uid}, who has it as data`);
+  } finally {
+    closeSync(fd);
   }
 }
 
@@ -70,11 +90,22 @@ function makeDirectory({ path }: LocatedPath, mode: number, user: User | undefin
   }
 }
 
-/** Follows no link, and skips hard-linked files. The top comes last, so its owner shows that all is done. */
-export function giveAway(path: string, user: User): number {
-  const stats = lstatSync(path);
-  if (stats.uid === user.uid || (!stats.isDirectory() && stats.nlink > 1)) return 0;
-  const beneath = stats.isDirectory() ? readdirSync(path).map((name) => giveAway(join(path, name), user)) : [];
-  lchownSync(path, user.uid, user.gid);
-  return beneath.reduce((sum, count) => sum + count, 1);
+/**
+ * Follows no link, even one that is swapped in meanwhile, and skips hard-linked files. The top comes last, so its
+ * owner shows that all is done.
+ */
+export function giveAway(path: string | Buffer, user: User): number {
+  const fd = openSync(path, O_PATH | constants.O_NOFOLLOW);
+  try {
+    const stats = fstatSync(fd);
+    if (stats.uid === user.uid || (!stats.isDirectory() && stats.nlink > 1)) return 0;
+    // A name need not be UTF-8.
+    const directory = Buffer.from(`/proc/self/fd/${fd}/`);
+    const names = stats.isDirectory() ? readdirSync(directory, "buffer") : [];
+    const count = names.reduce((sum, name) => sum + giveAway(Buffer.concat([directory, name]), user), 1);
+    chownSync(`/proc/self/fd/${fd}`, user.uid, user.gid);
+    return count;
+  } finally {
+    closeSync(fd);
+  }
 }

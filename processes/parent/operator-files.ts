@@ -1,37 +1,32 @@
 // Opening files that the configuration names, as a parent that may be root.
-import { closeSync, constants, fstatSync, lstatSync, openSync, realpathSync, type Stats, statSync } from "node:fs";
+import { closeSync, constants, fstatSync, type Stats, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { causeOf, codeOf } from "../../base/errors.ts";
 import { readLimited } from "../../base/read-limited.ts";
 import { asUser } from "../../sandbox/users.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
-import type { LocatedPath } from "../../settings/model.ts";
+import { openByRule, type Place, stayingIn } from "../../settings/links.ts";
+import type { LocatedPath, Settings } from "../../settings/model.ts";
+import { writableDirectoriesOf } from "../../settings/paths.ts";
 
 /** The revocation list of a large CA has tens of megabytes. */
 const MAX_PUBLIC_FILE = 256 * 1024 * 1024;
 
-/**
- * A child that can write in a directory could plant a link there and have the parent open any file for it.
- * So a link is followed only if it belongs to root, to this user, or to the owner of what it leads to.
- */
-function refusePlantedLinks(path: string): void {
-  // Most paths have no link, and one call shows that.
-  if (isRealPath(path)) return;
-  for (let step = path; step !== dirname(step); step = dirname(step)) {
-    const link = lstatSync(step, { throwIfNoEntry: false });
-    if (!link?.isSymbolicLink() || link.uid === 0 || link.uid === process.getuid?.()) continue;
-    if (link.uid !== statSync(step, { throwIfNoEntry: false })?.uid) {
-      throw new Error(`the link ${step} and its target belong to different users`);
-    }
-  }
+/** Where children have been allowed to write. One of an earlier generation may still be draining. */
+const writable = new Set<string>();
+const staysInWritable = stayingIn(writable);
+
+/** Comes before any file of these settings is opened. */
+export function noteWritableDirectories(settings: Settings): void {
+  for (const directory of writableDirectoriesOf(settings)) writable.add(directory);
 }
 
-function isRealPath(path: string): boolean {
-  try {
-    return realpathSync.native(path) === path;
-  } catch {
-    return false;
+/** Another user who can write in a directory could plant a link there, and have the parent open any file for it. */
+function refusePlantedLink(link: Place, target: Place | undefined): void {
+  if (link.owner !== process.getuid?.() && link.owner !== target?.owner) {
+    throw new Error(`the link ${link.path} and its target belong to different users`);
   }
+  staysInWritable(link, target);
 }
 
 /** In a container, root may have no power over other users' files except to become their owner. */
@@ -45,10 +40,7 @@ function asOwnerIfNeeded<T>(path: string, action: () => T): T {
 }
 
 function openAsOwnerIfNeeded(path: string, flags: number): number {
-  return asOwnerIfNeeded(path, () => {
-    refusePlantedLinks(path);
-    return openSync(path, flags, 0o644);
-  });
+  return asOwnerIfNeeded(path, () => openByRule(path, flags, refusePlantedLink));
 }
 
 /** Undefined if it cannot be looked at. Opening it will say why. */

@@ -23,6 +23,7 @@ for (const [path, target] of Object.entries(links)) symlinkSync(target, join(dir
 const source = `
   import { closeSync, openSync, readdirSync, readlinkSync } from "node:fs";
   import { native } from "../../native/index.ts";
+  import { refuseOpenat2 } from "../support/without-openat2.ts";
   const names = ["", ".", "..", "file", "dir", "up", "out", "absolute", "loop", "deep", "secret"];
   const longer = (paths) => paths.flatMap((path) => names.map((name) => path + "/" + name));
   const paths = [names, longer(names), longer(longer(names)), longer(longer(longer(names)))].flat();
@@ -38,9 +39,7 @@ const source = `
   const outcomes = () => Object.fromEntries(paths.map((path) => [path, open(path)]));
   const kernel = outcomes();
 
-  // Load the call's number; if it is openat2, fail with ENOSYS; else allow.
-  const filter = [[0x20, 0, 0], [0x15, 1, 437], [0x06, 0, 0x50026], [0x06, 0, 0x7fff0000]];
-  native.loadFilter(new Uint8Array(new Uint32Array(filter.flatMap(([code, skip, k]) => [code | (skip << 24), k])).buffer), true);
+  refuseOpenat2();
   const before = readdirSync("/proc/self/fd").length;
   const walked = outcomes();
   console.log(JSON.stringify({ kernel, walked, leaked: readdirSync("/proc/self/fd").length - before }));`;

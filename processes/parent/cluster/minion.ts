@@ -16,6 +16,7 @@ import { MAX_WORKERS, type Settings } from "../../../settings/model.ts";
 import { resolvePaths } from "../../../settings/paths.ts";
 import type { Source } from "../configuration.ts";
 import { usableCpus } from "../cpus.ts";
+import { noteWritableDirectories } from "../operator-files.ts";
 import type { ServerLog } from "../server-log.ts";
 import type { Worker } from "../worker.ts";
 import { Agent, planAgent } from "./agent.ts";
@@ -96,6 +97,7 @@ export class Minion implements ClusterNode {
     const { release, firstId } = deployment;
     const { shared, notices } = acceptSettings(release.settings);
     const settings = minionSettings(this.#own, shared, join(this.#store, release.version), firstId);
+    noteWritableDirectories(settings);
     const gaps = this.#plan.missing.map((layer) => `the uplink runs without ${layer}`);
     if (settings.deployment === "production" && gaps.length > 0)
       throw new Error(`deployment production needs every sandbox layer, but ${gaps.join("; and ")}`);
