@@ -69,6 +69,9 @@ export class Acme {
     const child = this.#running?.child ?? (await this.#start(setup));
     if (setup !== this.#wanted) return;
     this.#keymgr.tell("acmeConfig", setup.config);
+    // Keymgr refuses a name that it has not heard of, so acme learns of none before keymgr has answered.
+    const [outcome] = await Promise.allSettled([Promise.race([this.#keymgr.ask("ping", undefined), child.ended])]);
+    if (outcome.status === "rejected" || this.#running?.child !== child) return;
     this.#keymgr.linkAcme(child);
     child.channel.tell("acmeConfig", setup.config);
   }

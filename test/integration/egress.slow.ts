@@ -120,7 +120,11 @@ inTestNetwork("apps and strict workers reach their peers and nothing else", ["cc
 
   test("outside a sandbox, every step of the probe gets through", async () => {
     const outcomes = outcomesOf((await runCommand(probeArguments, { program: probe, uid: 54_321 })).stdout);
-    const failed = Object.entries(outcomes).filter(([step, outcome]) => outcome !== "ok" && step !== "io_uring");
+    // Some kernels keep these from every ordinary user.
+    const isUpToKernel = (step, outcome) => step === "io_uring" || (step === "routing header" && outcome === "EPERM");
+    const failed = Object.entries(outcomes).filter(
+      ([step, outcome]) => outcome !== "ok" && !isUpToKernel(step, outcome),
+    );
     // These two got as far as looking for the socket.
     assert.deepEqual(Object.fromEntries(failed), {
       "closed port": "ECONNREFUSED",
