@@ -44,12 +44,13 @@ export class Acme {
     this.#reconcile();
   }
 
-  stop(): Promise<void> {
+  async stop(): Promise<void> {
     this.#stopped = true;
     this.configure(undefined);
-    // Does not wait for a process that is still starting.
-    this.#running?.child.kill();
-    return this.#changes;
+    // Does not wait for a process that is still starting, nor for keymgr.
+    const child = this.#running?.child;
+    child?.kill();
+    await (child?.ended ?? this.#changes);
   }
 
   #reconcile(): void {
@@ -70,7 +71,7 @@ export class Acme {
     if (setup !== this.#wanted) return;
     this.#keymgr.tell("acmeConfig", setup.config);
     // Keymgr refuses a name that it has not heard of, so acme learns of none before keymgr has answered.
-    const [outcome] = await Promise.allSettled([Promise.race([this.#keymgr.ask("ping", undefined), child.ended])]);
+    const [outcome] = await Promise.allSettled([this.#keymgr.ask("ping", undefined)]);
     if (outcome.status === "rejected" || this.#running?.child !== child) return;
     this.#keymgr.linkAcme(child);
     child.channel.tell("acmeConfig", setup.config);
