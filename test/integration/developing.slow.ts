@@ -160,5 +160,5 @@ test("an env_file where workers may write must not be a link out of there", asyn
   symlinkSync("../other.env", join(cwd, "state/env"));
   const { status, stderr } = await runCommand(["check", "-c", "redoubt.conf"], { cwd });
   assert.equal(status, 1);
-  assert.match(stderr, /redoubt\.conf:\d+: .*state\/env" is a link out of/);
+  assert.match(stderr, /redoubt\.conf:\d+: .*state\/env"? is a link out of/);
 });

@@ -6,6 +6,7 @@ import { describe, test } from "node:test";
 import { directives } from "../../settings/directives/index.ts";
 import { makeCertificate, makeCrl } from "../support/certificates.ts";
 import { pages, parse } from "../support/manual.ts";
+import { needsRoot } from "../support/prerequisites.ts";
 import { makeDirectory, runCommand } from "../support/server.ts";
 
 const blocks = pages.flatMap((page) => parse(page).blocks);
@@ -115,9 +116,10 @@ test("no configuration is shown in a block that is not checked", () => {
 
 describe("each configuration passes redoubt check", { concurrency: 2 }, () => {
   for (const block of blocks.filter(({ language }) => language === "conf")) {
-    test(block.at, async () => {
-      const directory = makeDirectory();
-      const text = complete(block, directory);
+    const directory = makeDirectory();
+    const text = complete(block, directory);
+    // Without a listener of its own, it has ports 443 and 80.
+    test(block.at, /^\s*bind/m.test(text) ? {} : needsRoot, async () => {
       makeFiles(text, block.options, directory);
       await assertValid(["-c", "redoubt.conf"], directory, text);
     });

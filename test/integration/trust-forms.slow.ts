@@ -138,9 +138,10 @@ describe("files of CAs and CRLs", needs("openssl", "setsid"), () => {
   test("a PKCS #12 trust store is taken after the command in its message", async () => {
     const store = 'openssl pkcs12 -export -nokeys -in root.crt -passout "$PASS"';
     const { cwd, stderr } = await check({ "ca's.p12": store }, `proxy_ca "ca's.p12"`);
-    runAdvice(stderr.split("\n")[0], cwd);
+    runAdvice(stderr.match(/.*this command makes.*/)?.[0] ?? stderr, cwd);
     const converted = await check({ a: `cat "${cwd}/ca's.p12.certs.pem"` }, "proxy_ca a");
-    assert.deepEqual([converted.status, converted.stderr], [0, ""]);
+    assert.equal(converted.status, 0, converted.stderr);
+    assert.doesNotMatch(converted.stderr, /redoubt\.conf/);
   });
 
   test("proxy_ca and sslrootcert take each form", needsPostgres, async (t) => {

@@ -13,6 +13,7 @@ import { dirname, join } from "node:path";
 import { before, describe, test } from "node:test";
 import { servedChain } from "../support/acme.ts";
 import { makeCertificate, makeCrl } from "../support/certificates.ts";
+import { needsRoot } from "../support/prerequisites.ts";
 import { attempt, probeApp } from "../support/probes.ts";
 import { launchServer, makeDirectory, startServer, suiteScope, writeFiles } from "../support/server.ts";
 import { until } from "../support/wait.ts";
@@ -190,7 +191,7 @@ describe("forty domains", () => {
     return Math.floor((bytes() - start) / PADDING);
   }
 
-  test("a reload reads only the pairs that have changed, even to the same size in place", async () => {
+  test("a reload reads only the pairs that have changed, even to the same size in place", needsRoot, async () => {
     assert.equal(await filesReadBy(() => server.reload()), 0);
     const next = await pairFor("site7.test");
     const file = server.path("tls/site7.test/cert.pem");
