@@ -208,6 +208,8 @@ describe("two servers and a CA that can be held up", () => {
 
   test("with different providers do not replace each other's certificates without end", async (t) => {
     const next = await MockCa.start(t);
+    // A certificate from the same second would have the same expiry, which is not logged twice.
+    next.issuing["stalled.test"] = { until: 60 * 86_400_000 };
     const since = servers[1].logs.length;
     servers[0].write({ "ca.pem": next.ca });
     await reconfigure([servers[0]], acmeSite(next, ["stalled.test"], { global }));
