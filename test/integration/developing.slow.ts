@@ -1,4 +1,5 @@
 // `dev` with apps, its error page, and `env_file` for loaded modules.
+
 import assert from "node:assert/strict";
 import { globSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
@@ -6,6 +7,7 @@ import { test } from "node:test";
 import { inApp, obedientApp, siteWithApps } from "../support/apps.ts";
 import { request } from "../support/client.ts";
 import { startFront, startMinion } from "../support/cluster.ts";
+import { isRoot } from "../support/prerequisites.ts";
 import { launch } from "../support/programs.ts";
 import { makeDirectory, redoubt, runCommand, site, startServer, writeFiles } from "../support/server.ts";
 
@@ -160,5 +162,9 @@ test("an env_file where workers may write must not be a link out of there", asyn
   symlinkSync("../other.env", join(cwd, "state/env"));
   const { status, stderr } = await runCommand(["check", "-c", "redoubt.conf"], { cwd });
   assert.equal(status, 1);
-  assert.match(stderr, /redoubt\.conf:\d+: .*state\/env"? is a link out of/);
+  // Any other user's link is refused sooner, by the rule for all files.
+  const refusal = isRoot
+    ? /redoubt\.conf:\d+: .*state\/env" is a link out of/
+    : /redoubt\.conf:\d+: cannot open .*state\/env is a link out of/;
+  assert.match(stderr, refusal);
 });

@@ -8,7 +8,7 @@ import { dbProbeApp, dbProbeHandlers, inHandler } from "../support/db-probe.ts";
 import { MockCa } from "../support/mock-ca.ts";
 import { OpensslDirectory, runAdvice } from "../support/openssl.ts";
 import { needsPostgres, startPostgres } from "../support/postgres.ts";
-import { needs } from "../support/prerequisites.ts";
+import { isRoot, needs } from "../support/prerequisites.ts";
 import { probeApp } from "../support/probes.ts";
 import { makeDirectory, runCommand, site, startServer, suiteScope } from "../support/server.ts";
 
@@ -140,8 +140,8 @@ describe("files of CAs and CRLs", needs("openssl", "setsid"), () => {
     const { cwd, stderr } = await check({ "ca's.p12": store }, `proxy_ca "ca's.p12"`);
     runAdvice(stderr.match(/.*this command makes.*/)?.[0] ?? stderr, cwd);
     const converted = await check({ a: `cat "${cwd}/ca's.p12.certs.pem"` }, "proxy_ca a");
-    assert.equal(converted.status, 0, converted.stderr);
-    assert.doesNotMatch(converted.stderr, /redoubt\.conf/);
+    const said = isRoot ? converted.stderr : converted.stderr.replace(/^redoubt: running without user switch.*\n/, "");
+    assert.deepEqual([converted.status, said], [0, ""]);
   });
 
   test("proxy_ca and sslrootcert take each form", needsPostgres, async (t) => {
