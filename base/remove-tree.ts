@@ -1,4 +1,5 @@
-import { closeSync, constants, openSync, readdirSync, rmdirSync, unlinkSync } from "node:fs";
+import { constants, openSync, rmdirSync, unlinkSync } from "node:fs";
+import { closing, pinnedEntriesOf } from "./descriptors.ts";
 import { codeOf } from "./errors.ts";
 
 /**
@@ -13,13 +14,8 @@ export function removeTree(path: string | Buffer): void {
     if (codeOf(error) === "ENOENT") return;
     if (codeOf(error) !== "EISDIR") throw error;
   }
-  const descriptor = openSync(path, constants.O_DIRECTORY | constants.O_NOFOLLOW);
-  try {
-    // A name need not be UTF-8.
-    const directory = Buffer.from(`/proc/self/fd/${descriptor}/`);
-    for (const name of readdirSync(directory, "buffer")) removeTree(Buffer.concat([directory, name]));
-  } finally {
-    closeSync(descriptor);
-  }
+  closing(openSync(path, constants.O_DIRECTORY | constants.O_NOFOLLOW), (fd) =>
+    pinnedEntriesOf(fd).forEach(removeTree),
+  );
   rmdirSync(path);
 }

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { codeOf } from "../base/errors.ts";
+import { processExists } from "../base/pids.ts";
 import type { Status } from "../ipc/control.ts";
 import { findServer, SERVER_HELP, serverFlags } from "./control-client.ts";
 import { parseFlags, refuseMore } from "./options.ts";
@@ -33,15 +33,7 @@ async function whenSettled(pid: number): Promise<Status> {
   for (;;) {
     const { status } = await findServer({ pid: String(pid) }).catch(() => ({ status: undefined }));
     if (status && (!status.upgrade || status.upgrade.failure)) return status;
-    if (!exists(pid)) throw new Error("the server has ended; see its log");
+    if (!processExists(pid)) throw new Error("the server has ended; see its log");
     await sleep(POLL_INTERVAL);
-  }
-}
-
-function exists(pid: number): boolean {
-  try {
-    return process.kill(pid, 0);
-  } catch (error) {
-    return codeOf(error) === "EPERM";
   }
 }

@@ -1,8 +1,10 @@
 // Follows the links in a path one at a time, so that each can be judged. Every step starts from a descriptor, so a
 // link that is swapped in meanwhile is judged too.
-import { closeSync, fstatSync, openSync, readlinkSync } from "node:fs";
+
+import { fstatSync, openSync } from "node:fs";
 import { constants } from "node:os";
 import { basename, dirname, join } from "node:path";
+import { closing, currentPathOf, pinnedPath } from "../base/descriptors.ts";
 import { codeOf, systemError } from "../base/errors.ts";
 import { isWithin, O_PATH, realPathOf } from "../base/paths.ts";
 import { native } from "../native/index.ts";
@@ -40,7 +42,7 @@ export function openByRule(path: string, flags: number, rule: LinkRule): number 
 export function realPathWithin(path: string, writable: readonly string[]): string {
   if (writable.length === 0) return realPathOf(path);
   try {
-    return closing(openByRule(path, O_PATH, stayingIn(writable)), pathOf);
+    return closing(openByRule(path, O_PATH, stayingIn(writable)), currentPathOf);
   } catch (error) {
     if (codeOf(error) === undefined || path === dirname(path)) throw error;
     return join(realPathWithin(dirname(path), writable), basename(path));
@@ -68,10 +70,10 @@ class Walk {
     if (!link) return descriptorFrom(native.openWithoutLinks(parent, name, flags));
     if (++this.#links > MAX_LINKS) throw systemError(IS_LINK);
     // Such as the one behind /dev/stdout, whose text is no path.
-    if (link.isInProc) return openSync(`${pinned(parent)}/${name}`, flags);
+    if (link.isInProc) return openSync(`${pinnedPath(parent)}/${name}`, flags);
     if (link.owner === 0) return this.open(parent, link.target, flags);
 
-    const place = { path: join(pathOf(parent), name), owner: link.owner };
+    const place = { path: join(currentPathOf(parent), name), owner: link.owner };
     let target: number;
     try {
       target = this.open(parent, link.target, O_PATH);
@@ -81,8 +83,8 @@ class Walk {
       return this.open(parent, link.target, flags);
     }
     return closing(target, () => {
-      this.#rule(place, { path: pathOf(target), owner: fstatSync(target).uid });
-      return openSync(pinned(target), flags);
+      this.#rule(place, { path: currentPathOf(target), owner: fstatSync(target).uid });
+      return openSync(pinnedPath(target), flags);
     });
   }
 }
@@ -90,20 +92,4 @@ class Walk {
 function descriptorFrom(result: number): number {
   if (result < 0) throw systemError(result);
   return result;
-}
-
-function pinned(fd: number): string {
-  return `/proc/self/fd/${fd}`;
-}
-
-function pathOf(fd: number): string {
-  return readlinkSync(pinned(fd));
-}
-
-function closing<T>(fd: number, use: (fd: number) => T): T {
-  try {
-    return use(fd);
-  } finally {
-    closeSync(fd);
-  }
 }

@@ -3,9 +3,8 @@ import { dirname, join, relative } from "node:path";
 import { causeOf, codeOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import { isWithin } from "../../base/paths.ts";
-import { policies } from "../../policies/roles.ts";
 import type { LoadedSettings } from "../../settings/load.ts";
-import { writablePathsOf } from "../../settings/queries.ts";
+import { writablePathsOf, writablePathsOfWorkers } from "../../settings/queries.ts";
 
 const SCRIPT = /\.([cm]?[jt]s|[jt]sx)$/;
 const OTHER_SOURCE = /\.(json|ya?ml|conf|html|ejs|pug|hbs|njk|css|sql|graphql|wasm|node)$/;
@@ -43,7 +42,7 @@ export class SourceWatcher {
     const variables = [settings, ...apps].flatMap(({ environmentFiles }) => environmentFiles.map(({ path }) => path));
     // One that is made later may count too.
     variables.push(...directories.map((directory) => join(directory, ".env")));
-    const ofWorkers = policies.worker(settings).paths.flatMap(({ path, access }) => (access === "rw" ? path : []));
+    const ofWorkers = writablePathsOfWorkers(settings);
     const ofApps = apps.flatMap(writablePathsOf);
     const holdsCode = (path: string): boolean => [...modules, ...directories].some((code) => isWithin(code, path));
     this.#sources = [...files, ...modules, ...variables, settings.files.assets];

@@ -4,19 +4,21 @@
 // messages that can only be part of a TLS handshake. Nor does it trust the acme process, which gets
 // signatures only for ordering the configured names from the configured CA, and for updates of their challenge
 // records. No message returns a private key or a secret. Other servers' keymgrs may share its store.
+
 import { readFileSync } from "node:fs";
+import { closing } from "../../base/descriptors.ts";
 import { lazy } from "../../base/lazy.ts";
 import { log } from "../../base/log.ts";
 import { Channel } from "../../ipc/channel.ts";
 import type { Dispatcher } from "../../ipc/messages.ts";
 import { connectToParent } from "../../ipc/parent-link.ts";
-import { closeAll } from "../../ipc/socket.ts";
 import { parseExternalSecret } from "./acme-account.ts";
 import { AcmeService } from "./acme-service.ts";
 import { HandshakeSigner, SigningScheduler } from "./handshake-signer.ts";
 import { Keyring } from "./keyring.ts";
 import { ManagedCertificates } from "./managed-certificates.ts";
 import { PairParser } from "./pair-parser.ts";
+import type { NamedBytes } from "./pairs.ts";
 import { ChallengeProofs } from "./pending-challenges.ts";
 import { selfSignedPair } from "./self-signed.ts";
 import { followChanges } from "./store-changes.ts";
@@ -62,12 +64,8 @@ function serveWorker(link: number, fd: number): void {
   worker.tell("ticketKeys", tickets.current);
 }
 
-function closing<T>(descriptors: number[], read: () => T): T {
-  try {
-    return read();
-  } finally {
-    closeAll(descriptors);
-  }
+function readAndClose(name: string, fd: number): NamedBytes {
+  return { name, bytes: closing(fd, () => readFileSync(fd)) };
 }
 
 const parent: Channel = connectToParent(
@@ -75,8 +73,9 @@ const parent: Channel = connectToParent(
     workerLink: ({ link }, fd) => serveWorker(link, fd),
     acmeLink: ({ link }, fd) => acmeProcesses.add(serve(link, fd, ACME_FRAME_LIMIT, acme.dispatcher)),
     async loadPair({ certFile, keyFile }, certFd, keyFd) {
-      const pair = await closing([certFd, keyFd], () =>
-        parser.parse({ name: certFile, bytes: readFileSync(certFd) }, { name: keyFile, bytes: readFileSync(keyFd) }),
+      // The key's file is closed even if the other cannot be read.
+      const pair = await closing(keyFd, () =>
+        parser.parse(readAndClose(certFile, certFd), { name: keyFile, bytes: readFileSync(keyFd) }),
       );
       if (pair.warning) log.warn(pair.warning);
       return keyring.add(pair);
@@ -87,13 +86,10 @@ const parent: Channel = connectToParent(
       return pair && keyring.add(pair);
     },
     loadExternalAccount({ keyId, file }, fd) {
-      acme.externalSecrets.set(
-        keyId,
-        parseExternalSecret({ name: file, bytes: closing([fd], () => readFileSync(fd)) }),
-      );
+      acme.externalSecrets.set(keyId, parseExternalSecret(readAndClose(file, fd)));
     },
     loadDnsKey({ file }, fd) {
-      acme.dnsKeys.set(file, parseTsigKey({ name: file, bytes: closing([fd], () => readFileSync(fd)) }));
+      acme.dnsKeys.set(file, parseTsigKey(readAndClose(file, fd)));
     },
     acmeConfig(acmeConfig) {
       acme.configure(acmeConfig);

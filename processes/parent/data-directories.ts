@@ -1,16 +1,8 @@
 // The directories that `data` lines name, for an app or for the workers.
-import {
-  chownSync,
-  closeSync,
-  constants,
-  existsSync,
-  fstatSync,
-  mkdirSync,
-  openSync,
-  readdirSync,
-  statSync,
-} from "node:fs";
+
+import { chownSync, constants, existsSync, fstatSync, mkdirSync, openSync, readdirSync, statSync } from "node:fs";
 import { dirname } from "node:path";
+import { closing, pinnedEntriesOf, pinnedPath } from "../../base/descriptors.ts";
 import { causeOf, codeOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import { isWithin, O_PATH, realPathOf } from "../../base/paths.ts";
@@ -62,12 +54,8 @@ export function prepareData(data: readonly LocatedPath[], plan: Plan, settings: 
 /** Through a descriptor, since the directory may lie in another that a child can write in. */
 function giveData({ path }: LocatedPath, user: User, settings: Settings): void {
   const fd = openByRule(path, O_PATH, stayingIn(writableDirectoriesOf(settings)));
-  try {
-    if (giveAway(`/proc/self/fd/${fd}/.`, user) > 1)
-      log.info(`${path} now belongs to user ${user.uid}, who has it as data`);
-  } finally {
-    closeSync(fd);
-  }
+  const count = closing(fd, () => giveAway(`${pinnedPath(fd)}/.`, user));
+  if (count > 1) log.info(`${path} now belongs to user ${user.uid}, who has it as data`);
 }
 
 /** An app gets a way past a closed directory such as /root. Workers only borrow their code from there, read-only. */
@@ -95,17 +83,12 @@ function makeDirectory({ path }: LocatedPath, mode: number, user: User | undefin
  * owner shows that all is done.
  */
 export function giveAway(path: string | Buffer, user: User): number {
-  const fd = openSync(path, O_PATH | constants.O_NOFOLLOW);
-  try {
+  return closing(openSync(path, O_PATH | constants.O_NOFOLLOW), (fd) => {
     const stats = fstatSync(fd);
     if (stats.uid === user.uid || (!stats.isDirectory() && stats.nlink > 1)) return 0;
-    // A name need not be UTF-8.
-    const directory = Buffer.from(`/proc/self/fd/${fd}/`);
-    const names = stats.isDirectory() ? readdirSync(directory, "buffer") : [];
-    const count = names.reduce((sum, name) => sum + giveAway(Buffer.concat([directory, name]), user), 1);
-    chownSync(`/proc/self/fd/${fd}`, user.uid, user.gid);
+    const entries = stats.isDirectory() ? pinnedEntriesOf(fd) : [];
+    const count = entries.reduce((sum, entry) => sum + giveAway(entry, user), 1);
+    chownSync(pinnedPath(fd), user.uid, user.gid);
     return count;
-  } finally {
-    closeSync(fd);
-  }
+  });
 }

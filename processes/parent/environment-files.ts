@@ -1,12 +1,14 @@
 // Reads what `env_file` names, for workers and for apps.
-import { closeSync, readlinkSync } from "node:fs";
+
+import { closeSync } from "node:fs";
+import { currentPathOf } from "../../base/descriptors.ts";
 import { causeOf } from "../../base/errors.ts";
 import { isWithin, realPathOf } from "../../base/paths.ts";
 import { readLimited } from "../../base/read-limited.ts";
-import { policies } from "../../policies/roles.ts";
 import { parseEnvFile } from "../../settings/env-file.ts";
 import { quoted, SettingsError } from "../../settings/errors.ts";
 import type { LocatedPath, Settings } from "../../settings/model.ts";
+import { writablePathsOfWorkers } from "../../settings/queries.ts";
 import { openToRead } from "./operator-files.ts";
 
 const MAX_SIZE = 1024 * 1024;
@@ -18,9 +20,7 @@ export function readVariables(files: readonly LocatedPath[], writable: readonly 
 
 /** What the global `env_file` sets. */
 export function variablesOfWorkers(settings: Settings): Record<string, string> {
-  if (settings.environmentFiles.length === 0) return {};
-  const writable = policies.worker(settings).paths.flatMap(({ path, access }) => (access === "rw" ? path : []));
-  return readVariables(settings.environmentFiles, writable);
+  return readVariables(settings.environmentFiles, writablePathsOfWorkers(settings));
 }
 
 function read(file: LocatedPath, writable: readonly string[]): Buffer {
@@ -28,7 +28,7 @@ function read(file: LocatedPath, writable: readonly string[]): Buffer {
   try {
     // There the application could have left a link to somebody else's variables.
     const top = writable.find((path) => isWithin(file.path, path));
-    if (top && !isWithin(readlinkSync(`/proc/self/fd/${fd}`), realPathOf(top))) {
+    if (top && !isWithin(currentPathOf(fd), realPathOf(top))) {
       throw new SettingsError(file.at, `${quoted(file.path)} is a link out of ${top}, where the app may write`);
     }
     return readLimited(fd, MAX_SIZE);

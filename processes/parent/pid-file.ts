@@ -1,7 +1,8 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { codeOf, failure } from "../../base/errors.ts";
+import { failure } from "../../base/errors.ts";
 import { realPathOf } from "../../base/paths.ts";
+import { processExists } from "../../base/pids.ts";
 import { readPublicFile } from "./operator-files.ts";
 
 export const PARENT_TITLE = "redoubt: parent";
@@ -20,11 +21,7 @@ function isServer(pid: number): boolean {
     return readFileSync(`/proc/${pid}/cmdline`, "utf8").startsWith(PARENT_TITLE);
   } catch {
     // Where /proc hides other users' processes, any process that exists is taken for a server.
-    try {
-      return process.kill(pid, 0);
-    } catch (error) {
-      return codeOf(error) === "EPERM";
-    }
+    return processExists(pid);
   }
 }
 

@@ -1,4 +1,5 @@
-import { closeSync, constants, openSync, readlinkSync } from "node:fs";
+import { closeSync, constants, openSync } from "node:fs";
+import { currentPathOf } from "../../base/descriptors.ts";
 import { failure, messageOf } from "../../base/errors.ts";
 import { log } from "../../base/log.ts";
 import { O_PATH } from "../../base/paths.ts";
@@ -212,7 +213,7 @@ function openDirectory(path: string): number {
   } catch (error) {
     throw failure(`open ${path}`, error);
   }
-  if (readlinkSync(`/proc/self/fd/${fd}`) === path) return fd;
+  if (currentPathOf(fd) === path) return fd;
   closeSync(fd);
   throw new Error(`${path} has been replaced by a link; reload the server to follow it`);
 }

@@ -1,12 +1,14 @@
 // The temporary directory of an instance. Its name says which parent made it, so that a later one can remove what
 // a killed one has left.
+
 import { hash } from "node:crypto";
 import { existsSync, lstatSync, mkdtempSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { hostname, tmpdir } from "node:os";
 import { dirname, join } from "node:path";
-import { causeOf, codeOf } from "../../../base/errors.ts";
+import { causeOf } from "../../../base/errors.ts";
 import { log } from "../../../base/log.ts";
 import { realPathOf } from "../../../base/paths.ts";
+import { processExists } from "../../../base/pids.ts";
 import { removeTree } from "../../../base/remove-tree.ts";
 import { asUser, type User } from "../../../sandbox/users.ts";
 
@@ -47,11 +49,11 @@ function pidScope(): string {
 
 /** The directories of `user` whose parent is dead. Anybody can make an entry with such a name. */
 function abandonedIn(place: string, prefix: string, user: User | undefined): string[] {
-  const pattern = new RegExp(`^${RegExp.escape(prefix)}(\\d+)_\\w{6}$`);
+  const pattern = new RegExp(`^${RegExp.escape(prefix)}(\\d{1,7})_\\w{6}$`);
   const owner = user?.uid ?? process.geteuid?.();
   const isAbandoned = (name: string): boolean => {
     const [, pid] = pattern.exec(name) ?? [];
-    if (!pid || !isDead(Number(pid))) return false;
+    if (!pid || processExists(Number(pid))) return false;
     const stats = lstatSync(join(place, name), { throwIfNoEntry: false });
     return stats?.isDirectory() === true && stats.uid === owner && (stats.mode & WRITABLE_BY_OTHERS) === 0;
   };
@@ -60,13 +62,5 @@ function abandonedIn(place: string, prefix: string, user: User | undefined): str
   } catch {
     // Some shared directories cannot be listed.
     return [];
-  }
-}
-
-function isDead(pid: number): boolean {
-  try {
-    return !process.kill(pid, 0);
-  } catch (error) {
-    return codeOf(error) === "ESRCH";
   }
 }
